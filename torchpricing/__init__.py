@@ -1,0 +1,3 @@
+"""Online pricing by ε-policy gradient."""
+
+__version__ = "1.0.0"
