@@ -1,0 +1,118 @@
+"""From a text file's bytes to UTF-8 with plain line ends."""
+
+import codecs
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import charset_normalizer
+
+from .errors import DataError, show
+from .names import fold
+
+_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it comes first
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"]
+_CODE_PAGES += ["gbk", "cp932", "cp949", "cp950", "mac_roman", "cp850"]
+_STRAYS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+# What other code pages look like when read as cp1252: runs of accents, rare letters, signs inside words.
+_NOT_WESTERN = re.compile(
+    r"[À-ÿ]{4}|(?<![A-Za-zÀ-ÿ])[À-ÿ]{2,3}(?![A-Za-zÀ-ÿ])|[\ufffdƒ†‡ˆ‰˜¤¦¨¬¯¶¸ŸÐðÞþÝýŠšŽž]"
+    r"|[A-Za-zÀ-ÿ][£¥¹³¼½¾¿¡±§©‚„‹›÷][A-Za-zÀ-ÿ]|[£¥¹³¼½¾±][a-zÀ-ÿ]|[À-ÿ][£¥¹¼½¾¿¡±]|[a-z][¹¼½¾¿¡]"
+    r"|[^\x00-\x7f\xa0]{5}|[a-z][À-Þ]"
+)
+
+
+@dataclass(frozen=True)
+class Decoded:
+    """UTF-8 `data`, the `encoding` it came from, and whether that is only a guess that may garble names."""
+
+    data: bytes
+    encoding: str
+    notice: str | None = None
+    doubtful: bool = False
+
+
+def decode(raw: bytes, encoding: str | None, known: Sequence[str], learned: str | None) -> Decoded:
+    """Decode `raw`. Finding `known` names, or the encoding `learned` in training, settles a code page."""
+    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if raw.startswith(codecs.BOM_UTF8):
+        raw, encoding = raw[3:], None
+    if chosen := marked or encoding or _unmarked_utf16(raw[:4096]):
+        try:
+            return Decoded(_plain(raw.decode(chosen).encode()), chosen)
+        except UnicodeError as error:
+            raise DataError(
+                f"The file is not valid {chosen} (at byte {getattr(error, 'start', 0):,}); "
+                "set data.encoding to the encoding that it was saved in, or save it as UTF-8."
+            ) from None
+    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", raw[:4096])) > max(4, len(raw[:4096]) // 50):
+        raise DataError("The file is not text; save it as CSV, TSV, Parquet or xlsx.")
+    try:
+        if not raw.isascii():
+            raw.decode()
+    except UnicodeDecodeError:
+        return _code_page(raw, known, learned)
+    return Decoded(_plain(raw), "utf-8")
+
+
+def _plain(data: bytes) -> bytes:
+    data = data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a").replace(b"\x00", b"")
+    if b"\r" in data:
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data
+
+
+def _unmarked_utf16(head: bytes) -> str | None:
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 5 and min(even, odd) < len(head) / 50:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _attempt(raw: bytes, encoding: str) -> str | None:
+    try:
+        return raw.decode(encoding)
+    except (UnicodeError, LookupError):
+        return None
+
+
+def _code_page(raw: bytes, known: Sequence[str], learned: str | None) -> Decoded:
+    # Digits and delimiters tell nothing of the language, so only the cells with other bytes are judged.
+    cells: dict[bytes, None] = {}
+    for i, line in enumerate(line for line in raw.splitlines() if not line.isascii()):
+        cells.update((cell, None) for cell in re.split(rb'[,;\t"]', line) if not cell.isascii())
+        if len(cells) > 2_000 or i > 50_000:
+            break
+    sample = b"\n".join(cells)
+
+    def decoded(encoding: str, text: str, doubtful: bool = False) -> Decoded:
+        words = re.findall(r"\w*[^\W\x00-\x7f]\w*", sample.decode(encoding, "replace"))
+        example = f", which gives {show(words[0])}" if words else ""
+        notice = f"The file is not UTF-8 and was read as {encoding}{example}; data.encoding overrides that."
+        return Decoded(_plain(text.encode()), encoding, notice, doubtful)
+
+    pages = [learned, *_CODE_PAGES] if learned and not learned.startswith("utf") else _CODE_PAGES
+    names = [fold(name) for name in known if not name.isascii()]
+    hits = {page: sum(name in fold(_attempt(sample, page) or "") for name in names) for page in pages}
+    best = max(pages, key=hits.__getitem__)
+    # Whole cells in UTF-8 beside others that are not: a file edited in two programs.
+    if any(_attempt(cell, "utf-8") and re.search(rb"[a-zA-Z0-9]", cell) for cell in cells):
+        strays = b"\n".join(cell for cell in cells if _attempt(cell, "utf-8") is None)
+        if not _NOT_WESTERN.search(strays.decode("utf-8", "surrogateescape").translate(_STRAYS)):
+            mixed = raw.decode("utf-8", "surrogateescape").translate(_STRAYS)
+            notice = "The file is UTF-8 but for some bytes, read as cp1252; data.encoding overrides that."
+            return Decoded(_plain(mixed.encode()), "utf-8", notice)
+    if (hits[best] or best == learned) and (text := _attempt(raw, best)) is not None:
+        return decoded(best, text)
+    if not _NOT_WESTERN.search(sample.decode("cp1252", "replace")) and (text := _attempt(raw, "cp1252")):
+        return decoded("cp1252", text)
+    guesses = [match.encoding for match in charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES)]
+    for page in [*guesses, *_CODE_PAGES]:
+        if (text := _attempt(raw, page)) is not None:
+            return decoded(page, text, doubtful=True)
+    raise DataError("The file's encoding is not one that can be detected; set data.encoding.")

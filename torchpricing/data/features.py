@@ -1,0 +1,288 @@
+"""From one source column to columns of x: what is learned in training, and its use on any later table."""
+
+import datetime
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from . import dates, numerals
+from .errors import MAX_LEVELS, DataError, count, listing, show
+from .names import BLANKS, GAPS, answer, fold, tidy
+from .table import Floats, Table
+
+MISSING_LEVEL = "(missing)"
+KINDS = ("number", "flag", "date", "category", "code")
+_MIN_GAPS, _MIN_GAP_SHARE = 20, 0.01  # fewer gaps cannot support a coefficient of their own
+
+
+@dataclass(frozen=True)
+class Feature:
+    """How one column is encoded. Its fields are part of the stored schema."""
+
+    name: str
+    kind: str = "number"  # a 'code' is a category whose levels are numbers
+    fill: float | None = None  # stands in for a gap; None where nothing is known, so a gap is an error
+    indicator: bool = False  # whether a 0/1 column marks the gaps
+    low: float | None = None  # the range in training
+    high: float | None = None
+    origin: float = 0.0  # a date's day 0, in days since 1970
+    levels: tuple[str, ...] = ()  # the first is the base
+    shares: tuple[float, ...] = ()
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of its columns of x."""
+        if self.levels:
+            return [f"{self.name}[{level}]" for level in self.levels[1:]]
+        return [self.name, f"{self.name}[missing]"] if self.indicator else [self.name]
+
+    def write(self, values: NDArray, out: Floats) -> None:
+        """Fill `out` [N, columns] from `values` [N]: numbers with NaN for gaps, or levels with -1 for new."""
+        if self.levels:
+            rows = np.flatnonzero(values > 0)
+            out[rows, values[rows] - 1] = 1.0
+            out[values < 0] = self.shares[1:]
+            return
+        gaps = np.isnan(values)
+        out[:, 0] = np.where(gaps, self.fill or 0.0, values)
+        if self.indicator:
+            out[:, 1] = gaps
+
+    def read(self, table: Table) -> NDArray:
+        """The `values` [N] for `write` in a table met after training, which gets the notices and warnings."""
+        if self.levels:
+            return self._read_levels(table)
+        usual = None if self.low is None or self.high is None else (self.low, self.high)
+        if self.kind == "date":
+            values = table.days(self.name) - self.origin
+        elif _is_flag(table, self.name) and (self.kind == "flag" or usual is None):
+            values = table.flags(self.name, required=False)
+        elif self.kind == "flag" and _number_share(table, self.name) < 1:
+            values = table.flags(self.name, required=False)  # raises, naming the cell
+        else:
+            values = table.numbers(self.name, required=False, usual=usual)
+        gaps = np.isnan(values)
+        if self.fill is None:
+            table.refuse(self.name, gaps, "this agent has no usual value to fill in, so give one.")
+        elif gaps.any():
+            table.note(f"Filled {count(int(gaps.sum()), 'gap')} in {show(self.name)} with {self._filling()}.")
+        if usual is not None:
+            low, high = usual
+            reach = 3 * (high - low) or abs(high)
+            far = (values < low - reach) | (values > high + reach)
+            if self.kind == "number" and low > 0:
+                far |= values < low / 50
+            if far.any():
+                table.warnings.append(
+                    f"{show(self.name)} is far outside its range in training in {count(int(far.sum()), 'row')} "
+                    f"(first: row {table.rows[far.argmax()]}), so the price is a guess there; check its units."
+                )
+        return values
+
+    def _filling(self) -> str:
+        if self.kind == "date":
+            return f"the log's median, {_date(self.origin + (self.fill or 0.0))}"
+        return f"the log's {'mean' if self.kind == 'flag' else 'median'}, {self.fill:.6g}"
+
+    def _read_levels(self, table: Table) -> NDArray[np.int64]:
+        texts, codes = _spellings(table, self.name, self.kind == "code")
+        index = {fold(level): i for i, level in enumerate(self.levels)}
+        answers = {answer(level): i for i, level in enumerate(self.levels) if level != MISSING_LEVEL}
+        synonyms = {} if None in answers else answers
+
+        def position(text: str) -> int:
+            key = fold(text)
+            if key in index:
+                return index[key]
+            return index.get(MISSING_LEVEL, -1) if key in GAPS else synonyms.get(answer(text), -1)
+
+        positions = np.array([position(text) for text in texts], dtype=np.int64)
+        values = positions[codes]
+        if (values < 0).any():
+            new = dict.fromkeys(text for text, at in zip(texts, positions, strict=True) if at < 0)
+            table.warnings.append(
+                f"{show(self.name)} has levels never seen in training ({listing(new, 5)}) in "
+                f"{count(int((values < 0).sum()), 'row')}, priced as the average customer; "
+                "check the spelling, or train on a log that has them."
+            )
+        return values
+
+
+def learn(table: Table, name: str, categorical: bool, may_mark_gaps: bool = True) -> tuple[Feature, NDArray]:
+    """The encoding of a column of a log, and its `values` [N] for `Feature.write`."""
+    categorical = categorical or table.column(name).dtype in (pl.Categorical, pl.Enum)
+    kind = _kind(table, name, categorical)
+    if kind in ("category", "code"):
+        return _learn_levels(table, name, kind)
+    origin = 0.0
+    if kind == "date":
+        values = table.days(name)
+    else:
+        values = (table.flags if kind == "flag" else table.numbers)(name, required=False)
+    gaps = np.isnan(values)
+    if gaps.all():
+        raise DataError(f"The column {show(name)} has no values; remove it from data.features.")
+    if kind == "date":
+        origin = float(np.floor(np.nanmin(values)))
+        values = values - origin
+        table.note(f"Read {show(name)} as dates, counted in days from {_date(origin)}.")
+    known, n_gaps = values[~gaps], int(gaps.sum())
+    if kind == "number" and ((known == 0) | (known == 1)).all():
+        kind = "flag"
+    fill = float(known.mean() if kind == "flag" else np.median(known))
+    indicator = may_mark_gaps and n_gaps >= max(_MIN_GAPS, _MIN_GAP_SHARE * len(values))
+    feature = Feature(name, kind, fill, indicator, float(known.min()), float(known.max()), origin)
+    if n_gaps:
+        table.note(f"Filled {count(n_gaps, 'gap')} in {show(name)} with {feature._filling()}.")
+    if kind == "number":
+        _mind_identifier(table, name, known)
+    return feature, values
+
+
+def _date(days: float) -> str:
+    first, last = datetime.date.min.toordinal(), datetime.date.max.toordinal()
+    ordinal = datetime.date(1970, 1, 1).toordinal() + int(np.floor(days))
+    return datetime.date.fromordinal(min(max(ordinal, first), last)).isoformat()
+
+
+def _probe(table: Table, name: str) -> pl.Series:
+    """Up to 2,000 filled cells from all over a column."""
+    column = table.column(name).drop_nulls()
+    return column.gather_every(len(column) // 2_000 + 1).cast(pl.String)
+
+
+def _is_flag(table: Table, name: str) -> bool:
+    """Whether a text column holds only yes/no answers, however spelled."""
+    column = table.column(name)
+    if column.dtype.is_numeric() or column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary):
+        return False
+    if column.dtype.is_temporal() or column.head(1_000).n_unique() > 100 or column.n_unique() > 100:
+        return False
+    texts = [text for text in table.labels(name)[0] if fold(text) not in GAPS]
+    return bool(texts) and all(answer(text) is not None for text in texts)
+
+
+def _number_share(table: Table, name: str) -> float:
+    cells = numerals.readings(_probe(table, name)).filter(~pl.col("gap"))
+    return numerals.all_numbers(cells).sum() / len(cells) if len(cells) else 1.0
+
+
+def _kind(table: Table, name: str, categorical: bool) -> str:
+    dtype = table.column(name).dtype
+    if dtype.is_nested() or dtype in (pl.Object, pl.Binary, pl.Time):
+        raise DataError(
+            f"The column {show(name)} holds {dtype}, which cannot be a feature; convert it first."
+        )
+    if dtype in (pl.Date, pl.Datetime):
+        return "category" if categorical else "date"
+    if dtype.is_numeric() or dtype in (pl.Duration, pl.Null):
+        return "code" if categorical else "number"
+    if _is_flag(table, name):
+        keys = {fold(text) for text in table.labels(name)[0]} - GAPS
+        # Letters are answers only in their pairs: F and N may be France and Norway.
+        letters = {key for key in keys if key.isalpha() and len(key) == 1}
+        if keys <= {"0", "1"} and categorical:
+            return "code"
+        if keys != letters or letters >= {"y", "n"} or letters == {"t", "f"}:
+            return "flag"
+    share = _number_share(table, name)
+    if categorical:
+        distinct = table.column(name).cast(pl.String).unique()
+        return (
+            "code" if share == 1 and numerals.all_numbers(numerals.readings(distinct)).all() else "category"
+        )
+    probe, form = _probe(table, name), table.options.date_format
+    parts = dates.split(probe)
+    dated = max(parts["a"].count(), dates.by_pattern(probe, form).count() if form and "%" in form else 0)
+    if 2 * dated > (~parts["gap"]).sum():
+        return "date"
+    if share < 0.5:
+        return "category"
+    if share < 1:
+        texts, codes = table.labels(name)
+        words = ~numerals.all_numbers(numerals.readings(pl.Series(texts, dtype=pl.String))).to_numpy()
+        if len(texts) <= 15 and (np.bincount(codes)[words] > 2).all():  # such as 1, 2, 3, 4+
+            table.note(
+                f"Read {show(name)} as categories, since it has {show(texts[words.argmax()])} among numbers."
+            )
+            return "category"
+        fault = "that is not a number like the others; correct it, or list the column in data.categorical."
+        table.refuse(name, words[codes], fault)
+    return "number"
+
+
+def _spellings(table: Table, name: str, numeric: bool) -> tuple[list[str], NDArray[np.int64]]:
+    """Tidy texts, with one spelling for each number if `numeric`, and each row's index among them."""
+    texts, codes = table.labels(name)
+    if not numeric:
+        return [MISSING_LEVEL if fold(text) in BLANKS else tidy(text) for text in texts], codes
+    is_number = numerals.all_numbers(numerals.readings(pl.Series(texts, dtype=pl.String))).to_numpy()
+    values = np.full(len(texts), np.nan)
+    values[codes[is_number[codes]]] = table.filter(is_number[codes]).numbers(name, required=False)
+    spelled = []
+    for text, value, number in zip(texts, values, is_number, strict=True):
+        if not number or abs(value) >= 1e15:  # longer codes would lose digits as floats
+            spelled.append(tidy(text))
+        else:
+            spelled.append(MISSING_LEVEL if np.isnan(value) else f"{value + 0.0:.15g}")
+    return spelled, codes
+
+
+def _learn_levels(table: Table, name: str, kind: str) -> tuple[Feature, NDArray[np.int64]]:
+    n_levels = table.column(name).n_unique()
+    if n_levels <= 20 * MAX_LEVELS:  # past that, no merging of spellings can save it
+        texts, codes = _spellings(table, name, kind == "code")
+        spellings: dict[str, Counter[str]] = {}
+        for text, n in sorted(zip(texts, np.bincount(codes).tolist(), strict=True)):
+            spellings.setdefault(fold(text), Counter())[text] += n
+        n_levels = len(spellings)
+    n_filled = len(table) - table.column(name).null_count()
+    if n_levels > MAX_LEVELS or n_levels > max(20, n_filled / 2):
+        raise DataError(
+            f"{show(name)} has {n_levels:,} different values in {count(len(table), 'row')}, like an identifier "
+            f"or free text. Remove it from data.features, or group it into fewer levels (at most {MAX_LEVELS:,})."
+        )
+    if set(spellings) == {MISSING_LEVEL}:
+        raise DataError(f"The column {show(name)} has no values; remove it from data.features.")
+
+    def rank(key: str) -> tuple[bool, float, str]:
+        number = kind == "code" and re.fullmatch(r"-?[\d.]+(e[+-]\d+)?", key)
+        return key == MISSING_LEVEL, float(key) if number else 0.0, key
+
+    index = {key: i for i, key in enumerate(sorted(spellings, key=rank))}
+    values = np.array([index[fold(text)] for text in texts], dtype=np.int64)[codes]
+    levels = tuple(spellings[key].most_common(1)[0][0] for key in index)
+    if merged := [key for key in index if len(spellings[key]) > 1]:
+        table.note(
+            f"Merged spellings of one level in {show(name)}, such as {listing(spellings[merged[0]], 3)}."
+        )
+    if MISSING_LEVEL in index:
+        gaps = count(spellings[MISSING_LEVEL].total(), "gap")
+        table.note(f"Gave the {gaps} in {show(name)} a level of their own, {MISSING_LEVEL}.")
+    if n_levels == 1:
+        table.note(f"{show(name)} is {show(levels[0])} in every row, so it tells nothing.")
+    if n_levels > 50 and n_filled < 10 * n_levels:
+        table.warnings.append(
+            f"{show(name)} has {n_levels:,} levels with under ten rows each on average, so their effects are "
+            "mostly noise; group them, or remove it if it is an identifier or free text."
+        )
+    shares = tuple((np.bincount(values) / len(values)).tolist())
+    return Feature(name, kind, levels=levels, shares=shares), values
+
+
+def _mind_identifier(table: Table, name: str, known: Floats) -> None:
+    if len(known) < 30 or (known != np.round(known)).any():
+        return
+    named = re.search(r"(?i:(^|[\W_])(id|key|no|nr|number|code|zip|postcode))$|[a-z]I[dD]$", name) is not None
+    consecutive = np.ptp(known) == len(known) - 1
+    if (named or consecutive) and len(np.unique(known)) == len(known):
+        table.warnings.append(
+            f"{show(name)} is a different whole number in every row, like an identifier, and was used as a "
+            "quantity; remove it from data.features unless it measures something, such as time."
+        )
+    elif named:
+        table.note(f"Used {show(name)} as a quantity; if it is a code, list it in data.categorical.")

@@ -1,0 +1,56 @@
+"""What every format is first read into, and the search for its row of column names."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import polars as pl
+
+from .errors import DataError
+from .names import loose
+
+HEAD_ROWS = 200  # the header is looked for among these
+
+
+@dataclass
+class Grid:
+    """A file's cells, not yet loaded. `body` has the columns '0', '1', ... and the source's 'row' number."""
+
+    header: list[str]
+    body: pl.LazyFrame
+    delimiter: str | None = None
+    encoding: str | None = None
+    doubtful_encoding: bool = False
+    last_row: int | None = None  # set for formats that people lay out by hand, which may end in a footer
+    notices: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def extent(row: Sequence[str | None]) -> int:
+    """The number of cells up to the last one that holds anything."""
+    return max((i + 1 for i, cell in enumerate(row) if cell and cell.strip()), default=0)
+
+
+def find_header(
+    rows: Sequence[Sequence[str | None]], expect: Sequence[str], header_row: int | None
+) -> tuple[int, int] | None:
+    """The header's index in `rows` and how many `expect`ed names it holds; None if every row is empty."""
+    wanted = {loose(name) for name in expect}
+    filled = [[cell for cell in row if cell and cell.strip()] for row in rows]
+    if not any(filled):
+        return None
+
+    def matches(i: int) -> int:
+        return len(wanted & {loose(cell[:500]) for cell in filled[i]}) if wanted else 0
+
+    if header_row is not None:
+        if header_row > len(rows) or not filled[header_row - 1]:
+            raise DataError(f"data.header_row={header_row}, but that row is empty; rows count from 1.")
+        return header_row - 1, matches(header_row - 1)
+    usual = Counter(extent(row) for row in rows if extent(row)).most_common()
+    width = max(size for size, n in usual if n == usual[0][1])
+    most = max(map(len, filled))
+    # Titles and export details are narrower than the table under them.
+    spans = [extent(row) >= width and 2 * len(cells) >= most for row, cells in zip(rows, filled, strict=True)]
+    best = max(range(len(rows)), key=lambda i: (matches(i), spans[i], bool(filled[i]), -i))
+    return best, matches(best)

@@ -1,0 +1,64 @@
+"""Numbers as people write them: 1.224,00 €, $1,224.00, 12 %, (99.10)."""
+
+import polars as pl
+
+from .names import GAPS
+
+_CODES = (
+    "usd|eur|gbp|chf|jpy|cny|rmb|inr|aud|cad|nzd|sek|nok|dkk|pln|czk|huf|ron|zar|kes|ksh|brl|mxn|sgd|hkd|"
+    r"krw|rub|aed|ngn|euros?|kr\.?|zł|kč|rs\.?|s?fr\.|руб\.?|円|元"
+)
+_UNIT = rf"(?:us|[acrs]|au|ca|nz|hk|mx)?\p{{Sc}}|%|{_CODES}"
+_SHAPE = (
+    rf"^(?<open>\()? ?(?<sign>[+-])? ?(?<before>{_UNIT})? ?(?<inner>[+(-])? ?"
+    r"(?<digits>\d(?:[\d.,' ]*\d)?\.?|[.,]\d+)(?<exponent>e[+-]?\d+)?(?:[.,]-{1,2})?"
+    rf"(?<shut>\))? ?(?<after>{_UNIT})? ?(?<last>[)-])?$"
+)
+
+
+def _pattern(decimal: str, thousands: str) -> str:
+    groups = [rf"[1-9]\d{{0,2}}(?:{mark}\d{{3}})+" for mark in (thousands, " ", "'")]
+    lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if thousands == "," else ""
+    return rf"^(?:\d*|{'|'.join(groups)}{lakhs})(?:{decimal}\d*)?$"
+
+
+def normalise(text: pl.Series) -> pl.Series:
+    """Lower-case, trimmed text with plain digits, spaces and minus signs; null for a gap."""
+    text = text.str.normalize("NFKC").str.replace_all(r"[\u200b\u200e\u200f\ufeff]|^'", "")
+    text = text.str.strip_chars().str.to_lowercase()
+    gap = text.is_in(list(GAPS | {"n.a."})).fill_null(True)
+    return text.str.replace_many(["−", "–", "’"], ["-", "-", "'"]).set(gap, None)
+
+
+def readings(text: pl.Series) -> pl.DataFrame:
+    """For each cell of `text`: whether it is a 'gap', its 'unit', and its value if the decimal mark is '.'
+    and if it is ','. A value is null where the cell is no number under that mark."""
+    cleaned = normalise(text)
+    parts = cleaned.str.extract_groups(_SHAPE).struct.unnest().with_columns(gap=cleaned.is_null())
+    col = pl.col
+    opened = col("open").is_not_null() | col("inner").eq_missing("(")
+    closed = col("shut").is_not_null() | col("last").eq_missing(")")
+    minuses = pl.sum_horizontal(opened, *(col(part).eq_missing("-") for part in ("sign", "inner", "last")))
+
+    def value(mark: str, decimal: str, thousands: str) -> pl.Expr:
+        digits = col("digits").str.replace_all(rf"[ ']|{thousands}", "").str.replace(",", ".", literal=True)
+        size = (digits + col("exponent").fill_null("")).cast(pl.Float64, strict=False)
+        valid = col("digits").str.contains(_pattern(decimal, thousands)) & (opened == closed) & (minuses < 2)
+        return pl.when(valid).then(pl.when(minuses == 1).then(-size).otherwise(size)).alias(mark)
+
+    unit = pl.coalesce("before", "after").replace(
+        {"eur": "€", "euro": "€", "euros": "€", "usd": "$", "us$": "$", "gbp": "£", "kr.": "kr"}
+    )
+    return parts.select("gap", value(".", r"\.", ","), value(",", ",", r"\."), unit=unit)
+
+
+def marks_shown(cells: pl.DataFrame) -> set[str]:
+    """The decimal marks that some of these `readings` cannot be read without."""
+    return {
+        mark for mark, other in (".,", ",.") if (cells[mark].is_not_null() & cells[other].is_null()).any()
+    }
+
+
+def all_numbers(cells: pl.DataFrame) -> pl.Series:
+    """Whether each of these `readings` is a gap or a number under either mark."""
+    return cells["gap"] | cells["."].is_not_null() | cells[","].is_not_null()

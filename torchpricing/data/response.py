@@ -1,0 +1,230 @@
+"""The response: which family it suggests, and its reading as y."""
+
+import difflib
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from . import numerals
+from .errors import DataError, count, listing, show
+from .names import BLANKS, GAPS, answer, fold, group_of, tidy
+from .table import Floats, Table
+
+FAMILIES = ("bernoulli", "poisson", "gamma", "gaussian", "multinomial")
+_NOTHING = re.compile(r"(none|nothing|neither|no|false|0|-|outside|no[ _-]?(purchase|sale|buy|choice))")
+_LOSS = re.compile(r"(?<![a-z])(lapse[ds]?|churn(ed)?|cancel(l?ed)?|declined|rejected|lost)(?![a-z])")
+
+
+def _key(text: str) -> str:
+    """One key for 2, 2.0 and '2 ', as for 'Won' and 'won'."""
+    return re.sub(r"^(-?\d+)[.,]0{1,2}$", r"\1", fold(text))
+
+
+@dataclass(frozen=True)
+class Response:
+    """How the response column is read. Its fields are part of the stored schema."""
+
+    name: str
+    family: str
+    success: str | None = None  # the value that means a sale, where yes/no does not tell
+    failures: tuple[str, ...] = ()  # the other values seen: no sale, or none of the products
+    products: tuple[str, ...] = ()
+
+    def gaps(self, table: Table) -> NDArray[np.bool_]:
+        """[N] true where a row has no response."""
+        column = table.column(self.name)
+        if column.dtype.is_numeric():
+            return np.isnan(column.cast(pl.Float64).to_numpy())
+        if self.success is None and not self.products:
+            return numerals.normalise(table.text(self.name)).is_null().to_numpy()
+        # Among labels, 'none' and '-' are outcomes.
+        gaps = (BLANKS | {"na", "?", "missing", "unknown"}) - {
+            _key(v) for v in (*self.products, self.success or "yes")
+        }
+        texts, codes = table.labels(self.name)
+        return np.array([fold(text) in gaps for text in texts], dtype=bool)[codes]
+
+    def read(self, table: Table) -> Floats:
+        """y: [N], or one-hot [N, K] with zeros for buying nothing. A value that cannot be is an error."""
+        table.refuse(self.name, self.gaps(table), "give the outcome, or leave the row out.")
+        if self.products:
+            return self._choices(table)
+        if self.success is not None:
+            return self._sales(table, self.success)
+        if self.family == "bernoulli":
+            texts, codes = table.labels(self.name)
+            values = np.array([answer(text) for text in texts], dtype=np.float64)[codes]
+            fault = "a bernoulli response is yes/no, true/false or 1/0; correct it, or set data.success."
+            table.refuse(self.name, np.isnan(values), fault)
+            return values
+        y = _amounts(table, self.name)
+        if self.family == "poisson":
+            fault = "a poisson response is a whole number from 0 up; correct it, or use model=gaussian."
+            table.refuse(self.name, (y < 0) | ~_whole(y), fault)
+            return np.round(y)
+        if self.family == "gamma":
+            fault = "a gamma response is above 0; correct it, or use model=poisson or model=gaussian."
+            table.refuse(self.name, y <= 0, fault)
+        return y
+
+    def _sales(self, table: Table, success: str) -> Floats:
+        texts, codes = table.labels(self.name)
+        sold = np.array([_same(text, success) for text in texts], dtype=bool)
+        failures = {_key(failure) for failure in self.failures}
+        # Only where the sale is itself an answer does the opposite answer surely mean no sale.
+        known = [_key(text) in failures or None not in (answer(text), answer(success)) for text in texts]
+        fault = f"a sale is {show(success)}, and no sale is {listing(self.failures) or 'its opposite'}."
+        table.refuse(self.name, ~(sold | np.array(known, dtype=bool))[codes], fault)
+        return sold[codes].astype(np.float64)
+
+    def _choices(self, table: Table) -> Floats:
+        texts, codes = table.labels(self.name)
+        index = {_key(text): -1 for text in (*texts, *self.failures) if _NOTHING.fullmatch(_key(text))}
+        index |= {_key(text): -1 for text in self.failures}
+        index |= {_key(product): k for k, product in enumerate(self.products)}
+        chosen = np.array([index.get(_key(text), -2) for text in texts], dtype=np.int64)[codes]
+        table.refuse(self.name, chosen == -2, f"write one of {listing(self.products)}, or 'none'.")
+        return (chosen[:, None] == np.arange(len(self.products))).astype(np.float64)
+
+
+def _same(text: str, success: str) -> bool:
+    return _key(text) == _key(success) or (answer(text) is not None and answer(text) == answer(success))
+
+
+def _whole(y: Floats) -> NDArray[np.bool_]:
+    return np.abs(y - np.round(y)) <= 1e-9 * np.maximum(1e3, np.abs(y))  # forgives a spreadsheet's rounding
+
+
+def _answers(table: Table, name: str) -> bool:
+    if table.column(name).n_unique() > 100:
+        return False
+    return all(answer(text) is not None for text in table.labels(name)[0])
+
+
+def _amounts(table: Table, name: str) -> Floats:
+    return table.flags(name) if _answers(table, name) else table.numbers(name)
+
+
+def learn(table: Table, draft: Response, family: str | None) -> Response:
+    """Complete `draft` from a log with no gaps in its response. `family` is the user's choice, if any."""
+    name = draft.name
+    if family is not None and family not in FAMILIES:
+        raise DataError(f"The family {show(family)} is not one of {listing(FAMILIES)}.")
+    if family is not None and (family == "multinomial") != bool(draft.products):
+        raise DataError(
+            f"data.products needs model=multinomial, not {family}."
+            if draft.products
+            else "model=multinomial needs data.products: the names of the products, as the response has them."
+        )
+    if draft.products:
+        return replace(draft, family="multinomial", failures=_other_choices(table, draft))
+    if draft.success is not None:
+        if family not in (None, "bernoulli"):
+            raise DataError(
+                f"data.success makes the response yes or no, so it does not go with model={family}."
+            )
+        return replace(draft, family="bernoulli", failures=_failures(table, name, draft.success))
+    if _answers(table, name):
+        if _LOSS.search(fold(name)):
+            table.warnings.append(
+                f"A yes or 1 in {show(name)} was taken as a sale, though the name suggests a customer lost; "
+                "set data.success=0 if so, or data.success=1 to confirm."
+            )
+        return replace(draft, family=family or "bernoulli")
+    _refuse_labels(table, name)
+    return replace(draft, family=family or _suggest(table, name))
+
+
+def _refuse_labels(table: Table, name: str) -> None:
+    """Explain a response that is neither answers nor numbers."""
+    if table.column(name).dtype.is_numeric() or table.column(name).n_unique() > 100:
+        return
+    texts, codes = table.labels(name)
+    numbers = numerals.all_numbers(numerals.readings(pl.Series(texts, dtype=pl.String))).to_numpy()
+    answers = np.array([answer(text) is not None for text in texts])
+    if not numbers.all() and answers[codes].mean() > max(0.8, numbers[codes].mean() - 1e-9):
+        table.refuse(name, ~answers[codes], "the other rows are yes or no; correct it, or set data.success.")
+    if numbers[codes].mean() < 0.5:
+        values = sorted({_key(text): tidy(text) for text in texts}.values())
+        choice = ", or data.products if they are products" if len(values) > 2 else ""
+        raise DataError(
+            f"The response {show(name)} holds {listing(values)}; set data.success to the value that means "
+            f"a sale{choice}."
+        )
+
+
+def _suggest(table: Table, name: str) -> str:
+    y = table.numbers(name)
+    if (pair := sorted(set(y[:10_000].tolist()))) in ([1, 2], [-1, 1], [-1, 0]) and np.isin(y, pair).all():
+        raise DataError(
+            f"The response {show(name)} holds only {listing(pair)}; set data.success to the one that means a "
+            "sale, or choose a model if they are quantities."
+        )
+    skew = float(np.mean((y - y.mean()) ** 3) / y.std() ** 3) if y.std() > 0 else 0.0
+    amounts = y.min() > 0 and skew > 0.5
+    if y.min() >= 0 and _whole(y).all():
+        # Large whole numbers that vary far more than counts do are amounts that were rounded.
+        return "gamma" if amounts and np.median(y) >= 100 and y.var() > 100 * y.mean() else "poisson"
+    if y.min() == 0 and np.mean(y == 0) > 0.1:
+        table.warnings.append(
+            f"{show(name)} is 0 in {np.mean(y == 0):.0%} of rows and an amount in the rest, which a gaussian "
+            "model fits badly; consider a yes/no column for whether anything was bought."
+        )
+    return "gamma" if amounts else "gaussian"
+
+
+def _distinct(table: Table, name: str) -> list[str]:
+    if (n := table.column(name).n_unique()) > 1_000:
+        raise DataError(
+            f"The response {show(name)} has {n:,} different values, too many to be outcomes' names."
+        )
+    return sorted({_key(text): tidy(text) for text in table.labels(name)[0]}.values())
+
+
+def _failures(table: Table, name: str, success: str) -> tuple[str, ...]:
+    values = _distinct(table, name)
+    failures = tuple(value for value in values if not _same(value, success))
+    binary = all(answer(value) is not None for value in (*values, success))
+    if len(failures) == len(values) and not binary:
+        raise DataError(
+            f"data.success={show(success)} is not in {show(name)}, which holds {listing(values)}."
+        )
+    if len(failures) > 1 and not binary:
+        table.warnings.append(
+            f"Only {show(success)} in {show(name)} counts as a sale, and all of {listing(failures)} as none; "
+            "correct or remove the rows if any of those is a sale or is still open."
+        )
+    return failures
+
+
+def _other_choices(table: Table, draft: Response) -> tuple[str, ...]:
+    name, values = draft.name, _distinct(table, draft.name)
+    products = {_key(product): product for product in draft.products}
+    others = [value for value in values if _key(value) not in products]
+    strange = [value for value in others if not _NOTHING.fullmatch(_key(value)) and fold(value) not in GAPS]
+    unsold = [product for key, product in products.items() if key not in map(_key, values)]
+    if unsold and (strange or len(unsold) == len(products)):
+        raise DataError(
+            f"data.products lists {listing(unsold)}, but {show(name)} holds {listing(values)}; "
+            "spell the products as the response does."
+        )
+    if unsold:
+        table.warnings.append(
+            f"No row chose {listing(unsold)}, so the log cannot tell its demand; remove it from data.products."
+        )
+    if strange:
+        texts, codes = table.labels(name)
+        n = int(np.array([_key(text) in map(_key, strange) for text in texts])[codes].sum())
+        sentence = (
+            f"Took {listing(strange)} in {show(name)} ({count(n, 'row')}) as buying none of the products"
+        )
+        misspelt = difflib.get_close_matches(_key(strange[0]), list(products), cutoff=0.75)
+        has_columns = any(group_of(column, strange[0]) for column in table.header)
+        if len(others) > 1 or misspelt or has_columns:
+            table.warnings.append(f"{sentence}; if one is a product, correct it or add it to data.products.")
+        else:
+            table.note(f"{sentence}.")
+    return tuple(others)

@@ -1,0 +1,187 @@
+"""The `data.` keys: how a file is written, and what its columns mean."""
+
+import codecs
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from .errors import DataError, show
+from .names import fold, tidy
+
+_DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "pipe": "|", "space": " "}
+_DECIMALS = {".": ".", ",": ",", "point": ".", "dot": ".", "comma": ","}
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """How a file is written. Whatever is None is worked out from the file."""
+
+    sheet: str | int | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    date_format: str | None = None
+    header_row: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.encoding is not None:
+            name = f"cp{self.encoding}" if isinstance(self.encoding, int) else str(self.encoding)
+            try:
+                "a".encode(name)  # unlike a look-up, this refuses codecs that are not for text
+            except (LookupError, ValueError):
+                raise DataError(
+                    f"data.encoding={show(name)} is not an encoding; try utf-8, utf-16, cp1252 or cp1250."
+                ) from None
+            self._set("encoding", codecs.lookup(name).name)
+        if self.delimiter is not None:
+            mark = _DELIMITERS.get(str(self.delimiter).lower(), str(self.delimiter))
+            if len(mark) != 1 or not mark.isascii() or mark in '"\r\n':
+                raise DataError(
+                    f"data.delimiter={show(self.delimiter)} must be comma, semicolon, tab, pipe, space "
+                    "or one ASCII character."
+                )
+            self._set("delimiter", mark)
+        if self.decimal is not None:
+            if str(self.decimal).lower() not in _DECIMALS:
+                raise DataError(f"data.decimal={show(self.decimal)} must be point or comma.")
+            self._set("decimal", _DECIMALS[str(self.decimal).lower()])
+        if self.date_format is not None:
+            form = str(self.date_format)
+            if "%" not in form and form.lower() not in ("dmy", "mdy", "ymd"):
+                raise DataError(
+                    f"data.date_format={show(form)} must be dmy, mdy, ymd or a pattern such as %d/%m/%Y."
+                )
+            self._set("date_format", form if "%" in form else form.lower())
+        if self.header_row is not None and (type(self.header_row) is not int or self.header_row < 1):
+            raise DataError(f"data.header_row={show(self.header_row)} must be a row number, counted from 1.")
+
+    def _set(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+
+@dataclass(frozen=True)
+class LogSpec(ReadOptions):
+    """What the columns of a log of offers mean: one field for each `data.` key but `path`.
+
+    Lists become tuples, and one name may stand where a list is expected. `price` is one name or a tuple
+    of K; `cost` is None, a number, a name or a tuple of K; `price_range` is None, a pair or K pairs.
+    """
+
+    price: Any = None
+    response: Any = None
+    features: Any = ()
+    categorical: Any = ()
+    success: str | float | bool | None = None
+    cost: Any = None
+    price_range: Any = None
+    products: Any = ()
+    propensity: str | None = None
+    atom: str | None = None
+    explored: str | None = None
+    randomised: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for key in ("features", "categorical", "products"):
+            self._set(key, _names(key, getattr(self, key)))
+        for key in ("response", "propensity", "atom", "explored"):
+            names = _names(key, getattr(self, key))
+            if len(names) > 1:
+                raise DataError(f"data.{key} must name one column, not {len(names)}.")
+            self._set(key, names[0] if names else None)
+        prices = _names("price", self.price)
+        self._set("price", prices[0] if len(prices) == 1 else prices)
+        for key, meaning in (("price", "the price offered"), ("response", "what the customer did")):
+            if not getattr(self, key):
+                raise DataError(f"data.{key} is not set; name the column that holds {meaning}.")
+        # A code listed only as categorical is plainly meant as a feature.
+        listed = {fold(name) for name in self.features}
+        self._set("features", self.features + tuple(c for c in self.categorical if fold(c) not in listed))
+        self._check_products(prices)
+        self._check_roles(prices)
+        self._set("cost", self._checked_cost())
+        self._set("price_range", self._checked_range())
+
+    def _check_products(self, prices: tuple[str, ...]) -> None:
+        k = len(self.products)
+        if len(prices) > 1 and not k:
+            raise DataError(
+                "data.price lists several columns; name their products in data.products, in the same order."
+            )
+        if k == 1:
+            raise DataError("data.products needs two or more names; for one product use data.success.")
+        if len(prices) > 1 and len(prices) != k:
+            raise DataError(f"data.price lists {len(prices)} columns for the {k} of data.products.")
+        if k and self.success is not None:
+            raise DataError("data.success has no meaning with data.products; leave one of them out.")
+
+    def _check_roles(self, prices: tuple[str, ...]) -> None:
+        features = {tidy(name) for name in self.features}
+        for role, name in [("price", p) for p in prices] + [("response", self.response)]:
+            if tidy(name) in features:
+                raise DataError(f"{show(name)} is the {role}, so it cannot be in data.features; remove it.")
+        if self.response in prices:
+            raise DataError(f"data.price and data.response both name {show(self.response)}; change one.")
+        if _is_list(self.success) or isinstance(self.success, Mapping):
+            raise DataError("data.success must be one value: the response that means a sale.")
+        if self.atom is not None and self.propensity is None:
+            raise DataError("data.atom describes the column data.propensity, which is not set.")
+        if self.randomised not in (True, False):
+            raise DataError(f"data.randomised={show(self.randomised)} must be true or false.")
+
+    def _checked_cost(self) -> Any:
+        if self.cost is None:
+            return None
+        items = list(self.cost) if _is_list(self.cost) else [self.cost]
+        if len(items) not in (1, len(self.products) or 1):
+            raise DataError(
+                f"data.cost has {len(items)} entries; give one column or number, or one for each product."
+            )
+        costs = tuple(item if isinstance(item, str) else _number("cost", item) for item in items)
+        return costs[0] if len(costs) == 1 else costs
+
+    def _checked_range(self) -> Any:
+        if self.price_range is None:
+            return None
+        items = list(self.price_range) if _is_list(self.price_range) else []
+        if not items or not all(_is_list(item) for item in items):
+            return _pair(self.price_range)
+        if len(items) not in (1, len(self.products)):
+            raise DataError(f"data.price_range has {len(items)} pairs; give one, or one for each product.")
+        return _pair(items[0]) if len(items) == 1 else tuple(_pair(item) for item in items)
+
+
+def _is_list(value: object) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
+
+
+def _names(key: str, value: Any) -> tuple[str, ...]:
+    items = [] if value is None else list(value) if _is_list(value) else [value]
+    names: list[str] = []
+    for item in items:
+        # A config parser turns the column name 2024 into a number.
+        if not isinstance(item, str | Real) or not str(item).strip():
+            raise DataError(f"data.{key} must hold names, but holds {show(item)}.")
+        if str(item) in names or (key == "products" and fold(str(item)) in map(fold, names)):
+            raise DataError(f"data.{key} lists {show(item)} twice; remove one.")
+        names.append(str(item))
+    return tuple(names)
+
+
+def _number(key: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise DataError(f"data.{key} holds {show(value)}, which is not a finite number.")
+    return float(value)
+
+
+def _pair(value: Any) -> tuple[float, float]:
+    items = list(value) if _is_list(value) else []
+    if len(items) != 2:
+        raise DataError(f"data.price_range={show(value)} must be two numbers, as in [5,20].")
+    low, high = (_number("price_range", item) for item in items)
+    if low >= high:
+        fault = "reversed" if low > high else "empty"
+        raise DataError(f"data.price_range=[{low:g},{high:g}] is {fault}; pass [low,high] with low < high.")
+    return low, high

@@ -1,0 +1,300 @@
+"""A file's cells as they were written, and their reading as numbers, dates, answers and labels."""
+
+import difflib
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from . import dates, numerals
+from .errors import DataError, listing, show
+from .names import GAPS, answer, find, fold, tidy
+from .spec import ReadOptions
+
+Floats = NDArray[np.float64]
+_MARK_NAMES = {".": "point", ",": "comma"}
+
+
+@dataclass(frozen=True)
+class Habits:
+    """How a log was written. They settle a later file that is delimited alike and shows none of its own."""
+
+    delimiter: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    date_format: str | None = None
+
+
+@dataclass
+class Table:
+    """N rows of a file or frame. Columns are found by name, whatever their case, spaces or order.
+
+    `frame` holds the cells: the original text for a text file, and typed columns for other sources.
+    `rows` [N] are their row numbers in the source. Reading a column may add to `notices`.
+    """
+
+    frame: pl.DataFrame
+    rows: NDArray[np.int64]
+    header: list[str]  # of every column, loaded or not
+    names: dict[int, str]  # position in the header -> name in `frame`
+    sample: pl.DataFrame  # the first rows of every text column, as evidence of the file's conventions
+    options: ReadOptions
+    delimiter: str | None = None
+    encoding: str | None = None
+    notices: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    learned: Habits = field(default_factory=Habits)
+    shown: dict[str, str] = field(default_factory=dict)  # the 'decimal' and 'date_format' met so far
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def has(self, name: str) -> bool:
+        """Whether there is a column `name`."""
+        return find(name, self.header) in self.names
+
+    def column(self, name: str) -> pl.Series:
+        """The cells of the column `name`, as in `frame`."""
+        position = find(name, self.header)
+        if position is None or position not in self.names:
+            names = [tidy(cell) for cell in self.header if cell.strip()]
+            close = difflib.get_close_matches(name, names, n=1)
+            hint = f" Did you mean {show(close[0])}?" if close else ""
+            raise DataError(f"There is no column {show(name)}.{hint} The columns are {listing(names, 25)}.")
+        return self.frame.get_column(self.names[position])
+
+    def filter(self, keep: NDArray[np.bool_]) -> "Table":
+        """The rows where `keep` [N] is true."""
+        if keep.all():
+            return self
+        return replace(
+            self, frame=self.frame.filter(keep) if self.names else self.frame, rows=self.rows[keep]
+        )
+
+    def habits(self) -> Habits:
+        """The conventions met in the columns read so far."""
+        decimal = self.options.decimal or self.shown.get("decimal")
+        return Habits(self.delimiter, self.encoding, decimal, self.shown.get("date_format"))
+
+    def note(self, sentence: str) -> None:
+        """Add a notice, once."""
+        if sentence not in self.notices:
+            self.notices.append(sentence)
+
+    def refuse(self, name: str, bad: NDArray[np.bool_], fault: str) -> None:
+        """If any row is `bad` [N], raise an error that gives the first one's number and value."""
+        if bad.any():
+            i, others = int(bad.argmax()), int(bad.sum()) - 1
+            cell = self.column(name)[i]
+            more = f" (and {others:,} more)" if others else ""
+            held = "is empty" if cell is None else f"is {show(cell)}"
+            raise DataError(f"Row {self.rows[i]} of {show(name)} {held}{more}: {fault}")
+
+    def labels(self, name: str) -> tuple[list[str], NDArray[np.int64]]:
+        """The distinct texts of a column ('' for none), and each row's index among them [N]."""
+        text = self.text(name).fill_null("")
+        distinct = text.unique(maintain_order=True)
+        return distinct.to_list(), text.cast(pl.Enum(distinct)).to_physical().to_numpy().astype(np.int64)
+
+    def flags(self, name: str, *, required: bool = True) -> Floats:
+        """[N] 1.0 for yes, true or 1 and 0.0 for no, false or 0. A gap is an error if `required`, else NaN."""
+        texts, codes = self.labels(name)
+        values = np.array([answer(text) for text in texts], dtype=np.float64)
+        allowed = np.array([not required and fold(text) in GAPS for text in texts], dtype=bool)
+        self.refuse(name, (np.isnan(values) & ~allowed)[codes], "write yes/no, true/false or 1/0.")
+        return values[codes]
+
+    def integers(self, name: str) -> NDArray[np.int64]:
+        """[N] whole numbers such as quote ids, exact beyond the 15 digits of a float."""
+        exact = self.text(name).str.strip_chars().cast(pl.Int64, strict=False)
+        if not exact.has_nulls():
+            return exact.to_numpy(writable=True)
+        values = self.numbers(name)
+        rounded = self.text(name).str.contains(r"\d[eE]\+?\d").to_numpy()
+        self.refuse(name, rounded, "a spreadsheet may have rounded it; save it with all its digits.")
+        self.refuse(name, (values != np.round(values)) | (abs(values) > 2**53), "it must be a whole number.")
+        return values.astype(np.int64)
+
+    def numbers(
+        self, name: str, *, required: bool = True, usual: tuple[float, float] | None = None
+    ) -> Floats:
+        """[N] finite numbers. A gap is an error if `required`, else NaN. `usual` is the range in training."""
+        column = self.column(name)
+        if column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Null):
+            values = column.cast(pl.Float64).to_numpy(writable=True)
+        elif column.dtype == pl.Duration:
+            values = (column.dt.total_milliseconds() / 86_400_000).to_numpy(writable=True)
+        else:
+            values = self._parse(name, usual)
+        self.refuse(name, np.isinf(values), "a number must be finite; correct or empty the cell.")
+        if required:
+            self.refuse(name, np.isnan(values), "every row needs a number here.")
+        return values
+
+    def days(self, name: str) -> Floats:
+        """[N] dates as days since 1970-01-01 (UTC), NaN for a gap."""
+        column = self.column(name)
+        if column.dtype in (pl.Date, pl.Datetime):
+            return dates.from_typed(column).to_numpy(writable=True)
+        text = self.text(name)
+        distinct = text.drop_nulls().unique()
+        parts = dates.split(distinct)
+        learned = self.learned.date_format if self.learned.delimiter == self.delimiter else None
+        form = self.options.date_format
+        pattern = form or (self.learned.date_format if parts["a"].null_count() else None)
+        if pattern and "%" in pattern and (parsed := dates.by_pattern(distinct, pattern)).count():
+            self.shown["date_format"] = pattern
+        elif parts["a"].count():
+            parsed = dates.days(parts, _order_of(form) or self._date_order(name, distinct, parts, learned))
+        else:  # a date cell that lost its format shows the spreadsheet's count of days
+            serial = distinct.str.strip_chars().cast(pl.Float64, strict=False)
+            parsed = (
+                serial.set(~serial.is_between(10_000, 80_000).fill_null(False), None) - dates.SERIAL_OF_1970
+            )
+            if parsed.count():
+                self.note(f"Read the numbers in {show(name)} as a spreadsheet's serial dates.")
+        bad = distinct.filter(parsed.is_null() & ~parts["gap"])
+        fault = "that is not a date like the others; correct it, or set data.date_format."
+        self.refuse(name, _among(text, bad), fault)
+        return _spread(text, distinct, parsed)
+
+    def text(self, name: str) -> pl.Series:
+        """The cells of the column `name` as text, whatever their type."""
+        column = self.column(name)
+        if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary):
+            raise DataError(f"The column {show(name)} holds {column.dtype}; it needs one value in each cell.")
+        if column.dtype == pl.Duration:
+            return column.dt.to_string("polars")
+        return column.cast(pl.String)
+
+    def _parse(self, name: str, usual: tuple[float, float] | None) -> Floats:
+        text = self.text(name)
+        plain = text.cast(pl.Float64, strict=False)
+        if plain.null_count() == text.null_count():  # most columns end here
+            if not text.str.contains(".", literal=True).any():
+                return plain.to_numpy(writable=True)
+            if self.options.decimal != "," and numerals.marks_shown(numerals.readings(text.head(200))):
+                self.shown.setdefault("decimal", ".")
+                return plain.to_numpy(writable=True)
+        distinct = text.drop_nulls().unique()
+        cells = numerals.readings(distinct)
+        bad = distinct.filter(~numerals.all_numbers(cells))
+        self.refuse(name, _among(text, bad), "that is not a number; correct or empty the cell.")
+        mark = self._decimal_mark(name, distinct, cells, usual)
+        bad = distinct.filter(cells[mark].is_null() & ~cells["gap"])
+        reason = "data.decimal says" if self.options.decimal else "other rows have"
+        fault = f"that is no number with a decimal {_MARK_NAMES[mark]}, as {reason}; write them all alike."
+        self.refuse(name, _among(text, bad), fault)
+        self._check_units(name, text, distinct, cells["unit"], cells[mark])
+        return _spread(text, distinct, cells[mark])
+
+    def _check_units(
+        self, name: str, text: pl.Series, distinct: pl.Series, unit: pl.Series, values: pl.Series
+    ) -> None:
+        units = sorted(unit.drop_nulls().unique())
+        if len(units) > 1:
+            raise DataError(f"The column {show(name)} mixes {listing(units)}; convert it to one unit.")
+        if units == ["%"]:
+            bare = unit.is_null() & (values != 0).fill_null(False)
+            if (values.filter(bare).abs() <= 1).all():
+                fault = "other rows have a % sign, so it may be a fraction or a percentage; write all alike."
+                self.refuse(name, _among(text, distinct.filter(bare)), fault)
+            self.note(f"Read {show(name)} in percent: 5% is 5.")
+
+    def _decimal_mark(
+        self, name: str, distinct: pl.Series, cells: pl.DataFrame, usual: tuple[float, float] | None
+    ) -> str:
+        if self.options.decimal:
+            return self.options.decimal
+        if marks := numerals.marks_shown(cells):
+            mark = min(sorted(marks), key=lambda mark: cells[mark].null_count())
+            self.shown.setdefault("decimal", mark)
+            return mark
+        doubtful = (cells["."] != cells[","]).fill_null(False)
+        if not doubtful.any():
+            return "."
+        texts = distinct.filter(doubtful).sort()
+        settled = self._mark_of_file() or self._mark_of_habit(texts, cells, usual)
+        if settled is None:
+            fault = (
+                "its mark could set off thousands or decimals, and nothing in the file tells which; "
+                "set data.decimal=point or data.decimal=comma."
+            )
+            self.refuse(name, _among(self.text(name), texts), fault)
+        assert settled is not None
+        if settled != "." or self.delimiter != "," or texts.str.contains(",").any():
+            value = numerals.readings(texts.head(1))[settled][0]
+            self.note(f"Read {show(texts[0])} in {show(name)} as {show(value)}; data.decimal overrides that.")
+        self.shown.setdefault("decimal", settled)
+        return settled
+
+    def _mark_of_file(self) -> str | None:
+        marks = {self.shown["decimal"]} if "decimal" in self.shown else set()
+        for column in [] if marks else self.sample.iter_columns():
+            cells = numerals.readings(column)
+            # Lists such as 1,2 and addresses such as 192.168.100.200 only look like evidence.
+            telling = not column.str.contains(r"^\s*(\d(,\d)?|(\d+\.){3}\d+)?\s*$").all()
+            if (telling or self.delimiter == ";") and numerals.all_numbers(cells).mean() > 0.9:  # type: ignore[operator]
+                marks |= numerals.marks_shown(cells)
+        return marks.pop() if len(marks) == 1 else None
+
+    def _mark_of_habit(
+        self, texts: pl.Series, cells: pl.DataFrame, usual: tuple[float, float] | None
+    ) -> str | None:
+        mark = None
+        if self.learned.decimal and self.learned.delimiter == self.delimiter:
+            mark = self.learned.decimal
+        elif self.delimiter == ",":
+            mark = "."
+        elif self.delimiter == ";":  # semicolons are there to leave the comma to decimals
+            mark = None if texts.str.contains(".", literal=True).any() else ","
+        elif texts.str.contains(r"^\s*-?\d+\.\d+\s*$").all() and not texts.str.ends_with("0").all():
+            # Bare numbers to three places throughout are a program's output; 950 beside 1.250 is not.
+            mark = "." if len(texts) == cells["."].count() or self.delimiter is None else None
+        if usual is not None:  # the two readings are a thousandfold apart, so training can tell them apart
+            fits = [m for m in ".," if cells[m].is_between(usual[0], usual[1]).all()]
+            if len(fits) == 1 and mark != fits[0]:
+                return fits[0] if mark is None else None
+        return mark
+
+    def _date_order(self, name: str, distinct: pl.Series, parts: pl.DataFrame, learned: str | None) -> str:
+        orders = dates.possible_orders(parts)
+        if not orders:
+            return "dmy"
+        if len(orders) > 1:
+            first = dates.days(parts, orders[0])
+            differs = first.ne_missing(dates.days(parts, orders[1])) | first.ne_missing(
+                dates.days(parts, orders[-1])
+            )
+            if not differs.any():
+                return orders[0]
+            others = (dates.possible_orders(dates.split(column)) for column in self.sample.iter_columns())
+            hints = {found[0] for found in others if len(found) == 1} or {_order_of(learned)}
+            orders = [order for order in orders if hints == {order}]
+            if not orders:
+                fault = "day and month could be either way round; set data.date_format=dmy or mdy (or ymd)."
+                self.refuse(name, _among(self.text(name), distinct.filter(differs)), fault)
+            self.note(f"Read the dates in {show(name)} as {orders[0]}; data.date_format overrides that.")
+        self.shown.setdefault("date_format", orders[0])
+        return orders[0]
+
+
+def _order_of(form: str | None) -> str | None:
+    """dmy, mdy or ymd, from itself or from a strptime pattern."""
+    if form is None or "%" not in form:
+        return form
+    return {"d": "dmy", "e": "dmy", "m": "mdy", "y": "ymd"}.get(form.partition("%")[2][:1].lower())
+
+
+def _among(text: pl.Series, values: pl.Series) -> NDArray[np.bool_]:
+    return text.is_in(values.implode()).fill_null(False).to_numpy()
+
+
+def _spread(text: pl.Series, distinct: pl.Series, values: pl.Series) -> Floats:
+    """Each row's value, given those of the `distinct` texts."""
+    if distinct.is_empty():
+        return np.full(len(text), np.nan)
+    return text.replace_strict(distinct, values, default=None, return_dtype=pl.Float64).to_numpy(
+        writable=True
+    )

@@ -1,0 +1,97 @@
+"""Excel workbooks."""
+
+import io
+import re
+import zipfile
+from collections.abc import Sequence
+
+import fastexcel
+import polars as pl
+
+from .errors import MAX_BYTES, MAX_SHEET_CELLS, DataError, check_limit, first_line, listing, show
+from .grid import HEAD_ROWS, Grid, find_header
+from .names import fold
+from .spec import ReadOptions
+
+
+def read_workbook(raw: bytes, options: ReadOptions, expect: Sequence[str]) -> Grid:
+    """The sheet that `options` names, or else the one that holds the expected columns."""
+    try:
+        if raw.startswith(b"PK"):
+            _check_size(raw)
+        return _read(fastexcel.read_excel(raw), options, expect)
+    except (fastexcel.FastExcelError, zipfile.BadZipFile) as error:
+        raise DataError(
+            f"The workbook cannot be opened ({first_line(error)}); it may be damaged, protected by a "
+            "password or no workbook at all. Save it again as xlsx or CSV."
+        ) from None
+
+
+def _check_size(raw: bytes) -> None:
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+        check_limit(size, MAX_BYTES, "bytes in the unpacked workbook", "Save the sheet as CSV or Parquet.")
+        for name in archive.namelist():
+            if not re.fullmatch(r"xl/worksheets/[^/]+\.xml", name):
+                continue
+            # One stray value in a far corner would make the reader allocate the whole rectangle.
+            rows = columns = 0
+            with archive.open(name) as sheet:
+                tail = b""
+                while chunk := sheet.read(1 << 24):
+                    text, tail = tail + chunk, chunk[-200:]
+                    rows = max([rows, *map(int, re.findall(rb'<row r="(\d+)"[^>]*[^/]>', text))])
+                    for letters in set(re.findall(rb'<c r="([A-Z]{2,3})\d+"[^>/]*>', text)):
+                        columns = max(columns, sum((c - 64) * 26**i for i, c in enumerate(letters[::-1])))
+            fix = "Delete stray cells far from the table, or save the sheet as CSV."
+            check_limit(rows * columns, MAX_SHEET_CELLS, "cells in a worksheet", fix)
+
+
+def _named(sheet: str | int, names: list[str]) -> str:
+    for key in (str, fold):
+        for name in names:
+            if key(name) == key(str(sheet)):
+                return name
+    if str(sheet).isdecimal() and 1 <= int(sheet) <= len(names):
+        return names[int(sheet) - 1]
+    raise DataError(
+        f"data.sheet={show(sheet)} is not in the workbook; give a number from 1, or one of {listing(names)}."
+    )
+
+
+def _read(book: fastexcel.ExcelReader, options: ReadOptions, expect: Sequence[str]) -> Grid:
+    names = book.sheet_names if options.sheet is None else [_named(options.sheet, book.sheet_names)]
+    found = {}
+    for name in names:
+        try:
+            sheet = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string")
+            rows = sheet.to_polars().head(HEAD_ROWS + (options.header_row or 0)).rows()
+            place = find_header(rows, expect, options.header_row)
+        except (DataError, fastexcel.FastExcelError):
+            if len(names) == 1:
+                raise
+            continue  # a chart, or a sheet with nothing in the row named
+        if place is not None:
+            found[name] = ((place[1], sheet.visible == "visible"), place[0], rows[place[0]], sheet.height)
+    if not found:
+        raise DataError(f"There is no table in the sheet {listing(names)}; choose another with data.sheet.")
+    best = max(entry[0] for entry in found.values())
+    fitting = [name for name, entry in found.items() if entry[0] == best]
+    if len(fitting) > 1:
+        cause = "all have the columns" if best[0] else "could each be meant"
+        raise DataError(f"The sheets {listing(fitting)} {cause}; choose one with data.sheet.")
+    _, top, header, height = found[fitting[0]]
+
+    # Loaded again below the header, so that numbers and dates keep their types and all their digits.
+    if height > top + 1:
+        cells = book.load_sheet(fitting[0], header_row=None, skip_rows=top + 1, schema_sample_rows=None)
+        frame = cells.to_polars()
+        frame.columns = [str(i) for i in range(frame.width)]
+    else:
+        frame = pl.DataFrame(schema={str(i): pl.String for i in range(len(header))})
+    held = [pl.col(c).cast(pl.String).str.strip_chars() != "" for c in frame.columns]
+    frame = frame.with_row_index("row", offset=top + 2).filter(pl.any_horizontal(held))
+    grid = Grid([cell or "" for cell in header], frame.lazy(), last_row=frame["row"][-1] if len(frame) else 0)
+    if len(names) > 1:
+        grid.notices.append(f"Read the sheet {show(fitting[0])}; data.sheet chooses another.")
+    return grid
