@@ -1,0 +1,6 @@
+# Counts that scatter far more than a Poisson's.
+defaults:
+  - counts
+  - _self_
+
+overdispersion: 0.9
