@@ -4,7 +4,7 @@ import polars as pl
 
 from .numerals import normalise
 
-SERIAL_OF_1970 = 25569  # in a spreadsheet's count of days
+_SERIAL_OF_1970 = 25569  # in a spreadsheet's count of days
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _MONTHS = {name: str(i + 1) for i, name in enumerate(_MONTH[3:-7].split("|"))}
 _SHAPE = (
@@ -71,6 +71,17 @@ def by_pattern(text: pl.Series, pattern: str) -> pl.Series:
         return from_typed(text.str.strip_chars().str.to_datetime(pattern, strict=False))
     except pl.exceptions.PolarsError:
         return pl.repeat(None, len(text), dtype=pl.Float64, eager=True)
+
+
+def compact(text: pl.Series) -> pl.Series:
+    """Dates written as one number, 20240131; null for anything else."""
+    return by_pattern(text.str.extract(r"^\s*((?:19|20)\d{6})(?:\.0)?\s*$"), "%Y%m%d")
+
+
+def serial(text: pl.Series) -> pl.Series:
+    """A spreadsheet's count of days, as a date cell shows once it loses its format; null if unlikely."""
+    number = text.str.strip_chars().cast(pl.Float64, strict=False)
+    return number.set(~number.is_between(10_000, 80_000).fill_null(False), None) - _SERIAL_OF_1970
 
 
 def from_typed(column: pl.Series) -> pl.Series:

@@ -100,8 +100,9 @@ def _code_page(raw: bytes, known: Sequence[str], learned: str | None) -> Decoded
     names = [fold(name) for name in known if not name.isascii()]
     hits = {page: sum(name in fold(_attempt(sample, page) or "") for name in names) for page in pages}
     best = max(pages, key=hits.__getitem__)
-    # Whole cells in UTF-8 beside others that are not: a file edited in two programs.
-    if any(_attempt(cell, "utf-8") and re.search(rb"[a-zA-Z0-9]", cell) for cell in cells):
+    # Accents in UTF-8 beside bytes that are not: a file edited in two programs.
+    accented = re.search(rb"[a-zA-Z]\xc3[\xa0-\xbf][a-z]", sample)
+    if accented or any(_attempt(cell, "utf-8") and re.search(rb"[a-zA-Z0-9]", cell) for cell in cells):
         strays = b"\n".join(cell for cell in cells if _attempt(cell, "utf-8") is None)
         if not _NOT_WESTERN.search(strays.decode("utf-8", "surrogateescape").translate(_STRAYS)):
             mixed = raw.decode("utf-8", "surrogateescape").translate(_STRAYS)

@@ -63,7 +63,7 @@ def read_delimited(decoded: Decoded, options: ReadOptions, expect: Sequence[str]
     if len(short):
         grid.warnings.append(
             f"The file has {count(len(short), 'row')} with fewer cells than the header (first: row "
-            f"{top + short[0] + 1}); the last cells were taken as empty, so check that none is shifted or cut."
+            f"{top + short[0] + 1}); the last cells were taken as empty, so check that none is shifted."
         )
     return grid
 
@@ -98,7 +98,7 @@ def _layout(
         below = [len(row) == len(rows[top]) for row in rows[top + 1 :] if extent(row)]
         regular = sum(below) >= 0.9 * len(below)
         several = len(rows[top]) > 1 and mark != " "
-        rank = (matches, several and regular, several, regular, mark != " ", len(rows[top]))
+        rank = (matches, several and regular, several, regular, mark != " ", sum(below), len(rows[top]))
         layouts.append((rank, mark, top, rows[top]))
     if not layouts:
         raise DataError("The file is empty or has no rows of cells; export it again.")

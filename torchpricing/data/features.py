@@ -78,8 +78,9 @@ class Feature:
                 far |= values < low / 50
             if far.any():
                 table.warnings.append(
-                    f"{show(self.name)} is far outside its range in training in {count(int(far.sum()), 'row')} "
-                    f"(first: row {table.rows[far.argmax()]}), so the price is a guess there; check its units."
+                    f"{show(self.name)} is far outside its range in training in "
+                    f"{count(int(far.sum()), 'row')} (first: row {table.rows[far.argmax()]}), "
+                    "so the price is a guess there; check its units."
                 )
         return values
 
@@ -96,9 +97,10 @@ class Feature:
 
         def position(text: str) -> int:
             key = fold(text)
-            if key in index:
-                return index[key]
-            return index.get(MISSING_LEVEL, -1) if key in GAPS else synonyms.get(answer(text), -1)
+            for spelling in (key, re.sub(r"^(\d+)[.,]0$", r"\1", key)):  # a sheet holds the level 2 as 2.0
+                if spelling in index:
+                    return index[spelling]
+            return index.get(MISSING_LEVEL, -1) if key == "na" else synonyms.get(answer(text), -1)
 
         positions = np.array([position(text) for text in texts], dtype=np.int64)
         values = positions[codes]
@@ -168,7 +170,18 @@ def _is_flag(table: Table, name: str) -> bool:
 
 def _number_share(table: Table, name: str) -> float:
     cells = numerals.readings(_probe(table, name)).filter(~pl.col("gap"))
-    return numerals.all_numbers(cells).sum() / len(cells) if len(cells) else 1.0
+    return int(numerals.all_numbers(cells).sum()) / len(cells) if len(cells) else 1.0
+
+
+def _numbered_dates(table: Table, name: str) -> bool:
+    """Whether a column holds dates such as 20240131 or, going by its name, a spreadsheet's serial dates."""
+    probe = _probe(table, name)
+    if probe.is_empty() or not probe.str.contains(r"^\s*(\d{5}|\d{8})(\.\d+)?\s*$").all():
+        return False
+    named = re.search(r"(?i:(?<![a-z])(date|datum|timestamp)(?![a-z]))|[a-z]Date", name) is not None
+    if named and not dates.serial(probe).has_nulls():
+        return True
+    return (named or probe.n_unique() >= 5) and not dates.compact(probe).has_nulls()
 
 
 def _kind(table: Table, name: str, categorical: bool) -> str:
@@ -179,6 +192,8 @@ def _kind(table: Table, name: str, categorical: bool) -> str:
         )
     if dtype in (pl.Date, pl.Datetime):
         return "category" if categorical else "date"
+    if not categorical and dtype != pl.Duration and _numbered_dates(table, name):
+        return "date"
     if dtype.is_numeric() or dtype in (pl.Duration, pl.Null):
         return "code" if categorical else "number"
     if _is_flag(table, name):
@@ -243,8 +258,9 @@ def _learn_levels(table: Table, name: str, kind: str) -> tuple[Feature, NDArray[
     n_filled = len(table) - table.column(name).null_count()
     if n_levels > MAX_LEVELS or n_levels > max(20, n_filled / 2):
         raise DataError(
-            f"{show(name)} has {n_levels:,} different values in {count(len(table), 'row')}, like an identifier "
-            f"or free text. Remove it from data.features, or group it into fewer levels (at most {MAX_LEVELS:,})."
+            f"{show(name)} has {n_levels:,} different values in {count(len(table), 'row')}, like an "
+            "identifier or free text. Remove it from data.features, or group it into fewer levels "
+            f"(at most {MAX_LEVELS:,})."
         )
     if set(spellings) == {MISSING_LEVEL}:
         raise DataError(f"The column {show(name)} has no values; remove it from data.features.")

@@ -21,6 +21,7 @@ class Grid:
     delimiter: str | None = None
     encoding: str | None = None
     doubtful_encoding: bool = False
+    workbook: bool = False
     last_row: int | None = None  # set for formats that people lay out by hand, which may end in a footer
     notices: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)

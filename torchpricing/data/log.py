@@ -57,7 +57,7 @@ def read_log(source: Any, spec: LogSpec, family: str | None = None) -> OfferLog:
     success = None if spec.success is None else str(spec.success)
     draft = responses.Response(spec.response, "", success, products=spec.products)
     price = np.stack([table.numbers(name, required=False) for name in price_names], axis=1)
-    keep = _complete_rows(table, price_names, np.isnan(price).any(axis=1), spec.response, draft.gaps(table))
+    keep = _complete_rows(table, price_names, np.isnan(price.sum(axis=1)), spec.response, draft.gaps(table))
     table, price = table.filter(keep), price[keep]
     if (negative := (price < 0).any(axis=1)).any():
         table.warnings.append(
@@ -212,8 +212,8 @@ def _complete_rows(
         )
     if lacking.mean() > 0.1:
         table.warnings.append(
-            f"{lacking.mean():.0%} of rows were dropped for lack of a price or a response, which biases demand "
-            "if they are the offers that did not sell; fill them in if so."
+            f"{lacking.mean():.0%} of rows were dropped for lack of a price or a response, which biases "
+            "demand if they are the offers that did not sell; fill them in if so."
         )
     return ~lacking
 
@@ -230,7 +230,8 @@ def _cost(table: Table, source: str | float) -> Floats:
     if gaps.any():
         cost[gaps] = median = float(np.median(cost[~gaps]))
         table.note(
-            f"Filled {count(int(gaps.sum()), 'gap')} in the cost {show(source)} with its median, {median:.6g}."
+            f"Filled {count(int(gaps.sum()), 'gap')} in the cost {show(source)} with its median, "
+            f"{median:.6g}."
         )
     return cost
 

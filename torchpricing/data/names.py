@@ -67,7 +67,8 @@ def member_names(group: str, product: str) -> tuple[str, str]:
 def group_of(name: str, product: str) -> str | None:
     """'feat' for the column 'feat.dannon' or 'dannon_feat' of the product 'dannon'."""
     words = r"[\s_.-]*".join(map(re.escape, re.split(r"[\s_.-]+", tidy(product))))
-    for pattern in (rf"(.+?)[\s_.:(\[-]*{words}[)\]]?", rf"{words}[\s_.:-]*(.+)"):
+    gap = r"(?:[\s_.:(\[-]+|(?-i:(?<=[a-z])(?=[A-Z0-9])))"  # a separator, or the step in priceA and price1
+    for pattern in (rf"(.+?){gap}{words}[)\]]?", rf"{words}{gap}(.+)"):
         if match := re.fullmatch(pattern, tidy(name), re.IGNORECASE):
             return match[1]
     return None

@@ -30,6 +30,27 @@ def normalise(text: pl.Series) -> pl.Series:
     return text.str.replace_many(["−", "–", "’"], ["-", "-", "'"]).set(gap, None)
 
 
+def bare(text: pl.Series) -> tuple[pl.Series, str | None] | None:
+    """The quick case: undecorated numbers, and the decimal mark that they show (None for whole numbers).
+
+    None where the cells need `readings`, or could have thousands marks.
+    """
+    head = text.head(1_000)
+    mark = "," if head.str.contains(",", literal=True).any() else "."
+    values = (text if mark == "." else text.str.replace(",", ".", literal=True)).cast(
+        pl.Float64, strict=False
+    )
+    if values.null_count() > text.null_count():
+        return None
+    if mark == "." and head.str.contains(r"\.(\d{0,2}|\d{4,})$|^-?(0?|\d{4,})\.").any():
+        return values, mark
+    if text.str.contains(".", literal=True).any():
+        return None
+    if mark == ".":
+        return values, None
+    return (values, mark) if head.str.contains(r",(\d{1,2}|\d{4,})$|^-?(0|\d{4,}),").any() else None
+
+
 def readings(text: pl.Series) -> pl.DataFrame:
     """For each cell of `text`: whether it is a 'gap', its 'unit', and its value if the decimal mark is '.'
     and if it is ','. A value is null where the cell is no number under that mark."""

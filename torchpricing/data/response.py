@@ -193,10 +193,13 @@ def _failures(table: Table, name: str, success: str) -> tuple[str, ...]:
             f"data.success={show(success)} is not in {show(name)}, which holds {listing(values)}."
         )
     if len(failures) > 1 and not binary:
-        table.warnings.append(
-            f"Only {show(success)} in {show(name)} counts as a sale, and all of {listing(failures)} as none; "
-            "correct or remove the rows if any of those is a sale or is still open."
-        )
+        sentence = f"Only {show(success)} in {show(name)} counts as a sale, and {listing(failures)} as none"
+        keys = [_key(failure) for failure in failures]
+        misspelt = difflib.get_close_matches(_key(success), keys, cutoff=0.75)
+        if misspelt or any(key in ("pending", "open", "in progress") or answer(key) for key in keys):
+            table.warnings.append(f"{sentence}; correct or remove the rows that are sales or still open.")
+        else:
+            table.note(f"{sentence}.")
     return failures
 
 
@@ -213,7 +216,7 @@ def _other_choices(table: Table, draft: Response) -> tuple[str, ...]:
         )
     if unsold:
         table.warnings.append(
-            f"No row chose {listing(unsold)}, so the log cannot tell its demand; remove it from data.products."
+            f"No row chose {listing(unsold)}, so its demand is unknown; remove it from data.products."
         )
     if strange:
         texts, codes = table.labels(name)

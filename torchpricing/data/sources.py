@@ -162,6 +162,7 @@ def _load(grid: Grid, options: ReadOptions, keep: Collection[str] | None) -> Tab
         options=options,
         delimiter=grid.delimiter,
         encoding=grid.encoding,
+        workbook=grid.workbook,
         notices=grid.notices,
         warnings=grid.warnings,
     )
@@ -175,7 +176,7 @@ def _without_trimmings(frame: pl.DataFrame, grid: Grid, kept: list[int]) -> pl.D
     if all(frame[str(i)].dtype == pl.String for i in kept):
         named = [i for i in kept if grid.header[i].strip()]
         same = [pl.col(str(i)).str.strip_chars(" \ufeff") == grid.header[i].strip() for i in named]
-        repeats = frame.filter(pl.all_horizontal(same))["row"] if len(same) > 1 else []
+        repeats = frame.filter(pl.all_horizontal(same) if len(same) > 1 else False)["row"]
         if len(repeats):
             frame = frame.filter(~pl.col("row").is_in(list(repeats)))
             grid.notices.append(f"Skipped {count(len(repeats), 'row')} repeating the header.")

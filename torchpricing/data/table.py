@@ -42,6 +42,7 @@ class Table:
     options: ReadOptions
     delimiter: str | None = None
     encoding: str | None = None
+    workbook: bool = False
     notices: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     learned: Habits = field(default_factory=Habits)
@@ -98,7 +99,7 @@ class Table:
         return distinct.to_list(), text.cast(pl.Enum(distinct)).to_physical().to_numpy().astype(np.int64)
 
     def flags(self, name: str, *, required: bool = True) -> Floats:
-        """[N] 1.0 for yes, true or 1 and 0.0 for no, false or 0. A gap is an error if `required`, else NaN."""
+        """[N] 1.0 for yes, true or 1; 0.0 for no, false or 0. A gap is an error if `required`, else NaN."""
         texts, codes = self.labels(name)
         values = np.array([answer(text) for text in texts], dtype=np.float64)
         allowed = np.array([not required and fold(text) in GAPS for text in texts], dtype=bool)
@@ -147,12 +148,9 @@ class Table:
             self.shown["date_format"] = pattern
         elif parts["a"].count():
             parsed = dates.days(parts, _order_of(form) or self._date_order(name, distinct, parts, learned))
-        else:  # a date cell that lost its format shows the spreadsheet's count of days
-            serial = distinct.str.strip_chars().cast(pl.Float64, strict=False)
-            parsed = (
-                serial.set(~serial.is_between(10_000, 80_000).fill_null(False), None) - dates.SERIAL_OF_1970
-            )
-            if parsed.count():
+        else:
+            parsed = dates.compact(distinct).fill_null(serials := dates.serial(distinct))
+            if serials.count():
                 self.note(f"Read the numbers in {show(name)} as a spreadsheet's serial dates.")
         bad = distinct.filter(parsed.is_null() & ~parts["gap"])
         fault = "that is not a date like the others; correct it, or set data.date_format."
@@ -170,15 +168,19 @@ class Table:
 
     def _parse(self, name: str, usual: tuple[float, float] | None) -> Floats:
         text = self.text(name)
-        plain = text.cast(pl.Float64, strict=False)
-        if plain.null_count() == text.null_count():  # most columns end here
-            if not text.str.contains(".", literal=True).any():
-                return plain.to_numpy(writable=True)
-            if self.options.decimal != "," and numerals.marks_shown(numerals.readings(text.head(200))):
-                self.shown.setdefault("decimal", ".")
-                return plain.to_numpy(writable=True)
+        if bare := numerals.bare(text):  # most columns end here
+            values, mark = bare
+            if mark is None or mark == (self.options.decimal or mark):
+                if mark:
+                    self.shown.setdefault("decimal", mark)
+                return values.to_numpy(writable=True)
         distinct = text.drop_nulls().unique()
         cells = numerals.readings(distinct)
+        if self.workbook and ("," in numerals.marks_shown(cells) or self.options.decimal == ","):
+            # A number cell among text cells has a point whatever the text has.
+            number = distinct.str.contains(r"^-?\d+\.\d+$")
+            cells = cells.with_columns(pl.coalesce(",", pl.when(number).then(".")).alias(","))
+            cells = cells.with_columns(pl.when(~number).then(".").alias("."))
         bad = distinct.filter(~numerals.all_numbers(cells))
         self.refuse(name, _among(text, bad), "that is not a number; correct or empty the cell.")
         mark = self._decimal_mark(name, distinct, cells, usual)
@@ -229,13 +231,17 @@ class Table:
         self.shown.setdefault("decimal", settled)
         return settled
 
+    def _evidence(self, pattern: str) -> list[pl.Series]:
+        """The first rows of those columns of the whole file in which `pattern` occurs."""
+        return [column for column in self.sample.iter_columns() if column.str.contains(pattern).any()][:50]
+
     def _mark_of_file(self) -> str | None:
         marks = {self.shown["decimal"]} if "decimal" in self.shown else set()
-        for column in [] if marks else self.sample.iter_columns():
+        for column in [] if marks else self._evidence(r"\d[.,]\d"):
             cells = numerals.readings(column)
             # Lists such as 1,2 and addresses such as 192.168.100.200 only look like evidence.
             telling = not column.str.contains(r"^\s*(\d(,\d)?|(\d+\.){3}\d+)?\s*$").all()
-            if (telling or self.delimiter == ";") and numerals.all_numbers(cells).mean() > 0.9:  # type: ignore[operator]
+            if (telling or self.delimiter == ";") and numerals.all_numbers(cells).to_numpy().mean() > 0.9:
                 marks |= numerals.marks_shown(cells)
         return marks.pop() if len(marks) == 1 else None
 
@@ -252,11 +258,16 @@ class Table:
         elif texts.str.contains(r"^\s*-?\d+\.\d+\s*$").all() and not texts.str.ends_with("0").all():
             # Bare numbers to three places throughout are a program's output; 950 beside 1.250 is not.
             mark = "." if len(texts) == cells["."].count() or self.delimiter is None else None
-        if usual is not None:  # the two readings are a thousandfold apart, so training can tell them apart
-            fits = [m for m in ".," if cells[m].is_between(usual[0], usual[1]).all()]
-            if len(fits) == 1 and mark != fits[0]:
-                return fits[0] if mark is None else None
-        return mark
+        if usual is None:
+            return mark
+        # The two readings are a thousandfold apart, so the range in training can tell them apart.
+        low, high = min(usual[0] / 5, usual[0] * 5), max(usual[1] / 5, usual[1] * 5)
+        fits = [m for m in ".," if cells[m].is_between(low, high).all()]
+        if len(fits) != 1 or fits == [mark]:
+            return mark
+        if mark is None or fits == [self.learned.decimal]:
+            return fits[0]
+        return mark if self.delimiter == "," and not texts.str.contains(",").any() else None
 
     def _date_order(self, name: str, distinct: pl.Series, parts: pl.DataFrame, learned: str | None) -> str:
         orders = dates.possible_orders(parts)
@@ -269,8 +280,10 @@ class Table:
             )
             if not differs.any():
                 return orders[0]
-            others = (dates.possible_orders(dates.split(column)) for column in self.sample.iter_columns())
-            hints = {found[0] for found in others if len(found) == 1} or {_order_of(learned)}
+            others = (
+                dates.possible_orders(dates.split(column)) for column in self._evidence(r"\d[-/]\d+[-/]\d")
+            )
+            hints = {found[0] for found in others if len(found) == 1} or {_order_of(learned) or ""}
             orders = [order for order in orders if hints == {order}]
             if not orders:
                 fault = "day and month could be either way round; set data.date_format=dmy or mdy (or ymd)."

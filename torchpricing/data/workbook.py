@@ -87,11 +87,32 @@ def _read(book: fastexcel.ExcelReader, options: ReadOptions, expect: Sequence[st
         cells = book.load_sheet(fitting[0], header_row=None, skip_rows=top + 1, schema_sample_rows=None)
         frame = cells.to_polars()
         frame.columns = [str(i) for i in range(frame.width)]
+        frame = _mark_true_numbers(frame, book, fitting[0], top + 1)
     else:
         frame = pl.DataFrame(schema={str(i): pl.String for i in range(len(header))})
     held = [pl.col(c).cast(pl.String).str.strip_chars() != "" for c in frame.columns]
     frame = frame.with_row_index("row", offset=top + 2).filter(pl.any_horizontal(held))
     grid = Grid([cell or "" for cell in header], frame.lazy(), last_row=frame["row"][-1] if len(frame) else 0)
+    grid.workbook = True
     if len(names) > 1:
         grid.notices.append(f"Read the sheet {show(fitting[0])}; data.sheet chooses another.")
     return grid
+
+
+def _mark_true_numbers(
+    frame: pl.DataFrame, book: fastexcel.ExcelReader, sheet: str, skip: int
+) -> pl.DataFrame:
+    """Write a number cell among text cells as 1.2340, since the text 1.234 may mean thousands."""
+    texts = frame.select(pl.col(pl.String))
+    doubtful = {c.name: c.str.contains(r"^-?[1-9]\d{0,2}\.\d{3}$") for c in texts.iter_columns()}
+    if not any(cells.any() for cells in doubtful.values()):
+        return frame
+    # Asked for booleans, the reader converts number cells and gives null for text.
+    numbers = book.load_sheet(sheet, header_row=None, skip_rows=skip, dtypes="boolean").to_polars()
+    return frame.with_columns(
+        pl.when(cells & numbers.to_series(int(name)).is_not_null())
+        .then(pl.col(name) + "0")
+        .otherwise(name)
+        .alias(name)
+        for name, cells in doubtful.items()
+    )
