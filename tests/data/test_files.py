@@ -229,3 +229,8 @@ def test_limits(tmp_path, monkeypatch):
     monkeypatch.setattr(delimited, "MAX_ROWS", 3)
     with pytest.raises(DataError, match="Too many rows"):
         read_table(saved(tmp_path, CSV))
+
+
+def test_an_empty_column_in_a_sheet_is_not_logged(tmp_path, caplog):
+    table = read_table(book(tmp_path, {"A": [["p", "note", "y"], [1, None, 0]]}))
+    assert (table.frame.rows(), caplog.records) == ([(1, None, 0)], [])

@@ -80,6 +80,7 @@ def test_what_settles_three_digits(column, cells, keys, first):
         (["$5", "6 €"], {}, "mixes"),
         (["5%", "0.06"], {}, "Row 3 .*fraction"),
         (["1", "inf"], {}, "Row 3 .*finite"),
+        (["1", "1e200"], {}, "Row 3 .*finite"),
         (["1", "12k"], {}, "Row 3 .*not a number"),
         (["1", "1 2"], {}, "not a number"),
         (["1", "(2"], {}, "not a number"),

@@ -128,7 +128,8 @@ class Table:
             values = (column.dt.total_milliseconds() / 86_400_000).to_numpy(writable=True)
         else:
             values = self._parse(name, usual)
-        self.refuse(name, np.isinf(values), "a number must be finite; correct or empty the cell.")
+        # Anything larger is a system's code for no value, and would overflow a fit.
+        self.refuse(name, abs(values) > 1e30, "a number must be finite and under 1e30; correct or empty it.")
         if required:
             self.refuse(name, np.isnan(values), "every row needs a number here.")
         return values

@@ -1,6 +1,7 @@
 """Excel workbooks."""
 
 import io
+import logging
 import re
 import zipfile
 from collections.abc import Sequence
@@ -16,6 +17,12 @@ from .spec import ReadOptions
 
 def read_workbook(raw: bytes, options: ReadOptions, expect: Sequence[str]) -> Grid:
     """The sheet that `options` names, or else the one that holds the expected columns."""
+
+    def worth_logging(record: logging.LogRecord) -> bool:  # an empty column is no news to the user
+        return not record.getMessage().startswith("Could not determine dtype")
+
+    logger = logging.getLogger("fastexcel.types.dtype")
+    logger.addFilter(worth_logging)
     try:
         if raw.startswith(b"PK"):
             _check_size(raw)
@@ -25,6 +32,8 @@ def read_workbook(raw: bytes, options: ReadOptions, expect: Sequence[str]) -> Gr
             f"The workbook cannot be opened ({first_line(error)}); it may be damaged, protected by a "
             "password or no workbook at all. Save it again as xlsx or CSV."
         ) from None
+    finally:
+        logger.removeFilter(worth_logging)
 
 
 def _check_size(raw: bytes) -> None:
