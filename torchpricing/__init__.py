@@ -1,3 +1,7 @@
 """Online pricing by ε-policy gradient."""
 
+from torchpricing.agent import Agent, Quote
+from torchpricing.config import make_agent
+
 __version__ = "1.0.0"
+__all__ = ["Agent", "Quote", "make_agent"]

@@ -1,0 +1,3 @@
+# Adam for every layer.
+defaults: [natural, _self_]
+natural: false

@@ -1,0 +1,6 @@
+# η = scale / √t
+_target_: torchpricing.schedules.Power
+scale: 30.0
+power: 0.5
+floor: 0.0
+ceiling: 1.0

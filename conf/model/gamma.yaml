@@ -1,0 +1,4 @@
+# Positive amounts.
+defaults: [auto, _self_]
+family:
+  _target_: torchpricing.models.Gamma

@@ -1,0 +1,4 @@
+# Counts.
+defaults: [auto, _self_]
+family:
+  _target_: torchpricing.models.Poisson

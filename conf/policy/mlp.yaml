@@ -1,0 +1,3 @@
+_target_: torchpricing.policies.MLP
+width: 48
+depth: 1

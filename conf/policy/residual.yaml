@@ -1,0 +1,3 @@
+_target_: torchpricing.policies.Residual
+width: 32
+depth: 2

@@ -1,0 +1,3 @@
+# The same ε for ever.
+_target_: torchpricing.schedules.Constant
+value: 0.05

@@ -1,0 +1,141 @@
+"""When and how the agent learns from what it has observed."""
+
+import logging
+import math
+
+import numpy as np
+import torch
+
+from torchpricing.agent.history import History
+from torchpricing.estimation.lbfgs import FitError
+from torchpricing.exploration import Kernel
+from torchpricing.objective import Objective
+from torchpricing.part import Part
+from torchpricing.policies import Policy
+from torchpricing.problem import Problem, number, whole_number
+from torchpricing.schedules import Schedule
+
+logger = logging.getLogger("torchpricing")
+
+
+class Learner(Part):
+    """Steps 2 and 3 of the method, in blocks that grow as the agent settles.
+
+    θ is refitted on all offers each time they have grown by the share `refit_growth`, takes a cheap step
+    each time they have grown by `step_growth`, and the policy follows both. A block has at least
+    `least_block` offers. Growth counts from the last jump in demand, and `watch_growth` sets how often
+    the model looks for one. With growths of 0 and blocks of 1, this is the paper's Algorithm 1.
+    """
+
+    saved = ("history", "seen", "origin", "stepped", "watched", "due", "step_due", "refit_due", "latest")
+
+    def __init__(
+        self,
+        refit_growth: float = 0.3,
+        step_growth: float = 0.06,
+        watch_growth: float = 0.005,
+        least_block: int = 10,
+        capacity: int = 65536,
+    ) -> None:
+        self.refit_growth = number("refit_growth", refit_growth)
+        self.step_growth = number("step_growth", step_growth)
+        self.watch_growth = number("watch_growth", watch_growth)
+        self.least_block = whole_number("least_block", least_block, 1)
+        self.history = History(capacity)
+
+    def bind(self, problem: Problem) -> None:
+        super().bind(problem)
+        self.history.bind(problem)
+        self.seen = 0  # offers learned from, or waiting for their block
+        self.origin = 0  # how many of them came before the last jump in demand
+        self.stepped = self.watched = 0  # rows of the history that the model has stepped on, or looked at
+        self.due = self.step_due = self.refit_due = self.least_block
+        self.latest: dict[str, float] = {}
+
+    def attach(
+        self, objective: Objective, policy: Policy, kernel: Kernel, schedule: Schedule, lr_schedule: Schedule
+    ) -> None:
+        """Take the parts that learning changes or follows."""
+        self.objective, self.model, self.policy, self.kernel = objective, objective.model, policy, kernel
+        self.schedule, self.lr_schedule = schedule, lr_schedule
+
+    @property
+    def age(self) -> int:
+        """Offers seen since the last jump in demand."""
+        return self.seen - self.origin
+
+    def observed(self, n: int) -> None:
+        """n rows have joined the history; learn if a block is due."""
+        self.seen += n
+        if self.seen >= self.due:
+            with torch.inference_mode(False), torch.enable_grad():
+                self._learn()
+
+    def fit(self, n: int) -> None:
+        """The n rows of a log have joined the history; learn from all of it, to convergence."""
+        self.seen += n
+        with torch.inference_mode(False), torch.enable_grad():
+            self._refit(thorough=True)
+            self._follow(thorough=True)
+        self._plan()
+
+    def retrain(self) -> None:
+        """Climb a changed objective to its top, on the model as it is."""
+        if self.history.size:
+            with torch.inference_mode(False), torch.enable_grad():
+                self._follow(thorough=True)
+
+    def _learn(self) -> None:
+        history, model = self.history, self.model
+        surprised = model.surprised(history.offers(self.watched))
+        if surprised or self.seen >= self.refit_due or history.size >= history.capacity:
+            self._refit(thorough=False)
+            self._follow(thorough=False)
+        elif self.seen >= self.step_due:
+            if not self._cheap_step():
+                self._refit(thorough=False)
+            self._follow(thorough=False)
+        self._plan()
+
+    def _cheap_step(self) -> bool:
+        try:
+            return self.model.update(self.history.offers(self.stepped))
+        except FitError:
+            return False
+
+    def _refit(self, thorough: bool) -> None:
+        history, model = self.history, self.model
+        good, changed_at = model.state(), model.changed_at
+        try:
+            model.refit(history.offers(), thorough)
+        except (FitError, torch.linalg.LinAlgError, np.linalg.LinAlgError) as error:
+            model.restore(good)
+            self.latest["failed_fits"] = self.latest.get("failed_fits", 0) + 1
+            logger.warning("A fit on %d offers failed (%s); keeping the last good θ.", self.seen, error)
+        if model.changed_at != changed_at:
+            offers = history.offers()
+            self.origin = max(
+                0, self.seen - round(float(offers.weight[offers.time >= model.changed_at].sum()))
+            )
+        if history.size >= history.capacity:
+            with torch.no_grad():
+                history.compact(*model.summarise(history.offers()))
+        self.refit_due = self._after(self.refit_growth)
+        self.latest["loss"] = model.mean_loss
+
+    def _follow(self, thorough: bool) -> None:
+        """Bring the policy and the kernel up to the model."""
+        t = max(1, self.age)
+        rate = self.lr_schedule(t)
+        self.latest |= {"learning_rate": rate} | self.policy.improve(self.history.sample, rate, thorough)
+        self.kernel.adapt(self.objective, self.policy, self.history.sample, t, min(1.0, self.schedule(t)))
+        self.stepped, self.step_due = self.history.size, self._after(self.step_growth)
+
+    def _plan(self) -> None:
+        self.watched = self.history.size
+        watch_due = max(self._after(self.watch_growth), self.seen + 4 * self.least_block)
+        full = self.seen + self.history.capacity - self.history.size
+        self.due = min(self.refit_due, self.step_due, watch_due, full)
+
+    def _after(self, growth: float) -> int:
+        return self.seen + max(self.least_block, math.ceil(growth * self.age))

@@ -1,0 +1,125 @@
+"""Build an agent from the command line's words, without touching Hydra's global state."""
+
+import threading
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.utils import create_config_search_path
+from hydra.core.utils import setup_globals
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from hydra.utils import instantiate
+from omegaconf import DictConfig, OmegaConf, open_dict
+from omegaconf.errors import OmegaConfBaseException
+
+from torchpricing import models
+from torchpricing.agent import Agent
+from torchpricing.policies import NetworkPolicy, Policy
+
+_PACKAGE = Path(__file__).resolve().parent
+CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+"""conf/ lies inside an installed package, and beside it in a checkout."""
+
+_LOCK = threading.Lock()  # Hydra's parser and plugin registry are shared by all threads
+_PARTS = ("reward", "exploration", "schedule", "lr_schedule", "learner")
+
+
+def compose(overrides: Iterable[str] = ()) -> DictConfig:
+    """The config that `torchpricing train` would use with these overrides."""
+    words = overrides.split() if isinstance(overrides, str) else list(overrides)
+    if not all(isinstance(word, str) for word in words):
+        raise ValueError(f"overrides must be strings such as 'model=poisson', not {words!r}")
+    with _LOCK:
+        # A loader of our own, because hydra.compose needs the global one, which a host app may hold.
+        setup_globals()
+        loader = ConfigLoaderImpl(create_config_search_path(str(CONFIG_DIR)))
+        try:
+            cfg = loader.load_configuration("config", words, RunMode.RUN, from_shell=False)
+        except (HydraException, OmegaConfBaseException) as error:
+            raise ValueError(explain(error)) from None
+    with open_dict(cfg):
+        del cfg["hydra"]
+    return cfg
+
+
+def explain(error: BaseException) -> str:
+    """Hydra's message on one line, without its search path."""
+    return " ".join(str(error).split("Config search path:")[0].split("full_key:")[0].split())
+
+
+def make_agent(
+    n_features: int, price_range: Any, overrides: Iterable[str] | None = None, seed: int | None = None
+) -> Agent:
+    """An agent for customers with `n_features` features and prices in `price_range`.
+
+    `price_range` is `(low, high)`, or one such pair for each of several products. `overrides` are the
+    command line's words, such as `["model=poisson", "policy=linear"]`. `seed` wins over a `seed=` among
+    them, and the default is 0.
+    """
+    return build_agent(compose(overrides or ()), n_features, price_range, seed=seed)
+
+
+def build_agent(
+    cfg: DictConfig,
+    n_features: int,
+    price_range: Any,
+    *,
+    family: str = "bernoulli",
+    outside_option: bool = True,
+    product_features: Mapping[str, Sequence[int]] | None = None,
+    seed: int | None = None,
+) -> Agent:
+    """The agent that `cfg` describes; `family` and `outside_option` settle what it leaves at `auto`."""
+    try:
+        resolved: Any = {
+            name: OmegaConf.to_container(cfg[name], resolve=True, throw_on_missing=True)
+            for name in ("model", "policy", "ascent", *_PARTS)
+            if cfg.get(name) is not None
+        }
+    except OmegaConfBaseException as error:
+        key = getattr(error, "full_key", "")
+        raise ValueError(f"{explain(error)}; give it as {key}=…") from None
+    _settle_family(resolved["model"], family, outside_option)
+    if isinstance(function := resolved["reward"].get("function"), str):
+        resolved["reward"]["function"] = _build("reward", {"_target_": function, "_partial_": True}).func
+    return Agent(
+        n_features,
+        price_range,
+        model=_build("model", resolved["model"]),
+        policy=_build_policy(resolved),
+        product_features=product_features,
+        seed=cfg.seed if seed is None else seed,
+        device=cfg.device,
+        **{name: _build(name, resolved[name]) for name in _PARTS if name in resolved},
+    )
+
+
+def _settle_family(node: dict[str, Any], family: str, outside_option: bool) -> None:
+    """Replace `auto`, also in a family that wraps another."""
+    if node.get("family") == "auto":
+        node["family"] = {"_target_": f"{models.__name__}.{family.capitalize()}"}
+        if family == "multinomial":
+            node["family"]["outside_option"] = "auto"
+    if node.get("outside_option") == "auto":
+        node["outside_option"] = outside_option
+    if isinstance(node.get("family"), dict):
+        _settle_family(node["family"], family, outside_option)
+
+
+def _build_policy(config: dict[str, Any]) -> Policy:
+    factory = _build("policy", config["policy"] | {"_partial_": True})
+    if isinstance(factory.func, type) and issubclass(factory.func, Policy):
+        return _build("policy", config["policy"])
+    return NetworkPolicy(factory, _build("ascent", config["ascent"]))
+
+
+def _build(name: str, node: Any) -> Any:
+    try:
+        return instantiate(node, _convert_="all")
+    except HydraException as error:
+        cause: BaseException = error
+        while isinstance(cause, HydraException) and cause.__cause__ is not None:
+            cause = cause.__cause__
+        raise ValueError(f"{name}: {explain(cause)}") from error

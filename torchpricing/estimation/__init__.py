@@ -1,0 +1,1 @@
+"""The numerics of fitting θ: L-BFGS, the likelihood over many rows, and score tests."""

@@ -1,0 +1,81 @@
+"""The loss of a GLM over many rows, with its gradient and curvature in closed form."""
+
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torchpricing.offers import Offers
+
+if TYPE_CHECKING:
+    from torchpricing.models.family import Family
+
+_CHUNK = 2**19
+_CACHE = 2**24
+
+
+class Likelihood:
+    """Σ weight · loss(ψθ, y) at a dispersion of 1, where `design` maps offers to ψ [n, K, width].
+
+    ψ is built in chunks that fit the processor's cache, and kept only while it is small, so that memory
+    does not grow with rows × columns.
+    """
+
+    def __init__(
+        self, family: "Family", offers: Offers, design: Callable[[Offers], Tensor], width: int
+    ) -> None:
+        self.family, self.offers, self.design = family, offers, design
+        cells = width * offers.price.shape[1]
+        self._size = max(256, _CHUNK // cells)
+        self._kept = list(self._build()) if len(offers) * cells <= _CACHE else None
+
+    def _build(self) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
+        for start in range(0, len(self.offers), self._size):
+            rows = slice(start, start + self._size)
+            chunk = self.offers[rows]
+            yield rows, self.design(chunk), chunk.y.contiguous(), chunk.weight.contiguous()
+
+    def _chunks(self) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
+        return self._build() if self._kept is None else iter(self._kept)
+
+    def predict(self, theta: Tensor) -> Tensor:
+        """w [N, K]"""
+        return torch.cat([_times(psi, theta) for _, psi, _, _ in self._chunks()])
+
+    def __call__(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """The loss and its gradient [d]."""
+        value, gradient = theta.new_zeros(()), torch.zeros_like(theta)
+        for _, psi, y, weight in self._chunks():
+            w = _times(psi, theta)
+            value += weight @ self.family.loss(w, y)
+            gradient -= (self.family.score(w, y) * weight[:, None]).flatten() @ psi.flatten(0, 1)
+        return value, gradient
+
+    def quadratic(self, w: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The loss's expansion around `w` [N, K], which ψ need not be able to express.
+
+        Returns the curvature H [d, d]; `anchor` [d], such that H⁻¹·anchor reproduces w best; and the
+        score [d], such that H⁻¹(anchor + score) minimises the expansion.
+        """
+        parts = []
+        for rows, psi, y, weight in self._chunks():
+            root = weight.sqrt()[:, None, None]
+            white = (self.family.whiten(w[rows], psi) * root).flatten(0, 1)
+            anchor = (self.family.whiten(w[rows], w[rows, :, None]) * root).flatten() @ white
+            score = (self.family.score(w[rows], y) * weight[:, None]).flatten() @ psi.flatten(0, 1)
+            parts.append((white.T @ white, anchor, score))
+        curvature, anchor, score = (torch.stack(part).sum(0) for part in zip(*parts, strict=True))
+        return curvature, anchor, score
+
+    def leverage(self, w: Tensor, covariance: Tensor) -> Tensor:
+        """[N]: each row's share in what is known of θ."""
+        shares = []
+        for rows, psi, _, weight in self._chunks():
+            white = self.family.whiten(w[rows], psi)
+            shares.append(((white @ covariance) * white).sum((1, 2)) * weight)
+        return torch.cat(shares)
+
+
+def _times(psi: Tensor, theta: Tensor) -> Tensor:
+    return (psi.flatten(0, 1) @ theta).view(psi.shape[:2])

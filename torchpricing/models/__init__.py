@@ -1,0 +1,30 @@
+"""Demand models: a family for the response, and a map from customer and price to its parameter."""
+
+from torchpricing.models.base import DemandModel
+from torchpricing.models.drift import Drift
+from torchpricing.models.families import Bernoulli, Gamma, Gaussian, Multinomial, Poisson
+from torchpricing.models.family import ExponentialFamily, Family
+from torchpricing.models.feature_map import FeatureMap
+from torchpricing.models.flexible import FlexibleMap
+from torchpricing.models.glm import GLM
+from torchpricing.models.linear import LinearMap
+from torchpricing.models.priors import Hierarchical, Prior, Ridge
+
+__all__ = [
+    "GLM",
+    "Bernoulli",
+    "DemandModel",
+    "Drift",
+    "ExponentialFamily",
+    "Family",
+    "FeatureMap",
+    "FlexibleMap",
+    "Gamma",
+    "Gaussian",
+    "Hierarchical",
+    "LinearMap",
+    "Multinomial",
+    "Poisson",
+    "Prior",
+    "Ridge",
+]

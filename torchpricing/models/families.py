@@ -1,0 +1,239 @@
+"""The built-in families: buy or not, counts, real and positive amounts, and choice among products."""
+
+import math
+from abc import abstractmethod
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.nn.functional import logsigmoid, pad
+
+from torchpricing.models.family import ExponentialFamily, Family
+from torchpricing.problem import Array, number
+
+_MOST_OUTCOMES = 4096
+_MOST_NODES = 257
+_LEAST_NODES = 16
+_LARGEST_EXPONENT = 60.0
+
+
+def _exp(w: Tensor) -> Tensor:
+    """exp, continued by its tangent where no real response lies, so that a line search cannot overflow."""
+    capped = w.clamp(max=_LARGEST_EXPONENT)
+    return capped.exp() * (1 + (w - capped))
+
+
+def _refuse(family: Family, y: Array, bad: NDArray[np.bool_], allowed: str) -> None:
+    if bad.any():
+        row = int(np.argwhere(bad)[0][0])
+        shown = f"{y[row, 0]:g}" if y.shape[1] == 1 else str(y[row].tolist())
+        raise ValueError(
+            f"the response in row {row} is {shown}, but the {family.name} model needs {allowed}; "
+            "correct it or choose another model"
+        )
+
+
+def _average(y: Tensor, weight: Tensor) -> Tensor:
+    return weight @ y / weight.sum()
+
+
+class _Independent(Family):
+    """Each product's response is drawn on its own."""
+
+    @abstractmethod
+    def _curvature(self, w: Tensor) -> Tensor:
+        """The loss's expected second derivative [B, K]."""
+
+    @abstractmethod
+    def _nodes(self, w: Tensor, dispersion: float, count: int) -> tuple[Tensor, Tensor]:
+        """Up to `count` values of each response [B, K, Q], and their unnormalised log-probabilities."""
+
+    def whiten(self, w: Tensor, rows: Tensor) -> Tensor:
+        return rows * self._curvature(w).sqrt()[..., None]
+
+    def outcomes(self, w: Tensor, dispersion: float = 1.0) -> tuple[Tensor, Tensor]:
+        k = w.shape[1]
+        count = min(_MOST_NODES, max(_LEAST_NODES, round(_MOST_OUTCOMES ** (1 / k))))
+        values, log_weights = self._nodes(w[..., None], dispersion, count)
+        q = values.shape[-1]
+        if q**k > _MOST_OUTCOMES:
+            raise ValueError(
+                f"a reward that is not linear in y needs {q}^{k} terms for {k} {self.name} products, "
+                f"over the limit of {_MOST_OUTCOMES}; declare the reward linear, or price fewer products"
+            )
+        products = torch.arange(k, device=w.device)
+        which = torch.arange(q**k, device=w.device)[:, None] // q**products % q
+        return values[:, products, which], log_weights.softmax(-1)[:, products, which].prod(-1)
+
+
+class Bernoulli(_Independent, ExponentialFamily):
+    """Buy or not, with the logit link."""
+
+    name = "bernoulli"
+
+    def cumulant(self, w: Tensor) -> Tensor:
+        return -logsigmoid(-w).sum(-1)
+
+    def mean(self, w: Tensor) -> Tensor:
+        return w.sigmoid()
+
+    def check(self, y: Array) -> None:
+        _refuse(self, y, y * y != y, "0 or 1")
+
+    def _curvature(self, w: Tensor) -> Tensor:
+        rarer = (-w.abs()).sigmoid()
+        return rarer * (1 - rarer)
+
+    def _nodes(self, w: Tensor, dispersion: float, count: int) -> tuple[Tensor, Tensor]:
+        y = w.new_tensor([0.0, 1.0]).expand(*w.shape[:2], 2)
+        return y, y * w
+
+
+class Poisson(_Independent, ExponentialFamily):
+    """Counts, with the log link. Standard errors grow with any overdispersion."""
+
+    name = "poisson"
+    least_dispersion = 1.0
+    price_effect = (-0.5, 0.4)
+
+    def cumulant(self, w: Tensor) -> Tensor:
+        return _exp(w).sum(-1)
+
+    def mean(self, w: Tensor) -> Tensor:
+        return w.clamp(max=_LARGEST_EXPONENT).exp()
+
+    def check(self, y: Array) -> None:
+        _refuse(self, y, np.abs(y - np.abs(np.rint(y))) > 1e-6 * (1 + np.abs(y)), "a count: 0, 1, 2, …")
+
+    def typical(self, y: Tensor, weight: Tensor) -> tuple[Tensor, float]:
+        return (_average(y, weight) + 0.5 / weight.sum()).log(), 1.0
+
+    def pearson(self, w: Tensor, y: Tensor) -> Tensor:
+        mean = self.mean(w)
+        return (y - mean).square() / mean.clamp(min=1e-3)
+
+    def log_likelihood(self, w: Tensor, y: Tensor, dispersion: float = 1.0) -> Tensor:
+        return -self.loss(w, y) - (y + 1).lgamma().sum(-1)
+
+    def _curvature(self, w: Tensor) -> Tensor:
+        return self.mean(w)
+
+    def _nodes(self, w: Tensor, dispersion: float, count: int) -> tuple[Tensor, Tensor]:
+        mean = self.mean(w.detach())
+        reach = 7 * mean.sqrt() + 8
+        first = (mean - reach).floor().clamp(min=0)
+        needed = mean + reach - first
+        count = min(count, int(needed.max()) + 2)
+        y = first + (needed / count).ceil() * torch.arange(count, device=w.device)
+        return y, y * w - (y + 1).lgamma()
+
+
+class Gaussian(_Independent, ExponentialFamily):
+    """Real amounts, with the identity link. `noise` is their deviation, if known; else it is estimated."""
+
+    name = "gaussian"
+    price_effect = (-0.4, 0.4)
+
+    def __init__(self, noise: float | None = None) -> None:
+        if noise is None:
+            self.least_dispersion = 0.0
+        else:
+            self.dispersion = number("noise", noise, open=True) ** 2
+
+    def cumulant(self, w: Tensor) -> Tensor:
+        return w.square().sum(-1) / 2
+
+    def loss(self, w: Tensor, y: Tensor) -> Tensor:
+        return (y - w).square().sum(-1) / 2  # not b(w) - wy, which cancels badly for large amounts
+
+    def mean(self, w: Tensor) -> Tensor:
+        return w
+
+    def typical(self, y: Tensor, weight: Tensor) -> tuple[Tensor, float]:
+        return _average(y, weight), float(_average(y.square(), weight).mean().sqrt()) or 1.0
+
+    def log_likelihood(self, w: Tensor, y: Tensor, dispersion: float = 1.0) -> Tensor:
+        return -self.loss(w, y) / dispersion - y.shape[1] * math.log(2 * math.pi * dispersion) / 2
+
+    def _curvature(self, w: Tensor) -> Tensor:
+        return torch.ones_like(w)
+
+    def _nodes(self, w: Tensor, dispersion: float, count: int) -> tuple[Tensor, Tensor]:
+        y = w.detach() + dispersion**0.5 * torch.linspace(-6.5, 6.5, count, dtype=w.dtype, device=w.device)
+        return y, -(y - w).square() / (2 * dispersion)
+
+
+class Gamma(_Independent):
+    """Positive amounts, with the log link. The dispersion is the squared coefficient of variation."""
+
+    name = "gamma"
+    least_dispersion = 0.0
+    price_effect = (-0.5, 0.4)
+
+    def loss(self, w: Tensor, y: Tensor) -> Tensor:
+        return (y * _exp(-w) + w).sum(-1)
+
+    def mean(self, w: Tensor) -> Tensor:
+        return w.clamp(max=_LARGEST_EXPONENT).exp()
+
+    def check(self, y: Array) -> None:
+        _refuse(self, y, y <= 0, "an amount above 0")
+
+    def typical(self, y: Tensor, weight: Tensor) -> tuple[Tensor, float]:
+        return _average(y, weight).log(), 1.0
+
+    def score(self, w: Tensor, y: Tensor) -> Tensor:
+        return y * self.mean(-w) - 1
+
+    def pearson(self, w: Tensor, y: Tensor) -> Tensor:
+        return self.score(w, y).square()
+
+    def log_likelihood(self, w: Tensor, y: Tensor, dispersion: float = 1.0) -> Tensor:
+        shape = 1 / dispersion
+        rest = shape * math.log(shape) - math.lgamma(shape) + (shape - 1) * y.log()
+        return rest.sum(-1) - shape * self.loss(w, y)
+
+    def _curvature(self, w: Tensor) -> Tensor:
+        return torch.ones_like(w)
+
+    def _nodes(self, w: Tensor, dispersion: float, count: int) -> tuple[Tensor, Tensor]:
+        # Evenly spaced in log y, between the points where the density has fallen by about e^-20.
+        reach = math.sqrt(40 * dispersion)
+        ends = -reach - 20 * dispersion, math.log(1 + reach + 20 * dispersion)
+        log_y = w.detach() + torch.linspace(*ends, count, dtype=w.dtype, device=w.device)
+        return log_y.exp(), (log_y - w - (log_y - w).exp()) / dispersion
+
+
+class Multinomial(ExponentialFamily):
+    """One of K products, as a one-hot y. With `outside_option`, a row of zeros means that none was bought."""
+
+    name = "multinomial"
+    choice = True
+
+    def __init__(self, outside_option: bool = True) -> None:
+        self.outside_option, self.relative = outside_option, not outside_option
+
+    def _utilities(self, w: Tensor) -> Tensor:
+        return pad(w, (0, 1)) if self.outside_option else w
+
+    def cumulant(self, w: Tensor) -> Tensor:
+        return self._utilities(w).logsumexp(-1)
+
+    def mean(self, w: Tensor) -> Tensor:
+        return self._utilities(w).softmax(-1)[..., : w.shape[-1]]
+
+    def check(self, y: Array) -> None:
+        bought = y.sum(1)
+        bad = (y * y != y).any(1) | (bought > 1) | (bought < self.relative)
+        _refuse(self, y, bad, f"{'at most' if self.outside_option else 'exactly'} one 1 among zeros")
+
+    def whiten(self, w: Tensor, rows: Tensor) -> Tensor:
+        share = self._utilities(w).softmax(-1)[..., None]
+        rows = pad(rows, (0, 0, 0, int(self.outside_option)))
+        return (rows - (share * rows).sum(1, keepdim=True)) * share.sqrt()
+
+    def outcomes(self, w: Tensor, dispersion: float = 1.0) -> tuple[Tensor, Tensor]:
+        share = self._utilities(w).softmax(-1)
+        y = torch.eye(share.shape[1], w.shape[1], dtype=w.dtype, device=w.device)
+        return y.expand(len(w), -1, -1), share

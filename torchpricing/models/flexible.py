@@ -1,0 +1,180 @@
+"""A feature map that grows curves, feature pairs and a bend in the price where the data ask for them."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpricing.estimation.evidence import Proposal, Residuals
+from torchpricing.models.feature_map import Term
+from torchpricing.models.linear import Column, LinearMap
+from torchpricing.offers import Offers
+from torchpricing.problem import Problem, number
+
+_ORDERS = 6
+_SURFACE_ORDERS = 3
+_MOST_PAIRED = 48
+_MOST_UNITS = 96
+_DEVIATIONS = (0.1, 0.3)
+
+Unit = list[int]
+"""[j, a, k, b]: polynomial a of feature j times polynomial b of feature k. Polynomial 0 is 1."""
+
+
+class FlexibleMap(LinearMap):
+    """The linear map, plus the blocks whose log Bayes factor has passed `evidence`.
+
+    Always on, such blocks would cost a market that does not need them about a quarter more regret.
+    They are built from Legendre polynomials of each feature, squashed into [-1, 1] so that an outlier
+    cannot blow them up.
+    """
+
+    saved = (*LinearMap.saved, "blocks", "bent", "warp")
+
+    def __init__(self, interactions: bool = True, log_price: bool = False, evidence: float = 3.0) -> None:
+        super().__init__(interactions, log_price)
+        self.evidence = number("evidence", evidence)
+
+    def bind(self, problem: Problem) -> None:
+        self.blocks: dict[str, list[Unit]] = {}
+        self.bent = False
+        self.warp = problem.tensor([[0.0], [1.0], [0.0], [1.0]]).repeat(1, problem.n_features)
+        super().bind(problem)
+
+    def adapt(self, offers: Offers, w: Tensor) -> None:
+        super().adapt(offers, w)
+        z = (offers.thinned(1024).x - self.x_centre) / self.x_unit
+        ordered, n = z.sort(0).values, len(z) - 1
+        least, lower, median, upper, most = ordered[[n // 200, n // 6, n // 2, n - n // 6, n - n // 200]]
+        width = torch.where(upper > lower, upper - lower, 2.0)
+        least, most = torch.where(
+            most > least, torch.stack([least, most]), torch.stack([least - 1, most + 2])
+        )
+        start, end = ((least - median) / width).asinh(), ((most - median) / width).asinh()
+        self.warp = torch.stack([median, width, (start + end) / 2, (end - start) / 2])
+
+    def propose(self, residuals: Residuals) -> Iterator[Proposal]:
+        offers = residuals.offers
+        if not self.bent:
+            bend = self._bend(self._price_factors(offers.price)[1:]).T
+            factor = float(residuals.log_bayes_factors(bend[None, None], _DEVIATIONS))
+            yield Proposal(factor - self.evidence, self._add_bend)
+        basis = self._polynomials(((offers.x - self.x_centre) / self.x_unit).T.float(), slice(None))
+        room = _MOST_UNITS - sum(map(len, self.blocks.values()))
+        for candidates, rivals in self._candidates(basis, residuals):
+            blocks = list(candidates.values())
+            if not blocks or len(blocks[0]) > room:
+                continue
+            j, a, k, b = torch.tensor(blocks, device=basis.device).unbind(-1)
+            sizes = basis.new_tensor([_size(unit) for unit in blocks[0]])[:, None]
+            columns = (basis[a, j] * basis[b, k] if b.any() else basis[a, j]).mul_(sizes)
+            factors = residuals.log_bayes_factors_by_product(columns, _DEVIATIONS)
+            best = int(factors.argmax())
+            # The best of many candidates needs more evidence than a lone one.
+            margin = float(factors[best]) - math.log(rivals) - self.evidence
+            yield Proposal(margin, partial(self._add_block, list(candidates)[best], blocks[best]))
+
+    def _add_bend(self) -> None:
+        self.bent = True
+        self._lay_out()
+
+    def _add_block(self, name: str, block: list[Unit]) -> None:
+        self.blocks = self.blocks | {name: block}
+        self._lay_out()
+
+    def _candidates(self, basis: Tensor, residuals: Residuals) -> Iterator[tuple[dict[str, list[Unit]], int]]:
+        """Batches of equally shaped blocks that are not in the model yet, and how many they stand for."""
+        varied = self.varied.tolist()
+        shared = {j for columns in self.problem.product_features.values() for j in columns}
+        features = [j for j in range(self.problem.n_features) if j not in shared]
+        # The first polynomial of a symmetric feature is the linear term again; the prior absorbs that.
+        curves = {f"curve {j}": [[j, a, j, 0] for a in range(1, _ORDERS + 1)] for j in features if varied[j]}
+        yield {name: block for name, block in curves.items() if name not in self.blocks}, len(curves)
+        features = features[:_MOST_PAIRED]
+        if len(features) < 2:
+            return
+        # Pairs are too many to test exactly, so screen them by their scores alone.
+        f, orders = len(features), _SURFACE_ORDERS
+        low = basis[1 : 1 + orders, features]
+        low = low - low.mean(2, keepdim=True)
+        low = (low / low.square().mean(2, keepdim=True).sqrt().clamp(min=0.1)).flatten(0, 1)
+        scores = sum(((low * score) @ low.T).square() for score in residuals.score.T.float())
+        scores = torch.as_tensor(scores).view(orders, f, orders, f)
+        smooth = [(a, b) for a in range(1, orders + 1) for b in range(1, orders + 1) if a + b > 2]
+        for kind, strength, shape in (
+            ("pair", scores[0, :, 0], [(1, 1)]),
+            ("surface", scores.sum((0, 2)) - scores[0, :, 0], smooth),
+        ):
+            batch: dict[str, list[Unit]] = {}
+            for flat in strength.triu(1).flatten().argsort(descending=True, stable=True).tolist():
+                j, k = features[flat // f], features[flat % f]
+                usable = j < k and (kind == "pair" or varied[j] or varied[k])
+                if usable and f"{kind} {j} {k}" not in self.blocks:
+                    batch[f"{kind} {j} {k}"] = [[j, a, k, b] for a, b in shape]
+                if len(batch) == 3:
+                    break
+            yield batch, f * (f - 1) // 2
+
+    def _polynomials(self, z: Tensor, features: Any) -> Tensor:
+        """[orders + 1, F, B] for `z` [F, B]; each has unit variance if the squashed feature is uniform."""
+        median, width, centre, radius = self.warp[:, features, None].to(z.dtype)
+        t = ((((z - median) / width).asinh() - centre) / radius).clamp(-1, 1)
+        rows = [torch.ones_like(t), t]
+        for n in range(1, _ORDERS):
+            rows.append(torch.addcmul(rows[-2] * (-n / (n + 1)), t, rows[-1], value=(2 * n + 1) / (n + 1)))
+        return torch.stack(rows).mul_(
+            t.new_tensor([(2 * n + 1) ** 0.5 for n in range(len(rows))])[:, None, None]
+        )
+
+    @staticmethod
+    def _bend(u: Tensor) -> Tensor:
+        """Like u²/2 near the centre and a straight line far from it, so that it extrapolates tamely."""
+        return 2 * ((4 + u.square()).sqrt() - 2)
+
+    def _more_customer_factors(self, z: Tensor) -> list[Tensor]:
+        if not self.blocks:
+            return []
+        basis = self._polynomials(z[self._used], self._used).flatten(0, 1)
+        return [basis.index_select(0, self._first) * basis.index_select(0, self._second)]
+
+    def _more_price_factors(self, u: Tensor) -> list[Tensor]:
+        return [self._bend(u)] if self.bent else []
+
+    def _list_columns(self) -> list[Column]:
+        columns = super()._list_columns()
+        factor, k = self.problem.n_features, self.problem.n_products
+        for name, block in self.blocks.items():
+            for unit in block:
+                factor += 1
+                (j, a, m, b), key, size = unit, f"p{unit}", _size(unit)
+                label = f"P{a}({{x[{j}]}})" + f":P{b}({{x[{m}]}})" * (b > 0)
+                columns += self._levels(key, label, factor, "shape", name, size)
+                if self.interactions:
+                    columns += self._slopes(key, label + ":", factor, "shape interaction", "", size)
+        if self.bent:
+            columns += [
+                Column(Term(f"bend@{p}", "bend"), f"bend({{price[{p}]}})", [(p, 0, 1 + k + p)])
+                for p in range(k)
+            ]
+        return columns
+
+    def _lay_out(self) -> None:
+        units = [unit for block in self.blocks.values() for unit in block]
+        used = sorted({j for unit in units for j in unit[::2]})
+        self._used, self._first, self._second = (
+            torch.tensor(indices, dtype=torch.long, device=self.problem.device)
+            for indices in (
+                used,
+                [a * len(used) + used.index(j) for j, a, _, _ in units],
+                [b * len(used) + used.index(k) for _, _, k, b in units],
+            )
+        )
+        super()._lay_out()
+
+
+def _size(unit: Unit) -> float:
+    """Higher orders are expected to matter less."""
+    return float(2 / max(2, unit[1] + unit[3]))

@@ -1,0 +1,138 @@
+"""The generalised linear demand model, the paper's Example 2.1."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchpricing.estimation.lbfgs import cholesky
+from torchpricing.models.base import DemandModel
+from torchpricing.models.drift import Drift
+from torchpricing.models.families import Bernoulli
+from torchpricing.models.family import Family
+from torchpricing.models.feature_map import FeatureMap
+from torchpricing.models.flexible import FlexibleMap
+from torchpricing.models.linear import LinearMap
+from torchpricing.models.priors import Hierarchical, Prior
+from torchpricing.models.refit import Refit
+from torchpricing.offers import Offers
+from torchpricing.problem import Array, Problem, number
+
+
+class GLM(DemandModel):
+    """w = ψ(x, a)θ, with θ fitted by L-BFGS and a Newton step on each block of offers between refits.
+
+    Args:
+        family: the response's distribution; Bernoulli by default.
+        feature_map: ψ. The default is built from `interactions`, `log_price` and `flexible`.
+        flexible: let the evidence add curves, feature pairs and a bend in the price.
+        prior: the penalty's shape; `Hierarchical()` by default.
+        penalty: a factor on the prior's precision. 0 gives plain maximum likelihood, and so also
+            switches off the flexible part and drift, which rest on priors.
+        drift: True, False or a `Drift` with settings of its own.
+        tolerance: how near the minimum a refit ends, in standard errors.
+    """
+
+    saved = (*DemandModel.saved, "theta", "covariance", "scale", "fitted", "feature_map", "prior", "drift")
+
+    def __init__(
+        self,
+        family: Family | None = None,
+        feature_map: FeatureMap | None = None,
+        *,
+        interactions: bool = True,
+        log_price: bool = False,
+        flexible: bool = True,
+        prior: Prior | None = None,
+        penalty: float = 1.0,
+        drift: Drift | bool = True,
+        tolerance: float = 0.02,
+    ) -> None:
+        super().__init__(Bernoulli() if family is None else family, penalty)
+        if feature_map is None:
+            feature_map = (FlexibleMap if flexible and penalty else LinearMap)(interactions, log_price)
+        self.feature_map = feature_map
+        self.prior = Hierarchical() if prior is None else prior
+        self.drift = (Drift() if drift is True else drift) if drift and penalty else None
+        self.tolerance = number("tolerance", tolerance, open=True)
+
+    def bind(self, problem: Problem) -> None:
+        super().bind(problem)
+        self.feature_map.family = self.family
+        for part in (self.feature_map, self.prior, self.drift):
+            if part is not None:
+                part.bind(problem)
+        self.scale, self.fitted = 1.0, 0
+        level = self.problem.low * 0
+        mean, variance = self.prior.moments(self.feature_map.terms, self.family, level, self.scale)
+        self.theta = nn.Parameter(problem.tensor(mean), requires_grad=False)
+        self.covariance = problem.tensor(variance).diag()
+
+    def forward(self, x: Tensor, price: Tensor) -> Tensor:
+        return self.curve(x)(price)
+
+    def curve(self, x: Tensor) -> Callable[[Tensor], Tensor]:
+        return self.feature_map.curve(x, self.theta)
+
+    def check_prices(self, price: Array) -> None:
+        self.feature_map.check(price)
+
+    def refit(self, offers: Offers, thorough: bool = False) -> None:
+        Refit(self, offers, thorough).run()
+
+    def update(self, offers: Offers) -> bool:
+        if not self.fitted:
+            return False
+        psi = self.feature_map(offers.x, offers.price)
+        w = psi @ self.theta
+        white = self.family.whiten(w, psi).flatten(0, 1)
+        precision = torch.cholesky_inverse(cholesky(self.covariance)) + white.T @ white / self.dispersion
+        covariance = torch.cholesky_inverse(cholesky(precision))
+        step = covariance @ (self.family.score(w, offers.y).flatten() @ psi.flatten(0, 1)) / self.dispersion
+        # One Newton step is only trusted while it barely moves the predictions.
+        if not float((psi @ step).abs().max()) < 1.5 * self.scale:
+            return False
+        self.theta, self.covariance = nn.Parameter(self.theta + step, requires_grad=False), covariance
+        return True
+
+    def surprised(self, offers: Offers) -> bool:
+        if self.drift is None or not self.fitted:
+            return False
+        w = self(offers.x, offers.price)
+        eye = torch.eye(w.shape[1], dtype=w.dtype, device=w.device).expand(len(w), -1, -1)
+        variance = self.family.whiten(w, eye).square().sum(1) * (self.scale**2 / self.dispersion)
+        return self.drift.watch(
+            offers.time, self.family.score(w, offers.y) * (self.scale / self.dispersion), variance
+        )
+
+    @property
+    def changed_at(self) -> float:
+        return max([0.0, *self.drift.jumps]) if self.drift else 0.0
+
+    def summarise(self, offers: Offers) -> tuple[Tensor, Tensor]:
+        return Refit(self, offers, thorough=False).summarise()
+
+    def coefficients(
+        self, feature_names: Sequence[str] | None = None, price_names: Sequence[str] | None = None
+    ) -> dict[str, tuple[float, float]]:
+        """{name: (estimate, standard error)}, in raw units.
+
+        The errors come from the curvature of the regularised loss; with `penalty=0` they are the usual
+        ones of maximum likelihood. With several products, `price_names` are the products' names.
+        """
+        f, k = self.problem.n_features, self.problem.n_products
+        features = [f"x{j}" for j in range(f)] if feature_names is None else feature_names
+        prices = price_names or (["price"] if k == 1 else [f"price{p}" for p in range(k)])
+        theta, covariance = self.theta.detach(), self.covariance
+        if (change := self.feature_map.to_raw()) is not None:
+            theta, covariance = change @ theta, change @ covariance @ change.T
+        errors = covariance.diagonal().clamp(min=0).sqrt()
+        table: dict[str, Any] = {}
+        for name, estimate, error in zip(
+            self.feature_map.names(features, prices), theta.tolist(), errors.tolist(), strict=True
+        ):
+            while name in table:  # a user's column may be called `intercept`
+                name += "'"
+            table[name] = (estimate, error)
+        return table

@@ -1,0 +1,8 @@
+"""Pricing policies: torch modules that climb the model-based reward."""
+
+from torchpricing.policies.ascent import Ascent
+from torchpricing.policies.base import Policy
+from torchpricing.policies.network_policy import NetworkPolicy
+from torchpricing.policies.networks import MLP, Constant, Linear, Residual
+
+__all__ = ["MLP", "Ascent", "Constant", "Linear", "NetworkPolicy", "Policy", "Residual"]

@@ -1,0 +1,119 @@
+"""A policy made from any network: raw units in, admissible prices out."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from torchpricing.offers import Offers
+from torchpricing.policies.ascent import Ascent
+from torchpricing.policies.base import Policy
+from torchpricing.policies.networks import MLP
+from torchpricing.policies.seeding import seeded
+from torchpricing.problem import Problem
+from torchpricing.scaling import feature_scale, price_scale
+
+
+class NetworkPolicy(Policy):
+    """φ(x) = clamp(centre + unit × network(standardised features and cost)).
+
+    `architecture` is called as `architecture(n_inputs, n_outputs)`. The price is clamped, not squashed:
+    behind a sigmoid the gradient vanishes at the edge, and a policy that gets there stays there.
+    """
+
+    saved = ("network", "gain", "offset", "centre", "unit", "scaled", "ascent")
+
+    gain: Tensor
+    offset: Tensor
+    centre: Tensor
+    unit: Tensor
+
+    def __init__(
+        self, architecture: Callable[[int, int], nn.Module] = MLP, ascent: Ascent | None = None
+    ) -> None:
+        super().__init__()
+        if isinstance(architecture, nn.Module) or not callable(architecture):
+            raise ValueError(
+                "the policy must be a class or function that builds a network as Net(n_inputs, n_outputs), "
+                f"not a {type(architecture).__name__} object; functools.partial can give it further arguments"
+            )
+        self.architecture = architecture
+        self.ascent = Ascent() if ascent is None else ascent
+
+    def bind(self, problem: Problem) -> None:
+        super().bind(problem)
+        width = problem.n_features + problem.n_products
+        self.register_buffer("gain", self.low.new_ones(width))
+        self.register_buffer("offset", self.low.new_zeros(width))
+        self.register_buffer("centre", (self.low + self.high) / 2)
+        self.register_buffer("unit", (self.high - self.low) / 4)
+        # Until the first offers show the features' units, the network is shown zeros.
+        self.gain.zero_()
+        self.scaled = False
+        with seeded(problem.rng("network"), problem.device):
+            self.network = self._build(width, problem)
+            self.ascent.bind(problem)
+            self.ascent.attach(self.network, torch.randn(8, width, dtype=torch.float32).to(problem.device))
+        self.eval()
+
+    def _build(self, width: int, problem: Problem) -> nn.Module:
+        k = problem.n_products
+        try:
+            network = self.architecture(width, k)
+            if not isinstance(network, nn.Module):
+                raise TypeError(f"it gave a {type(network).__name__}, which is no torch.nn.Module")
+            network.to(problem.device, torch.float32).eval()
+            output = network(torch.zeros(2, width, dtype=torch.float32, device=problem.device))
+        except (TypeError, RuntimeError) as error:
+            raise ValueError(
+                f"the policy network cannot be built and run as Net({width}, {k}): {error}"
+            ) from error
+        if not isinstance(output, Tensor) or output.shape != (2, k):
+            got = list(output.shape) if isinstance(output, Tensor) else type(output).__name__
+            raise ValueError(f"the policy network must map [B, {width}] to [B, {k}]; for B = 2 it gave {got}")
+        if not any(p.requires_grad for p in network.parameters()):
+            raise ValueError("the policy network has no parameters to train")
+        return network
+
+    def inputs(self, x: Tensor, cost: Tensor) -> Tensor:
+        """What the network sees, [B, F + K] in float32."""
+        return torch.addcmul(self.offset, torch.cat([x, cost], 1), self.gain).float()
+
+    def unclamped(self, x: Tensor, cost: Tensor) -> Tensor:
+        """The price [B, K] before it is held to the range."""
+        return torch.addcmul(self.centre, self.network(self.inputs(x, cost)), self.unit)
+
+    def forward(self, x: Tensor, cost: Tensor) -> Tensor:
+        return self.unclamped(x, cost).clamp(self.low, self.high)
+
+    def improve(
+        self, sample: Callable[[int], Offers], learning_rate: float, thorough: bool
+    ) -> dict[str, float]:
+        return self.ascent.climb(self, sample, learning_rate, thorough)
+
+    def rescale(self, offers: Offers, price: Tensor) -> bool:
+        """Take new units from `offers` and the prices [N, K] meant for them, if the old ones fit badly.
+
+        That changes the function, so it is done rarely, and the caller trains the network back.
+        """
+        weight = torch.ones_like(offers.weight)
+        x_centre, x_unit, _ = feature_scale(offers.x, weight)
+        centre, unit = price_scale(price, offers.cost, weight, self.high - self.low)
+        # The cost is measured in the price's unit, as it may stand still for months and then jump.
+        middle = torch.cat([x_centre, offers.cost.mean(0)])
+        spread = torch.cat([x_unit, torch.maximum(2 * unit, offers.cost.std(0, correction=0))])
+        ratio = torch.cat([spread * self.gain, unit / self.unit])
+        varies = torch.cat([offers.x.amax(0) > offers.x.amin(0), unit > 0, unit > 0])
+        misfit = ((ratio > 2.5) | (ratio < 0.4)) & varies
+        if self.scaled and not misfit.any() and (middle * self.gain + self.offset).abs().max() < 2:
+            return False
+        if self.scaled:  # a rare column that this sample lacks keeps its unit
+            spread = torch.where(varies[: len(spread)], spread, 1 / self.gain)
+        self.gain, self.offset, self.centre, self.unit, self.scaled = (
+            1 / spread,
+            -middle / spread,
+            centre,
+            unit,
+            True,
+        )
+        return True
