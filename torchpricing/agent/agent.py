@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from torchpricing import schedules
-from torchpricing.agent import checks
+from torchpricing.agent import checks, recipe, storage
 from torchpricing.agent.learner import Learner
 from torchpricing.agent.ledger import Ledger
 from torchpricing.exploration import Informed, Kernel
@@ -57,6 +57,9 @@ class Agent(Part):
             n_features, price_range, product_features=product_features, seed=seed, device=device
         )
         self.problem, self.rng = problem, problem.rng("quotes")
+        model, policy, exploration, schedule, lr_schedule, learner = recipe.unbound(
+            (model, policy, exploration, schedule, lr_schedule, learner)
+        )
         self.model = GLM() if model is None else model
         self.policy = policy if isinstance(policy, Policy) else NetworkPolicy(policy)
         self.exploration = exploration or Informed()
@@ -79,6 +82,8 @@ class Agent(Part):
         self.n_logged = 0
         self.schema: dict[str, Any] | None = None
         self.extras: dict[str, Any] = {}
+        self.encoder: Callable[[Any, bool], tuple[Array, Array | None]] | None = None
+        self.feature_names: list[str] | None = None
 
     @property
     def reward(self) -> Reward:
@@ -180,6 +185,23 @@ class Agent(Part):
     def metrics(self) -> dict[str, float]:
         """ε, and the loss, step size and gradient norm of the latest learning step."""
         return {"epsilon": self.exploration_rate} | self.learner.latest
+
+    def save(self, path: storage.StrPath) -> None:
+        """Write everything to one file, atomically; `torchpricing.load` carries on from it exactly."""
+        problem = self.problem
+        parts = ("model", "policy", "reward", "exploration", "schedule", "lr_schedule", "learner")
+        self.arguments = (
+            (),
+            {name: getattr(self, name) for name in parts}
+            | {
+                "n_features": problem.n_features,
+                "price_range": np.stack([problem.low, problem.high], 1).tolist(),
+                "product_features": problem.product_features,
+                "seed": problem.seed,
+                "device": str(problem.device),
+            },
+        )
+        storage.write(path, recipe.describe(self), self.state())
 
     @property
     def _clock(self) -> int:
