@@ -2,7 +2,7 @@
 _target_: torchpricing.markets.ProductsMarket
 seed: ${seed}
 family: multinomial
-price_range: [[5.0, 25.0], [10.0, 45.0], [20.0, 80.0]]
+price_range: [[5.0, 35.0], [12.0, 48.0], [25.0, 70.0]]
 cost: [4.0, 11.0, 26.0]
 level: -0.7
 fall: 6.0

@@ -72,7 +72,7 @@ class Market(ABC):
         self.low, self.high = problem.low, problem.high
         pairs = list(zip(self.low.tolist(), self.high.tolist(), strict=True))
         self.price_range: Any = pairs[0] if self.n_products == 1 else pairs
-        self.price_names = ["price"] if len(pairs) == 1 else [f"price_{k + 1}" for k in range(len(pairs))]
+        self.price_names = ["price"] if len(pairs) == 1 else [f"product_{k + 1}" for k in range(len(pairs))]
         self.noise = Noise(family, dispersion, overdispersion)
         self.position = 0
         self.rng = np.random.default_rng([seed, _PARAMETERS])

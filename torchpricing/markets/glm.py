@@ -82,7 +82,9 @@ class GLMMarket(AffineMarket):
 
         price = number("market.reference_price", reference_price) * self.rng.uniform(0.9, 1.1)
         slope = -number("market.sensitivity", sensitivity) * self.rng.uniform(0.8, 1.2)
-        self._units = 10.0 ** self.rng.integers(0, 4, n_features) if skew > 0 else np.ones(n_features)
+        self._units: Array = np.ones(n_features)
+        if skew > 0:
+            self._units *= 10 ** self.rng.integers(0, 4, n_features)
         centre, spread = self._feature_moments()
         if n_relevant is not None:
             whole_number("market.n_relevant", n_relevant, least=0)

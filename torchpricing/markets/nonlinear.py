@@ -33,7 +33,7 @@ class NonlinearMarket(Market):
     ) -> None:
         super().__init__("bernoulli", price_range, [f"x{i + 1}" for i in range(5)], seed)
         if self.n_products != 1 or self.low[0] <= 0:
-            raise ValueError(f"price_range={price_range} must be one pair of positive prices in this market")
+            raise ValueError(f"price_range={self.price_range} must be one pair of positive prices here")
         number("market.typical_value", typical_value, open=True)
         self.cost, self.steepness = number("market.cost", cost), number("market.steepness", steepness)
         self.log_value = np.log(typical_value * self.rng.uniform(0.9, 1.1))

@@ -21,7 +21,8 @@ class ProductsMarket(Market):
         price_range: One (low, high) pair a product.
         cost: One a product.
         level: A product's natural parameter for the average customer, at prices 40% of the way up the ranges.
-        fall: How much it falls from the bottom of the product's own range to the top.
+        fall: How much it falls from the bottom of the product's own range to the top; in a choice, over the
+            mean width of the ranges.
         cross_effect: How much it rises as all other prices go from bottom to top, as a share of `fall`.
             Positive makes substitutes, negative complements.
         level_spread: The standard deviation of a product's natural parameter over customers.
@@ -33,7 +34,7 @@ class ProductsMarket(Market):
         self,
         *,
         family: str = "multinomial",
-        price_range: ArrayLike = ((5.0, 25.0), (10.0, 45.0), (20.0, 80.0)),
+        price_range: ArrayLike = ((5.0, 35.0), (12.0, 48.0), (25.0, 70.0)),
         cost: Sequence[float] = (4.0, 11.0, 26.0),
         level: float = -0.7,
         fall: float = 6.0,
@@ -53,11 +54,13 @@ class ProductsMarket(Market):
             )
         number("market.level", level, -1e12)
         number("market.fall", fall)
-        number("market.cross_effect", cross_effect, -1, 1)
+        self.cross_effect = number("market.cross_effect", cross_effect, -1, 1)
         number("market.level_spread", level_spread)
         width = self.high - self.low
         pattern = np.where(np.eye(k, dtype=bool), -1.0, cross_effect / (k - 1))
         self.price_effects = fall * pattern * self.rng.uniform(0.8, 1.2, (k, k)) / width  # [product, price]
+        if family == "multinomial":  # a customer values a unit of money alike, whatever it is spent on
+            np.fill_diagonal(self.price_effects, -fall * self.rng.uniform(0.8, 1.2) / width.mean())
         reference = self.low + 0.4 * width
         self.intercept = level + self.rng.uniform(-0.3, 0.3, k) - self.price_effects @ reference
         directions = self.rng.standard_normal((n_features, k))
@@ -71,3 +74,16 @@ class ProductsMarket(Market):
         level = torch.from_numpy(self.intercept + customers.x @ self.weights)
         effects = torch.from_numpy(self.price_effects.T)
         return lambda price: level + price @ effects
+
+    def true_coefficients(self) -> dict[str, float] | None:
+        if self.family == "multinomial" and self.cross_effect:
+            return None  # the choice model has no cross-price terms
+        truth: dict[str, float] = {}
+        for k, product in enumerate(self.price_names):
+            names = ["intercept", *self.feature_names, *self.price_names]
+            values = [self.intercept[k], *self.weights[:, k], *self.price_effects[k]]
+            truth |= {f"{name}[{product}]": float(value) for name, value in zip(names, values, strict=True)}
+        if self.family == "multinomial":
+            truth = {name: value for name, value in truth.items() if not name.startswith("product_")}
+            truth["price"] = float(self.price_effects[0, 0])
+        return truth

@@ -1,0 +1,45 @@
+"""The `torchpricing` command."""
+
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from torchpricing import __version__
+from torchpricing.cli.errors import describe, wants_traceback
+
+__all__ = ["main"]
+
+# Each module has `main(argv)`, where argv begins with the command's name. It is imported only when used.
+_COMMANDS = {"train": "train", "compare": "compare", "quote": "live", "observe": "live", "export": "live"}
+_INTERRUPTED = 130  # as a shell reports SIGINT
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status. A failure is one or two lines on stderr."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    if "--version" in words:
+        print(f"torchpricing {__version__}")
+        return 0
+    if not words or words[0] in ("-h", "--help"):
+        words = ["train", "--help"]
+    if words[0] not in _COMMANDS:
+        print(f"Error: unknown command {words[0]!r}; choose from {', '.join(_COMMANDS)}.", file=sys.stderr)
+        return 2
+    # A user's own policy, family or reward is found in the working folder. Last, so that it hides no package.
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    try:
+        return import_module(f"{__name__}.{_COMMANDS[words[0]]}").main(words) or 0
+    except KeyboardInterrupt as interrupt:
+        print(str(interrupt) or "Interrupted.", file=sys.stderr)
+        return _INTERRUPTED
+    except BrokenPipeError:
+        # The reader, such as `head`, has gone. Python's own flush at exit would complain of it again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except Exception as error:
+        if wants_traceback():
+            raise
+        print(f"Error: {describe(error)}", file=sys.stderr)
+        return 1

@@ -1,0 +1,80 @@
+"""Tidy the words of `torchpricing train` before Hydra reads them."""
+
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+# Private, but the only description of Hydra's flags; pyproject.toml holds Hydra to one minor version.
+from hydra._internal.utils import get_args_parser
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
+
+from torchpricing.config import CONFIG_DIR
+from torchpricing.runs.recipe import check_resumable
+
+_NAMES_AND_PATHS = re.compile(r"data\.\w+|resume|hydra\.(run|sweep)\.dir")
+
+
+def hydra_arguments(words: Sequence[str]) -> list[str]:
+    """The same command in the form that Hydra takes, with what `resume` implies."""
+    parser = get_args_parser()
+    parser.error = _refuse  # type: ignore[method-assign]
+    parsed = parser.parse_intermixed_args(words)
+    flags = [word for word in words if word not in parsed.overrides]
+    if parsed.shell_completion:
+        return list(words)
+    overrides = [_readable(override) for override in parsed.overrides]
+    if parsed.config_dir:
+        _warn_of_hidden_options(Path(parsed.config_dir))
+    return [*overrides, *_implied_by_resume(overrides), *flags]
+
+
+def _refuse(message: str) -> NoReturn:
+    raise ValueError(f"{message}. Settings are written key=value, as in horizon=5000; see --help.")
+
+
+def _readable(override: str) -> str:
+    """Quote a path or a column name that Hydra's grammar cannot read bare, such as `offers (1).csv`."""
+    key, equals, value = override.partition("=")
+    if not equals and not key.startswith("~"):
+        _refuse(f"{override!r} has no value")
+    try:
+        OverridesParser.create().parse_overrides([override])
+    except HydraException:
+        if not _NAMES_AND_PATHS.fullmatch(key):
+            raise ValueError(
+                f"cannot read {override!r}. Write key=value, a list as key=[a,b], and odd text in quotes."
+            ) from None
+        if value.startswith("[") and value.endswith("]"):
+            return f"{key}=[{','.join(_quoted(item.strip()) for item in value[1:-1].split(','))}]"
+        return f"{key}={_quoted(value)}"
+    return override
+
+
+def _quoted(text: str) -> str:
+    already = len(text) > 1 and text[0] == text[-1] and text[0] in "'\""
+    return text if already else QuotedString(text, Quote.single).with_quotes()
+
+
+def _implied_by_resume(overrides: list[str]) -> list[str]:
+    given = {o.key_or_group: o for o in OverridesParser.create().parse_overrides(overrides)}
+    implied = {}
+    resume = given.get("resume")
+    if resume is not None and not resume.is_sweep_override() and resume.value() is not None:
+        folder = str(resume.value())
+        check_resumable(Path(folder))  # now, before Hydra makes a folder of that name
+        # Hydra's record of the first command stays as it is.
+        implied = {"hydra.run.dir": _quoted(folder), "hydra.output_subdir": "null"}
+    return [f"{key}={value}" for key, value in implied.items() if key not in given]
+
+
+def _warn_of_hidden_options(folder: Path) -> None:
+    for path in sorted(folder.glob("*/*.yaml")):
+        twin = Path(CONFIG_DIR) / path.relative_to(folder)
+        if twin.exists() and not twin.samefile(path):
+            print(
+                f"Warning: {path} is ignored, as a built-in option has its name; rename it.", file=sys.stderr
+            )

@@ -1,0 +1,113 @@
+"""One job of `torchpricing train`. In a sweep it may run in another process, or on another machine."""
+
+import math
+import os
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import chdir, contextmanager, nullcontext, suppress
+from pathlib import Path
+from typing import Any
+
+import torch
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from threadpoolctl import threadpool_limits
+
+from torchpricing.cli.errors import describe
+from torchpricing.problem import whole_number
+from torchpricing.runs.recipe import Recipe
+
+_ERROR_FILE = "error.txt"
+
+
+class RunFailed(BaseException):
+    """Carries a single run's error past Hydra, which would print a line of its own for an `Exception`."""
+
+    def __init__(self, error: Exception) -> None:
+        self.error = error
+
+
+class SweepJobError(Exception):
+    """A job's failure as two strings, its description and the sweep's folder, so that it can be pickled."""
+
+
+def run_job(cfg: DictConfig) -> float:
+    """Train as `cfg` says. Returns what a sweeper should minimise.
+
+    That is `lost_percent` for a simulation, and minus the new policy's reward for a log.
+    """
+    hydra = HydraConfig.get()
+    folder, in_sweep = Path(hydra.runtime.output_dir), hydra.mode == RunMode.MULTIRUN
+    overrides = list(hydra.overrides.task)
+    name = f"Job {hydra.job.num} ({' '.join(overrides)})" if in_sweep else ""
+    try:
+        (folder / _ERROR_FILE).unlink(missing_ok=True)
+        with _working_folder(hydra.runtime.cwd), _threads(cfg.threads, in_sweep):
+            summary = _train(cfg, folder, overrides, dict(hydra.runtime.choices), in_sweep)
+    except Exception as error:
+        if not in_sweep:
+            raise RunFailed(error) from None
+        line = f"{name} failed: {describe(error).splitlines()[0]}"
+        print(line, file=sys.stderr, flush=True)
+        with suppress(OSError):
+            (folder / _ERROR_FILE).write_text(f"{line}\n\n{traceback.format_exc()}", encoding="utf-8")
+        raise SweepJobError(line, str(hydra.sweep.dir)) from None
+    if "lost_percent" in summary:
+        lost = math.inf if summary["lost_percent"] is None else summary["lost_percent"]
+        if in_sweep:
+            print(f"{name} lost {lost:.2f}%.", flush=True)
+        return float(lost)
+    reward = (summary.get("evaluation") or {}).get("policy_reward")
+    return math.inf if reward is None else -float(reward)
+
+
+def failures_since(first: SweepJobError, started: float) -> list[str]:
+    """A line for each job that failed. Hydra hands back only the first, so the rest are read from disk."""
+    line, sweep_folder = first.args
+    files = [path for path in Path(sweep_folder).rglob(_ERROR_FILE) if path.stat().st_mtime >= started]
+    lines = [path.read_text(encoding="utf-8").partition("\n")[0] for path in sorted(files)]
+    return list(dict.fromkeys([line, *lines]))
+
+
+def _train(
+    cfg: DictConfig, folder: Path, overrides: list[str], choices: dict[str, Any], in_sweep: bool
+) -> dict[str, Any]:
+    # Imported here, so that a mistake in the command is told without loading polars and matplotlib.
+    if OmegaConf.select(cfg, "data.path") is not None and cfg.resume is None:
+        from torchpricing.runs.log import run_log
+
+        return run_log(cfg, folder)
+    from torchpricing.runs.simulation import run_simulation
+
+    if stray := [
+        override for override in overrides if override.startswith("data.") and override != "data.path=null"
+    ]:
+        raise ValueError(
+            f"{stray[0]} describes a log; name its file with data.path=..., and leave out resume"
+        )
+    return run_simulation(Recipe.of(cfg, overrides, choices), folder, quiet=in_sweep)
+
+
+@contextmanager
+def _working_folder(started_in: str) -> Iterator[None]:
+    """Let a worker find the user's modules and relative paths as the command itself would."""
+    if started_in not in sys.path:
+        sys.path.append(started_in)
+    with chdir(started_in) if os.path.isdir(started_in) else nullcontext():
+        yield
+
+
+@contextmanager
+def _threads(count: int, in_sweep: bool) -> Iterator[None]:
+    """The count decides the order of sums, so a fixed one gives the same result under every launcher."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(whole_number("threads", count, least=1))
+    if in_sweep:
+        os.environ.setdefault("POLARS_MAX_THREADS", str(count))  # read once, when polars starts
+    try:
+        with threadpool_limits(count, user_api="blas"):
+            yield
+    finally:
+        torch.set_num_threads(before)

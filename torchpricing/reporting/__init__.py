@@ -1,0 +1,1 @@
+"""What a person looks at: TensorBoard, figures, reports and comparisons."""

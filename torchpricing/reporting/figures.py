@@ -1,0 +1,71 @@
+"""Figures of what an agent has learned, against a simulated market's truth."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from torchpricing.agent import Agent
+from torchpricing.markets import Customers, Market
+from torchpricing.problem import Array
+
+_MOST_PANELS = 4
+_CURVE_POINTS = 81
+_SHOWN_CUSTOMERS = {"low": 0.1, "middle": 0.5, "high": 0.9}  # quantiles of the best price
+
+
+def demand_figure(agent: Agent, market: Market, customers: Customers) -> Figure:
+    """Learned and true demand against the price, for a few of the customers; a panel a product.
+
+    The other products stay at their best prices.
+    """
+    best = _columns(market.best_price(customers, agent.reward))
+    figure, panels = _panels(market, "Demand: learned (solid) and true (dashed); a dot marks the best price")
+    for product, axes in enumerate(panels):
+        grid = np.linspace(market.low[product], market.high[product], _CURVE_POINTS)
+        ranked = np.argsort(best[:, product])
+        shown = _SHOWN_CUSTOMERS if market.n_features else {"every": 0.5}
+        for colour, (name, quantile) in enumerate(shown.items()):
+            row = ranked[int(quantile * len(ranked))]
+            same = customers[np.full(_CURVE_POINTS + 1, row)]
+            price = np.tile(best[row], (_CURVE_POINTS + 1, 1))  # the last row stays at the best price
+            price[:-1, product] = grid
+            offered = price[:, 0] if market.n_products == 1 else price
+            true = _columns(market.demand(same, offered))[:, product]
+            learned = _columns(agent.demand(same.x, offered))[:, product]
+            label = f"{name} best price" if market.n_features else "every customer"
+            axes.plot(grid, learned[:-1], color=f"C{colour}", label=label)
+            axes.plot(grid, true[:-1], "--", price[-1, product], true[-1], "o", color=f"C{colour}")
+        axes.set(xlabel="price", ylabel="mean demand")
+    panels[0].legend(frameon=False)
+    return figure
+
+
+def prices_figure(agent: Agent, market: Market, customers: Customers) -> Figure:
+    """The policy's price against the best price, a dot a customer and a panel a product."""
+    best = _columns(market.best_price(customers, agent.reward))
+    learned = _columns(agent.recommend(customers.x, cost=customers.cost))
+    figure, panels = _panels(market, "Prices: a perfect policy lies on the dashed line")
+    for product, axes in enumerate(panels):
+        both = np.concatenate([best[:, product], learned[:, product]])
+        margin = 0.05 * max(np.ptp(both), np.abs(both).max()) or 1.0
+        ends = both.min() - margin, both.max() + margin
+        axes.plot(ends, ends, "--", color="grey")
+        axes.scatter(best[:, product], learned[:, product], s=12, alpha=0.5, linewidths=0)
+        axes.set(xlabel="best price", ylabel="policy's price", xlim=ends, ylim=ends)
+    return figure
+
+
+def _panels(market: Market, title: str) -> tuple[Figure, list[Axes]]:
+    count = min(market.n_products, _MOST_PANELS)
+    figure = Figure(figsize=(max(6.4, 3.8 * count), 4.0), layout="constrained")
+    figure.suptitle(title, fontsize=11)
+    panels = list(figure.subplots(1, count, squeeze=False)[0])
+    for axes, name in zip(panels, market.price_names, strict=False):
+        axes.set_title(name if market.n_products > 1 else "", fontsize=10)
+        axes.grid(alpha=0.3)
+    return figure, panels
+
+
+def _columns(values: Array) -> Array:
+    """[B] or [B, K] as [B, K]."""
+    return np.asarray(values).reshape(len(values), -1)

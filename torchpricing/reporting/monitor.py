@@ -1,0 +1,79 @@
+"""What TensorBoard shows of a simulated run."""
+
+import math
+
+import numpy as np
+
+from torchpricing.agent import Agent
+from torchpricing.evaluation.regret import Window
+from torchpricing.markets import Customers, Market
+from torchpricing.models import GLM
+from torchpricing.reporting.figures import demand_figure, prices_figure
+from torchpricing.reporting.tensorboard import Board
+
+_SAMPLE = 256  # customers on whom the agent is examined; they never enter its history
+_FIRST_FIGURES, _FIGURE_RATIO = 2000, 4  # figures are slow to draw, so they come ever more rarely
+_TAGS = {
+    "epsilon": "exploration/epsilon",
+    "loss": "model/loss",
+    "gradient_norm": "policy/gradient_norm",
+    "learning_rate": "policy/learning_rate",
+}
+
+
+def record_window(board: Board, agent: Agent, market: Market, window: Window, last: bool) -> None:
+    """Write one window's scalars and histograms, and now and then the figures. The agent is left as it is."""
+    sample, step = market.sample_customers(_SAMPLE), window.step
+    board.scalars(_outcome(window) | _learning(agent, market, sample), step)
+    for name, price in zip(market.price_names, window.price.reshape(len(window.price), -1).T, strict=True):
+        board.histogram("prices/quoted" if market.n_products == 1 else f"prices/{name}", price, step)
+    if last or _figures_due(step) > _figures_due(step - len(window.customers)):
+        board.figure("figures/prices", prices_figure(agent, market, sample), step)
+        if _has_model(agent):
+            board.figure("figures/demand", demand_figure(agent, market, sample), step)
+
+
+def theta_error(agent: Agent, market: Market) -> float:
+    """‖θ − θ*‖ in raw units. NaN unless the truth is a GLM of the model's family, and the model holds it."""
+    truth = market.true_coefficients()
+    if truth is None or not isinstance(agent.model, GLM) or agent.model.family.name != market.family:
+        return math.nan
+    fitted = agent.model.coefficients(market.feature_names, market.price_names)
+    # An interaction that the model leaves out counts as zero; any other missing name means another basis.
+    if any(name not in fitted and ":" not in name for name in truth):
+        return math.nan
+    return math.hypot(*(fitted.get(name, (0.0,))[0] - truth.get(name, 0.0) for name in {**truth, **fitted}))
+
+
+def _outcome(window: Window) -> dict[str, float]:
+    return {
+        "regret/total": window.curve.regret,
+        "regret/lost_percent": window.curve.lost_percent,
+        "regret/recent_lost_percent": window.lost_percent,
+        "reward/expected": float(window.reward.mean()),
+        "reward/best": float(window.best_reward.mean()),
+    }
+
+
+def _learning(agent: Agent, market: Market, sample: Customers) -> dict[str, float]:
+    scalars = {_TAGS.get(name, f"agent/{name}"): value for name, value in agent.metrics().items()}
+    if _has_model(agent):
+        price = agent.recommend(sample.x, cost=sample.cost)
+        error = agent.demand(sample.x, price) - market.demand(sample, price)
+        scalars["model/demand_error"] = float(np.sqrt(np.mean(error**2)))
+        scalars["model/theta_error"] = theta_error(agent, market)
+        scalars["policy/lag"] = agent.lag(sample.x, sample.cost)
+    return scalars
+
+
+def _has_model(agent: Agent) -> bool:
+    """A model-free baseline has no demand to show."""
+    return getattr(agent, "model", None) is not None
+
+
+def _figures_due(step: int) -> int:
+    """How many times figures have been due by this step."""
+    count = 0
+    while _FIRST_FIGURES * _FIGURE_RATIO**count <= step:
+        count += 1
+    return count

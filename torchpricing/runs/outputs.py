@@ -1,0 +1,66 @@
+"""The files in a run's folder, for a simulated run and for a log alike."""
+
+import json
+import math
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchpricing.agent import Agent
+from torchpricing.data import write_csv
+
+AGENT_FILE = "agent.pt"
+SUMMARY_FILE = "summary.json"
+COEFFICIENTS_FILE = "coefficients.csv"
+REPORT_FILE = "report.html"
+TENSORBOARD_FOLDER = "tensorboard"
+
+
+def coefficient_table(
+    agent: Agent, feature_names: Sequence[str], price_names: Sequence[str]
+) -> dict[str, dict[str, float]]:
+    """The summary's `coefficients`. It is empty where the model has none, as a neural network does not."""
+    coefficients = getattr(getattr(agent, "model", None), "coefficients", None)
+    table = coefficients(feature_names, price_names) if coefficients else {}
+    return {name: {"estimate": estimate, "std_error": error} for name, (estimate, error) in table.items()}
+
+
+def write_outputs(folder: Path, agent: Agent, summary: Mapping[str, Any]) -> dict[str, Any]:
+    """Write agent.pt, coefficients.csv and, last of all, summary.json, which marks a finished run.
+
+    Returns the summary as it was written: plain values, with None for a number that is not finite.
+    """
+    written: dict[str, Any] = _plain(summary)
+    folder.mkdir(parents=True, exist_ok=True)
+    agent.save(folder / AGENT_FILE)
+    rows = written["coefficients"]
+    columns = {key: [row[key] for row in rows.values()] for key in ("estimate", "std_error")}
+    write_csv({"name": list(rows), **columns}, folder / COEFFICIENTS_FILE)
+    write_text(folder / SUMMARY_FILE, json.dumps(written, indent=2, allow_nan=False) + "\n")
+    return written
+
+
+def remove_results(folder: Path) -> None:
+    """Remove an earlier run's results, which would pass for this run's if it did not finish."""
+    for name in (SUMMARY_FILE, COEFFICIENTS_FILE, REPORT_FILE):
+        (folder / name).unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    """A reader finds the old file or the new one, never half of it."""
+    partial = path.with_name(f".{path.name}.partial")
+    partial.write_text(text, encoding="utf-8")
+    os.replace(partial, path)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

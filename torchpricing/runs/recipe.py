@@ -1,0 +1,88 @@
+"""How a run was asked for. It is kept in the run's folder, so that the run can be resumed."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf
+
+RECIPE_FILE = "recipe.yaml"
+
+_FREE_ON_RESUME = ("horizon", "save_every", "threads")
+_NOT_HYPERPARAMETERS = ("resume", "save_every", "threads")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A composed config, the overrides that it was composed with, and the option chosen in each group."""
+
+    cfg: DictConfig
+    overrides: list[str]
+    choices: dict[str, str]
+
+    @classmethod
+    def of(
+        cls, cfg: DictConfig, overrides: Sequence[str] = (), choices: Mapping[str, Any] | None = None
+    ) -> "Recipe":
+        """Hydra's own groups, and groups with no option chosen, are left out."""
+        chosen = {group: str(option) for group, option in (choices or {}).items() if option is not None}
+        return cls(cfg, list(overrides), {g: o for g, o in chosen.items() if not g.startswith("hydra/")})
+
+    @classmethod
+    def read(cls, folder: Path) -> "Recipe":
+        saved = OmegaConf.load(folder / RECIPE_FILE)
+        cfg = OmegaConf.create(saved.config)
+        OmegaConf.set_struct(cfg, True)
+        return cls(cfg, list(saved.overrides), dict(saved.choices))
+
+    def to_yaml(self) -> str:
+        config = OmegaConf.to_container(self.cfg, resolve=True)
+        return OmegaConf.to_yaml({"overrides": self.overrides, "choices": self.choices, "config": config})
+
+    def resumed_by(self, command: "Recipe") -> "Recipe":
+        """This recipe with the command's horizon. Other settings may be repeated, but not changed."""
+        cfg, overrides = self.cfg.copy(), list(self.overrides)
+        for override in command.overrides:
+            key = _key(override)
+            if key in _FREE_ON_RESUME:
+                cfg[key] = command.cfg[key]
+                overrides = [*(kept for kept in overrides if _key(kept) != key), override]
+            elif key != "resume" and override not in overrides and command._value(key) != self._value(key):
+                raise ValueError(
+                    f"{override} differs from the run being resumed, which has {key}={self._value(key)}. "
+                    "Leave it out, or start a new run; only the horizon may change."
+                )
+        return Recipe(cfg, overrides, self.choices)
+
+    def hyperparameters(self) -> dict[str, Any]:
+        """Each group's option and each setting, by the names that the command line uses."""
+        settings = _flattened(OmegaConf.to_container(self.cfg, resolve=True))
+        unused = "data" if settings.get("data.path") is None else "market"
+        overridden = {_key(override) for override in self.overrides}
+        return {
+            key: value
+            for key, value in (settings | self.choices).items()
+            if key.split(".")[0] not in (unused, *_NOT_HYPERPARAMETERS)
+            and (key in overridden or not key.rpartition(".")[2].startswith("_"))
+        }
+
+    def _value(self, key: str) -> Any:
+        return self.choices[key] if key in self.choices else OmegaConf.select(self.cfg, key)
+
+
+def check_resumable(folder: Path) -> None:
+    if not (folder / RECIPE_FILE).is_file():
+        fault = f"has no {RECIPE_FILE}" if folder.is_dir() else "is not a folder"
+        raise ValueError(f"resume={folder} {fault}; give the folder of a simulated run")
+
+
+def _key(override: str) -> str:
+    return override.lstrip("+~").partition("=")[0]
+
+
+def _flattened(settings: Any, prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in settings.items():
+        flat |= _flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
+    return flat

@@ -1,0 +1,158 @@
+"""A simulated run: serve the customers, show the progress, save on the way, and write the results."""
+
+import shutil
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from hydra.utils import instantiate
+from omegaconf import DictConfig
+
+from torchpricing.agent import Agent
+from torchpricing.config import attach_schema, build_agent
+from torchpricing.data import Schema
+from torchpricing.evaluation.regret import Simulation, Window
+from torchpricing.loading import load
+from torchpricing.markets import Market
+from torchpricing.problem import number, whole_number
+from torchpricing.reporting.monitor import record_window
+from torchpricing.reporting.tensorboard import Board
+from torchpricing.runs import console, outputs
+from torchpricing.runs.interrupts import deferred_interrupts
+from torchpricing.runs.recipe import RECIPE_FILE, Recipe, check_resumable
+
+_STATE_KEY = "simulation"  # in `agent.extras`, so that one atomic file holds the agent and the run
+
+
+def build_market(cfg: DictConfig) -> Market:
+    """The market that a composed config names."""
+    market = instantiate(cfg.market, _convert_="all")
+    if not isinstance(market, Market):
+        raise ValueError(f"market must name a torchpricing.markets.Market, not {type(market).__name__}")
+    return market
+
+
+def run_simulation(recipe: Recipe, folder: Path, *, quiet: bool = False) -> dict[str, Any]:
+    """Run the recipe, or carry on the run that its `resume` names. Returns the summary.
+
+    On Ctrl-C the run is saved, and then KeyboardInterrupt is raised. `quiet` leaves out the progress bar
+    and the closing lines.
+    """
+    run = _Run(recipe, folder) if recipe.cfg.resume is None else _resumed(recipe, folder)
+    run.serve(quiet)
+    summary = outputs.write_outputs(folder, run.agent, run.summary())
+    if not quiet:
+        print(console.closing_lines(run.agent.reward, run.simulation.curve, folder))
+    return summary
+
+
+class _Run:
+    """An agent on a market, and the folder that they are saved in. `agent` is given only to carry on."""
+
+    def __init__(self, recipe: Recipe, folder: Path, agent: Agent | None = None) -> None:
+        self.recipe, self.folder, cfg = recipe, folder, recipe.cfg
+        self.horizon = whole_number("horizon", cfg.horizon, least=1)
+        self.save_every = number("save_every", cfg.save_every)
+        self.market = build_market(cfg)
+        self.agent = agent or _new_agent(cfg, self.market)
+        self.simulation = Simulation(self.agent, self.market, cfg.batch_size)
+        self.warnings: list[str] = []
+        self.board_position: dict[str, int] = {}
+        if agent is not None:
+            state = agent.extras[_STATE_KEY]
+            self.simulation.load_state_dict(state["progress"])
+            self.warnings, self.board_position = list(state["warnings"]), state["board"]
+        if self.horizon < self.simulation.served:
+            raise ValueError(
+                f"horizon={self.horizon} is less than the {self.simulation.served} customers that this run "
+                "has already served; give a larger one"
+            )
+
+    def serve(self, quiet: bool) -> None:
+        """Serve the customers up to the horizon."""
+        with (
+            deferred_interrupts() as interrupted,
+            self._open_folder() as board,
+            console.progress_bar(self.horizon, quiet) as advance,
+            console.collect_warnings(self.warnings),
+        ):
+            self._save(board)
+
+            def report(window: Window) -> None:
+                record_window(board, self.agent, self.market, window, last=window.step == self.horizon)
+                if time.monotonic() - self._saved_at >= self.save_every:
+                    self._save(board)
+                advance(window)
+
+            self.simulation.run(self.horizon, report, should_stop=interrupted)
+            self._save(board)
+        if self.simulation.served < self.horizon:
+            raise KeyboardInterrupt(
+                f"Stopped and saved after {self.simulation.served:,} customers. "
+                f"Carry on with: resume={console.shown(self.folder)}"
+            )
+
+    def summary(self) -> dict[str, Any]:
+        curve, market = self.simulation.curve, self.market
+        return {
+            "regret": curve.regret,
+            "lost_percent": curve.lost_percent,
+            "horizon": self.horizon,
+            "seed": self.recipe.cfg.seed,
+            "overrides": self.recipe.overrides,
+            "warnings": self.warnings,
+            "coefficients": outputs.coefficient_table(self.agent, market.feature_names, market.price_names),
+            "curve": {"customers": curve.customers.astype(int), "regret": curve.regrets},
+        }
+
+    def _open_folder(self) -> Board:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        outputs.remove_results(self.folder)
+        outputs.write_text(self.folder / RECIPE_FILE, self.recipe.to_yaml())
+        return Board(
+            self.folder / outputs.TENSORBOARD_FOLDER, self.recipe.hyperparameters(), self.board_position
+        )
+
+    def _save(self, board: Board) -> None:
+        state = {
+            "progress": self.simulation.state_dict(),
+            "warnings": self.warnings,
+            "board": board.position(),
+        }
+        self.agent.extras[_STATE_KEY] = state
+        self.agent.save(self.folder / outputs.AGENT_FILE)
+        self._saved_at = time.monotonic()
+
+
+def _new_agent(cfg: DictConfig, market: Market) -> Agent:
+    agent = build_agent(cfg, market.n_features, market.price_range, family=market.family)
+    # `torchpricing quote` asks for a column of costs only where the market's own costs vary.
+    costs = np.concatenate([market.customers_between(t, t + 100).cost for t in (0, cfg.horizon)])
+    schema = Schema.numeric(
+        market.feature_names,
+        family=market.family,
+        products=market.price_names if market.n_products > 1 else (),
+        cost=costs[0].tolist() if (costs == costs[0]).all() else "cost",
+    )
+    attach_schema(agent, schema.to_dict())
+    return agent
+
+
+def _resumed(command: Recipe, folder: Path) -> _Run:
+    """The saved run. If this command has another folder, the run goes on there and the original stays."""
+    source = Path(str(command.cfg.resume))
+    check_resumable(source)
+    recipe = Recipe.read(source).resumed_by(command)
+    # The recipe names the same classes, and to resume it is to run it.
+    agent = load(source / outputs.AGENT_FILE, trust=True)
+    if _STATE_KEY not in agent.extras:
+        raise ValueError(
+            f"{source / outputs.AGENT_FILE} is not from a simulated run, so it cannot be resumed"
+        )
+    run = _Run(recipe, folder, agent)
+    if source.resolve() != folder.resolve():
+        shutil.copytree(
+            source / outputs.TENSORBOARD_FOLDER, folder / outputs.TENSORBOARD_FOLDER, dirs_exist_ok=True
+        )
+    return run
