@@ -1,40 +1,190 @@
 """A run on a log of past offers: fit, judge and write the results."""
 
+import logging
+import os
+import shlex
 import sys
+import textwrap
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-import torch
+import numpy as np
 from omegaconf import DictConfig, OmegaConf
 
-from torchpricing.config import build_agent
-from torchpricing.data import LogSpec, read_log
+from torchpricing.agent import Agent
+from torchpricing.config import attach_schema, build_agent, compose
+from torchpricing.data import LogSpec, OfferLog, read_log
+from torchpricing.data.response import FAMILIES
+from torchpricing.evaluation.cautions import Caution
+from torchpricing.evaluation.findings import Findings, Study, examine
+from torchpricing.problem import whole_number
+from torchpricing.reporting.advice import Advice, advise
 from torchpricing.runs import outputs
+
+logger = logging.getLogger("torchpricing")
+
+
+class LogResult:
+    """What `learn_from_log` returns. Printing it gives the advice and the warnings.
+
+    Attributes:
+        agent: fitted on the whole log, and ready to quote.
+        summary: what summary.json holds.
+    """
+
+    def __init__(self, agent: Agent, findings: Findings, notices: list[str], title: str) -> None:
+        self.agent, self._findings, self._title = agent, findings, title
+        self._advice: Advice = advise(findings, agent.reward)
+        log = findings.study.log
+        schema = log.schema
+        self.summary: dict[str, Any] = outputs.plain(
+            {
+                "rows": len(log.x),
+                "dropped_rows": log.dropped,
+                "model": agent.model.family.name,
+                "log_likelihood": findings.log_likelihood,
+                "advice": self._advice.verdict,
+                "evaluation": findings.evaluation(),
+                "warnings": [caution.sentence for caution in findings.cautions],
+                "notices": notices,
+                "elasticities": {
+                    name: rows[0].elasticity._asdict()
+                    for name, rows in zip(schema.price, findings.elasticities, strict=True)
+                },
+                "coefficients": outputs.coefficient_table(
+                    agent, schema.feature_names, schema.products or schema.price
+                ),
+            }
+        )
+
+    def write(self, folder: str | os.PathLike[str]) -> None:
+        """Write report.html, agent.pt, coefficients.csv and summary.json into `folder`."""
+        # Imported here, as matplotlib is slow to load and only the report needs it.
+        from torchpricing.reporting.report import log_report
+
+        folder = Path(folder)
+        folder.mkdir(parents=True, exist_ok=True)
+        outputs.remove_results(folder)
+        page = log_report(self._findings, self._advice, self.summary, self._title)
+        outputs.write_text(folder / outputs.REPORT_FILE, page)
+        outputs.write_outputs(folder, self.agent, self.summary)
+
+    def __repr__(self) -> str:
+        return "\n".join([*self._advice.lines, *(f"Warning: {text}" for text in self.summary["warnings"])])
+
+
+def learn_from_log(
+    source: Any, *, overrides: Iterable[str] | None = None, seed: int | None = None, **keys: Any
+) -> LogResult:
+    """Fit an agent on a log of offers and judge it, as `torchpricing train data.path=...` does.
+
+    Args:
+        source: a file's path, or a pandas or polars frame.
+        overrides: the command line's words, such as `["model=poisson"]`.
+        seed: wins over a `seed=` among the overrides.
+        keys: the `data.` keys without that prefix: `price` and `response`, then `features`, `cost`, ...
+
+    Nothing is printed or written; the warnings are in the result, and go to the `torchpricing` logger.
+    """
+    cfg = compose(overrides or ())
+    if seed is not None:
+        cfg.seed = whole_number("seed", seed, least=0)
+    result = _learn(cfg, source, keys)
+    for sentence in result.summary["warnings"]:
+        logger.warning("%s", sentence)
+    return result
 
 
 def run_log(cfg: DictConfig, folder: Path) -> dict[str, Any]:
     """Learn from the log that `cfg.data` describes and write the run's folder. Returns the summary."""
-    keys: Any = OmegaConf.to_container(cfg.data, resolve=True)
-    path = keys.pop("path")
-    target = str(OmegaConf.select(cfg, "model.family._target_", default="")).rpartition(".")[2].lower()
-    log = read_log(path, LogSpec(**keys), target or None)
-    schema = log.schema
-    agent = build_agent(
-        cfg,
-        log.x.shape[1],
-        log.price_range,
-        family=log.family,
-        outside_option=log.outside_option,
-        product_features=schema.product_features,
-    )
-    agent.schema = schema.to_dict()
-    agent.fit(log.x, log.price, log.y, cost=log.cost)
-    x, price, y = (torch.from_numpy(values.reshape(len(values), -1)) for values in (log.x, log.price, log.y))
-    summary = {
-        "rows": len(x),
-        "log_likelihood": float(agent.model.log_likelihood(x, price, y).sum()),
-        "coefficients": outputs.coefficient_table(agent, schema.feature_names, schema.products or schema.price),
-        "warnings": log.warnings,
-    }
-    print(*log.notices, *log.warnings, sep="\n", file=sys.stderr)
-    return outputs.write_outputs(folder, agent, summary)
+    outputs.remove_results(folder)
+    result = _learn(cfg, str(cfg.data.path), {})
+    result.write(folder)
+    for label, key in (("Note", "notices"), ("Warning", "warnings")):
+        for sentence in result.summary[key]:
+            print(f"{label}: {sentence}", file=sys.stderr)
+    shown = folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
+    files = (outputs.REPORT_FILE, outputs.SUMMARY_FILE, outputs.COEFFICIENTS_FILE, outputs.AGENT_FILE)
+    print(*(textwrap.fill(line, 100) for line in result._advice.lines), sep="\n")
+    print(f"Files in {shlex.quote(str(shown))}: {', '.join(files)}")
+    return result.summary
+
+
+def _learn(cfg: DictConfig, source: Any, keys: dict[str, Any]) -> LogResult:
+    spec, family = _spec(cfg, keys), _chosen_family(cfg)
+    log = read_log(source, spec, family)
+    study = Study.of(log, spec.randomised, whole_number("seed", cfg.seed, least=0))
+
+    def new_agent() -> Agent:
+        agent = build_agent(
+            cfg,
+            log.x.shape[1],
+            _price_range(log),
+            family=log.family,
+            outside_option=log.outside_option,
+            product_features=log.schema.product_features,
+        )
+        attach_schema(agent, log.schema)
+        return agent
+
+    with _caught_warnings() as complaints:
+        agent = new_agent()
+        agent.fit(log.x, log.price, log.y, cost=log.cost)
+    with _caught_warnings():  # those of the agents that are fitted only to be judged
+        findings = examine(agent, study, new_agent)
+    cautions = [
+        *findings.cautions,
+        *(Caution("fit", sentence) for sentence in complaints),
+        *(Caution("file", sentence, grave=False) for sentence in log.warnings),
+    ]
+    notices = list(log.notices)
+    if OmegaConf.select(cfg, "model.family") == "auto" and not any("model" in text for text in notices):
+        notices.append(f"Chose model={log.family} from the response; set model= to choose another.")
+    title = Path(source).name if isinstance(source, str | os.PathLike) else "a data frame"
+    return LogResult(agent, replace(findings, cautions=cautions), notices, title)
+
+
+def _spec(cfg: DictConfig, keys: dict[str, Any]) -> LogSpec:
+    settings: Any = OmegaConf.to_container(cfg.data, resolve=True)
+    del settings["path"]
+    known = [field.name for field in fields(LogSpec)]
+    if unknown := [key for key in settings | keys if key not in known]:
+        raise ValueError(f"{unknown[0]!r} is not a data key; the keys are {', '.join(sorted(known))}")
+    return LogSpec(**settings | keys)
+
+
+def _chosen_family(cfg: DictConfig) -> str | None:
+    """The built-in family that the user asked for, if any."""
+    name = str(OmegaConf.select(cfg, "model.family._target_", default="")).rpartition(".")[2].lower()
+    return name if name in FAMILIES else None
+
+
+def _price_range(log: OfferLog) -> Any:
+    """A log with one price gives no ground for another, so its range is only as wide as an agent needs."""
+    ranges = np.array(log.price_range, dtype=np.float64)
+    low, high = ranges[..., 0], ranges[..., 1]
+    ranges[..., 1] = np.where(high > low, high, low + 1e-6 * np.maximum(np.abs(low), 1e-3))
+    return ranges.tolist()
+
+
+@contextmanager
+def _caught_warnings() -> Iterator[list[str]]:
+    """Take what this thread's agents warn of, instead of letting the logger show it."""
+    sentences: list[str] = []
+    thread = threading.get_ident()
+
+    def catch(record: logging.LogRecord) -> bool:
+        ours = record.thread == thread and record.levelno >= logging.WARNING
+        if ours and record.getMessage() not in sentences:
+            sentences.append(record.getMessage())
+        return not ours
+
+    logger.addFilter(catch)
+    try:
+        yield sentences
+    finally:
+        logger.removeFilter(catch)

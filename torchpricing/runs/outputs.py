@@ -33,7 +33,7 @@ def write_outputs(folder: Path, agent: Agent, summary: Mapping[str, Any]) -> dic
 
     Returns the summary as it was written: plain values, with None for a number that is not finite.
     """
-    written: dict[str, Any] = _plain(summary)
+    written: dict[str, Any] = plain(summary)
     folder.mkdir(parents=True, exist_ok=True)
     agent.save(folder / AGENT_FILE)
     rows = written["coefficients"]
@@ -56,11 +56,11 @@ def write_text(path: Path, text: str) -> None:
     os.replace(partial, path)
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
-        return _plain(value.tolist())
+        return plain(value.tolist())
     if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

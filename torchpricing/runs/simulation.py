@@ -17,8 +17,9 @@ from torchpricing.loading import load
 from torchpricing.markets import Market
 from torchpricing.problem import number, whole_number
 from torchpricing.reporting.monitor import record_window
+from torchpricing.reporting.simulation_report import write_simulation_report
 from torchpricing.reporting.tensorboard import Board
-from torchpricing.runs import console, outputs
+from torchpricing.runs import console, outputs, theory
 from torchpricing.runs.interrupts import deferred_interrupts
 from torchpricing.runs.recipe import RECIPE_FILE, Recipe, check_resumable
 
@@ -41,7 +42,9 @@ def run_simulation(recipe: Recipe, folder: Path, *, quiet: bool = False) -> dict
     """
     run = _Run(recipe, folder) if recipe.cfg.resume is None else _resumed(recipe, folder)
     run.serve(quiet)
-    summary = outputs.write_outputs(folder, run.agent, run.summary())
+    summary: dict[str, Any] = outputs.plain(run.summary())
+    write_simulation_report(folder / outputs.REPORT_FILE, run.agent, run.market, run.simulation.curve, summary)
+    outputs.write_outputs(folder, run.agent, summary)
     if not quiet:
         print(console.closing_lines(run.agent.reward, run.simulation.curve, folder))
     return summary
@@ -78,8 +81,10 @@ class _Run:
             console.collect_warnings(self.warnings),
         ):
             self._save(board)
+            theory_scalars = theory.follow(self.agent, self.market)
 
             def report(window: Window) -> None:
+                board.scalars(theory_scalars(), window.step)
                 record_window(board, self.agent, self.market, window, last=window.step == self.horizon)
                 if time.monotonic() - self._saved_at >= self.save_every:
                     self._save(board)
@@ -126,6 +131,7 @@ class _Run:
 
 
 def _new_agent(cfg: DictConfig, market: Market) -> Agent:
+    cfg = theory.with_theorem_scale(cfg, market)
     agent = build_agent(cfg, market.n_features, market.price_range, family=market.family)
     # `torchpricing quote` asks for a column of costs only where the market's own costs vary.
     costs = np.concatenate([market.customers_between(t, t + 100).cost for t in (0, cfg.horizon)])
@@ -135,7 +141,7 @@ def _new_agent(cfg: DictConfig, market: Market) -> Agent:
         products=market.price_names if market.n_products > 1 else (),
         cost=costs[0].tolist() if (costs == costs[0]).all() else "cost",
     )
-    attach_schema(agent, schema.to_dict())
+    attach_schema(agent, schema)
     return agent
 
 

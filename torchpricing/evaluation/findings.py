@@ -1,0 +1,158 @@
+"""All that is worked out about an agent fitted on a log: its value, the warnings and the curves."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchpricing.agent import Agent
+from torchpricing.data import OfferLog
+from torchpricing.evaluation import cautions as checks
+from torchpricing.evaluation import curves, leaks
+from torchpricing.evaluation.cautions import Caution
+from torchpricing.evaluation.old_prices import OldPrices
+from torchpricing.evaluation.probe import Probe
+from torchpricing.evaluation.sample import Sample, segmentations
+from torchpricing.evaluation.value import LEAST_ROWS, MODEL_BASED, PolicyValue, policy_value
+from torchpricing.evaluation.weights import Logging
+from torchpricing.problem import Array
+
+_MOST_ROWS, _MOST_CELLS = 300_000, 12_000_000
+_MOST_DRAWN_PRODUCTS = 6
+
+_MODEL_ASSUMES = (
+    "The estimate is model-based. It assumes that the features include everything that affected both the "
+    "old prices and demand, that the model has the right shape, and that future customers are like the log's."
+)
+_WEIGHTS_ASSUME = (
+    "The estimate is doubly robust. It holds if {} or if the model has the right shape; at prices that were "
+    "never tried it rests on the model alone. It assumes that future customers are like the log's."
+)
+
+
+@dataclass(frozen=True)
+class Study:
+    """What can be said of a log before any fit.
+
+    Attributes:
+        sample: its rows in random order; of a long log, as many as keep the judging's cost bounded.
+        rules: how each product's prices were set.
+        randomised: whether the user says that chance set them, by a declaration or by propensities.
+    """
+
+    log: OfferLog
+    sample: Sample
+    rules: list[OldPrices]
+    randomised: bool
+
+    @classmethod
+    def of(cls, log: OfferLog, randomised: bool, seed: int) -> "Study":
+        """`seed` orders the rows."""
+        most = min(_MOST_ROWS, max(50_000, _MOST_CELLS // (1 + log.x.shape[1])))
+        sample = Sample.of(log).shuffled(np.random.default_rng(seed), most)
+        rules = [OldPrices.fit(sample, product) for product in range(sample.price.shape[1])]
+        return cls(log, sample, rules, randomised or log.propensity is not None)
+
+    @property
+    def logging(self) -> Logging | None:
+        """How the prices were drawn, if by chance."""
+        log = self.log
+        if not self.randomised:
+            return None
+        # An agent's quote that did not explore is the policy's one price, so its propensity is a probability.
+        implied = None if log.explored is None or log.propensity is None else ~log.explored
+        return Logging(self.rules, log.propensity, implied if log.atom is None else log.atom)
+
+
+@dataclass(frozen=True)
+class Findings:
+    """`new_price` [N, K] is for the study's sample. `curves` and `elasticities` have an entry a product."""
+
+    study: Study
+    log_likelihood: float
+    logged_reward: float
+    new_price: Array
+    value: PolicyValue | None
+    cautions: list[Caution]
+    curves: list[curves.Curves]
+    elasticities: list[list[curves.Elasticity]]
+
+    @property
+    def assumptions(self) -> str:
+        """What the headline estimate rests on."""
+        if self.value is None or self.value.method == MODEL_BASED:
+            return _MODEL_ASSUMES
+        logged = self.study.log.propensity is not None
+        return _WEIGHTS_ASSUME.format(
+            "the logged propensities are right"
+            if logged
+            else "prices were drawn at random given the features"
+        )
+
+    def evaluation(self) -> dict[str, Any]:
+        """The summary's `evaluation`; all rewards are per offer."""
+        result: dict[str, Any] = {"logged_reward": self.logged_reward}
+        if (value := self.value) is None:
+            return result | dict.fromkeys(("policy_reward", "low", "high", "method", "gain"))
+        return result | {
+            "policy_reward": value.reward.estimate,
+            "low": value.reward.low,
+            "high": value.reward.high,
+            "method": value.method,
+            "assumptions": self.assumptions,
+            "gain": value.gain._asdict(),
+            "estimates": {method: estimate._asdict() for method, estimate in value.estimates.items()},
+            "held_out_rows": len(value.held_out),
+        }
+
+
+def examine(agent: Agent, study: Study, new_agent: Callable[[], Agent]) -> Findings:
+    """Judge an `agent` that was fitted on all of the log; `new_agent` builds an untrained one like it."""
+    log, sample, whole = study.log, study.sample, Sample.of(study.log)
+    probe = Probe(agent, sample)
+    new, splits = probe.recommend(sample), segmentations(log, sample)
+    flat = list(leaks.constant_response(log, whole))
+    cautions = [
+        *flat,
+        *checks.single_prices(log, whole),
+        *leaks.leaks_and_separation(log, sample, penalised=agent.model.penalty > 0),
+        *checks.determined_prices(log, study.rules, study.randomised),
+        *(checks.rising_demand(log, probe, sample, splits) if np.ptp(whole.y, axis=0).any() else ()),
+        *checks.no_outside_option(log),
+        *checks.unsupported_prices(log, sample, study.rules, new, agent.problem.low, agent.problem.high),
+        *leaks.redundant_columns(log),
+    ]
+    value = None
+    if len(sample) >= LEAST_ROWS:
+        value = policy_value(probe, new_agent, sample, len(whole), study.logging)
+    if len(whole) < LEAST_ROWS + log.x.shape[1]:
+        sentence = (
+            f"The log has too few rows ({len(whole):,}) to fit and check a model of {log.x.shape[1] + 2:,} or "
+            "more coefficients; gather more offers, or use fewer features."
+        )
+        cautions.insert(0, Caution("few_rows", sentence))
+    covariance = probe.covariance(len(whole))
+    products = range(new.shape[1])
+    return Findings(
+        study,
+        probe.log_likelihood(whole),
+        float(probe.earned(whole, whole.price).mean()),
+        new,
+        value,
+        cautions,
+        [
+            curves.price_curves(probe, covariance, sample, new, k, _usual_prices(study, k))
+            for k in products[:_MOST_DRAWN_PRODUCTS]
+        ],
+        [curves.elasticities(probe, covariance, sample, new, k, splits) for k in products],
+    )
+
+
+def _usual_prices(study: Study, product: int) -> Array | None:
+    """Each customer's own level [N], where prices differ so much by customer that no one price suits all."""
+    rule = study.rules[product]
+    if rule.explained <= checks.DETERMINED:
+        return None
+    usual = rule.usual(study.sample)
+    return usual if (usual > 0).all() else None

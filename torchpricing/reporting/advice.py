@@ -1,0 +1,133 @@
+"""What to tell the analyst first: whether to use the new prices, and what they would earn."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchpricing.evaluation.findings import Findings
+from torchpricing.evaluation.sample import Estimate, figure
+from torchpricing.problem import Array
+from torchpricing.rewards import Profit, Revenue, Reward
+
+METHODS = {
+    "doubly_robust": "doubly robust",
+    "inverse_propensity": "inverse-propensity",
+    "model_based": "model-based",
+}
+_REASONS = {
+    "few_rows": "the log is too short",
+    "no_sales": "there are no sales to learn from",
+    "all_sales": "no offer was turned down",
+    "constant_response": "the response never varies",
+    "one_price": "only one price was tried",
+    "leak": "a column gives the response away",
+    "separation": "sales are predicted too perfectly to be measured",
+    "determined": "the old prices follow from the features, so the log cannot isolate the price's effect",
+    "rising": "demand does not fall with the price",
+    "rising_segment": "demand rises with the price in a segment",
+    "no_outside_option": "the log cannot show the customers that higher prices would drive away",
+    "outside": "most of them lie outside the prices seen",
+    "fit": "the fit did not go well",
+}
+
+
+@dataclass(frozen=True)
+class Advice:
+    """Sentences for the top of the report and for the terminal.
+
+    Attributes:
+        tone: `go`, `test` or `stop`.
+        noun: what the reward is called: profit, revenue or reward.
+    """
+
+    tone: str
+    verdict: str
+    prices: str
+    gain: str
+    noun: str
+
+    @property
+    def lines(self) -> list[str]:
+        """In reading order."""
+        return [self.verdict, self.prices, self.gain]
+
+
+def advise(findings: Findings, reward: Reward) -> Advice:
+    """The advice for an agent that maximises `reward`."""
+    noun = reward_noun(reward)
+    if noun == "profit" and not findings.study.log.cost.any():
+        noun = "revenue"
+    tone, verdict = _verdict(findings)
+    return Advice(tone, verdict, _prices(findings), _gain(findings, noun), noun)
+
+
+def reward_noun(reward: Reward) -> str:
+    """profit, revenue, or reward for a user's own."""
+    return {Profit: "profit", Revenue: "revenue"}.get(type(reward), "reward")
+
+
+def span(estimate: Estimate, digits: int = 4) -> str:
+    """An interval in words."""
+    return f"{figure(estimate.low, digits)} to {figure(estimate.high, digits)}"
+
+
+def relative_gain(findings: Findings) -> list[str] | None:
+    """The gain and its interval's ends as percentages of the logged reward, if that is above 0."""
+    if findings.value is None or not findings.logged_reward > 0:
+        return None
+    shares = [part / findings.logged_reward for part in findings.value.gain]
+    digits = 0 if shares[2] - shares[1] > 0.1 else 1
+    return [f"{share:+,.{digits}%}" for share in shares] if np.abs(shares).max() < 100 else None
+
+
+def _verdict(findings: Findings) -> tuple[str, str]:
+    grave = [caution for caution in findings.cautions if caution.grave]
+    if grave or findings.value is None:
+        return "stop", f"Do not use these prices yet: {_REASONS[grave[0].kind if grave else 'few_rows']}."
+    gain, kinds = findings.value.gain, {caution.kind for caution in findings.cautions}
+    if gain.high < 0:
+        return "stop", "Keep the old prices: the new ones would earn less."
+    if not gain.low > 0:
+        return "test", "The log shows no clear gain from the new prices; keep the old ones, or run a test."
+    if "outside" in kinds:
+        return "test", "Test the new prices before adopting them: some lie outside the prices seen."
+    if not findings.study.randomised:
+        return "test", "Test the new prices on some customers first: the old ones are not known to be random."
+    if kinds:
+        return (
+            "test",
+            "The new prices earn more than the old ones, but read the warnings before adopting them.",
+        )
+    return "go", "Adopt the new prices: they earn more than the old ones."
+
+
+def _prices(findings: Findings) -> str:
+    old, new, products = findings.study.sample.price, findings.new_price, findings.study.log.schema.products
+    if products:
+        moves = [
+            f"{name} {figure(old[:, k].mean())} → {figure(new[:, k].mean())}"
+            for k, name in enumerate(products)
+        ]
+        return f"Mean prices, old → new: {', '.join(moves[:8])}{', …' * (len(moves) > 8)}."
+    return f"The mean price goes from {figure(old.mean())} to {figure(new.mean())}; {_spread(new[:, 0])}."
+
+
+def _spread(price: Array) -> str:
+    least, low, high, most = (figure(value) for value in np.quantile(price, [0, 0.05, 0.95, 1]))
+    if least == most:
+        return "everyone gets the same"
+    return f"nine customers in ten get {low}" + f" to {high}" * (low != high)
+
+
+def _gain(findings: Findings, noun: str) -> str:
+    value, logged = findings.value, figure(findings.logged_reward)
+    if value is None:
+        return f"The log earned {logged} an offer, and is too short to say what the new prices would."
+    change = ""
+    if shares := relative_gain(findings):
+        change = f": {shares[0]} ({shares[1]} to {shares[2]})"
+    lead = "Taken at face value, expected" if any(c.grave for c in findings.cautions) else "Expected"
+    return (
+        f"{lead} {noun} is {figure(value.reward.estimate)} an offer (95% interval {span(value.reward)}, "
+        f"{METHODS[value.method]}) against {logged} in the log{change}."
+    )

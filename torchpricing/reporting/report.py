@@ -1,0 +1,98 @@
+"""report.html for a log: one file that needs no network and runs no script."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from torchpricing.evaluation.curves import calibration
+from torchpricing.evaluation.findings import Findings
+from torchpricing.evaluation.sample import Estimate, figure
+from torchpricing.reporting import plots
+from torchpricing.reporting.advice import METHODS, Advice, relative_gain, span
+
+_SCALES = {
+    "bernoulli": "the log-odds of a sale",
+    "poisson": "the logarithm of the expected count",
+    "gamma": "the logarithm of the expected amount",
+    "gaussian": "the expected amount",
+    "multinomial": "a product's utility, the log-odds of choosing it",
+}
+_DEMAND = {"bernoulli": "share who buy", "multinomial": "share who choose it"}
+_FLEXIBLE = re.compile(r"P\d\(.*\)|bend\(.*\)")
+
+
+def render(template: str, **values: Any) -> str:
+    """Fill a template. Every value is escaped, so users' text stays text."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("torchpricing.reporting"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"figure": figure, "span": span, "count": "{:,}".format}
+    return environment.get_template(template).render(values)
+
+
+def coefficient_values(summary: Mapping[str, Any], family: str) -> dict[str, Any]:
+    """What the templates' table of coefficients needs."""
+    rows: dict[bool, list[dict[str, Any]]] = {False: [], True: []}
+    for name, row in summary["coefficients"].items():
+        known = row["estimate"] is not None and row["std_error"] is not None
+        interval = Estimate.around(row["estimate"], row["std_error"]) if known else None
+        clear = interval is not None and interval.low * interval.high > 0
+        rows[bool(_FLEXIBLE.match(name))].append({"name": name, "interval": interval, "clear": clear, **row})
+    return {
+        "plain": rows[False],
+        "flexible": rows[True],
+        "scale": _SCALES.get(family, "the natural parameter"),
+    }
+
+
+def log_report(findings: Findings, advice: Advice, summary: Mapping[str, Any], title: str) -> str:
+    """The page for a log called `title`."""
+    log = findings.study.log
+    return render(
+        "log.html",
+        title=title,
+        schema=log.schema,
+        findings=findings,
+        value=findings.value,
+        advice=advice,
+        doubtful=any(caution.grave for caution in findings.cautions),
+        gain=relative_gain(findings),
+        methods=METHODS,
+        summary=summary,
+        products=[_product(findings, advice, k) for k in range(len(log.schema.price))],
+        coefficients=coefficient_values(summary, summary["model"]),
+    )
+
+
+def _product(findings: Findings, advice: Advice, k: int) -> dict[str, Any]:
+    log, value = findings.study.log, findings.value
+    old, new = findings.study.sample.price[:, k], findings.new_price[:, k]
+    slack = 0.005 * np.abs(old)
+    product = {
+        "name": (log.schema.products or log.schema.price)[k],
+        "old": np.quantile(old, [0.05, 0.5, 0.95]),
+        "new": np.quantile(new, [0.05, 0.5, 0.95]),
+        "raised": np.mean(new > old + slack),
+        "lowered": np.mean(new < old - slack),
+        "elasticities": findings.elasticities[k],
+        "plots": None,
+    }
+    if k < len(findings.curves):
+        curves = findings.curves[k]
+        label = _DEMAND.get(log.family, "mean demand")
+        product["plots"] = {
+            "demand": plots.demand_plot(curves, label),
+            "reward": plots.reward_plot(curves, f"{advice.noun} per offer"),
+            "histogram": plots.histogram_plot(old, new),
+            "scatter": plots.scatter_plot(old, new, "old price", "new price", "unchanged"),
+            "calibration": value
+            and plots.calibration_plot(calibration(value.predicted[:, k], value.held_out.y[:, k])),
+        }
+    return product
