@@ -12,12 +12,16 @@ from torchpricing.rewards import Reward, expected_reward
 class Objective:
     """A demand model and a reward. Gradients flow through the price; θ is held fixed."""
 
+    bonus = 0.0
+    """The Lagrange multiplier λ of a target for the book: each unit of demand earns this much more."""
+
     def __init__(self, model: DemandModel, reward: Reward) -> None:
         self.model, self.reward = model, reward
 
     def at(self, w: Tensor, x: Tensor, price: Tensor, cost: Tensor) -> Tensor:
         """r̄ [B] where the natural parameter is `w` [B, K]."""
-        return expected_reward(self.reward, self.model.family, w, x, price, cost, self.model.dispersion)
+        value = expected_reward(self.reward, self.model.family, w, x, price, cost, self.model.dispersion)
+        return value + self.bonus * self.model.family.mean(w).sum(-1) if self.bonus else value
 
     def curve(self, x: Tensor, cost: Tensor) -> Callable[[Tensor], Tensor]:
         """price [B, K] -> r̄_θ(x, price) [B], for the customers `x` [B, F] with `cost` [B, K]."""

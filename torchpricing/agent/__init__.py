@@ -2,5 +2,6 @@
 
 from torchpricing.agent.agent import Agent, Quote
 from torchpricing.agent.learner import Learner
+from torchpricing.agent.ledger import Ledger
 
-__all__ = ["Agent", "Learner", "Quote"]
+__all__ = ["Agent", "Learner", "Ledger", "Quote"]

@@ -1,25 +1,19 @@
 """The ε-policy-gradient agent: quote, observe, learn."""
 
-from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor, nn
 
-from torchpricing import schedules
-from torchpricing.agent import checks, recipe, storage
-from torchpricing.agent.learner import Learner
-from torchpricing.agent.ledger import Ledger
-from torchpricing.exploration import Informed, Kernel
-from torchpricing.models import GLM, DemandModel
+from torchpricing.agent import checks, decisions
+from torchpricing.agent.assembly import Assembly, exclusive
+from torchpricing.agent.intake import NO_LIMITS
+from torchpricing.agent.pricing import explore, policy_price
+from torchpricing.agent.steering import steer
 from torchpricing.objective import Objective
-from torchpricing.part import Part
-from torchpricing.policies import MLP, NetworkPolicy, Policy
-from torchpricing.problem import Array, Problem
-from torchpricing.rewards import Reward, as_reward
+from torchpricing.problem import Array, whole_number
 from torchpricing.search import best_prices
 
 
@@ -32,202 +26,180 @@ class Quote:
     explored: NDArray[np.bool_]
 
 
-class Agent(Part):
-    """Learns what to charge each customer while it sells. Every part has a default."""
+class Agent(Assembly):
+    """Learns what to charge each customer while it sells. Every part has a default.
 
-    saved = ("model", "policy", "exploration", "learner", "ledger", "rng", "n_logged", "schema", "extras")
+    `x` is [B, F] in raw units, or a pandas or polars frame, which is read by its columns' names. `cost`,
+    `floor`, `ceiling` and `reference` are each a number, [B], or [B, K] for several products. The cost is 0
+    by default, but for a frame it is as in the log that the agent was trained on.
 
-    def __init__(
-        self,
-        n_features: int,
-        price_range: Any,
-        *,
-        model: DemandModel | None = None,
-        policy: Policy | Callable[[int, int], nn.Module] = MLP,
-        reward: Reward | str | Callable[..., Tensor] = "profit",
-        exploration: Kernel | None = None,
-        schedule: schedules.Schedule | None = None,
-        lr_schedule: schedules.Schedule | None = None,
-        learner: Learner | None = None,
-        product_features: Mapping[str, Sequence[int]] | None = None,
-        seed: int = 0,
-        device: str = "cpu",
-    ) -> None:
-        problem = Problem(
-            n_features, price_range, product_features=product_features, seed=seed, device=device
-        )
-        self.problem, self.rng = problem, problem.rng("quotes")
-        model, policy, exploration, schedule, lr_schedule, learner = recipe.unbound(
-            (model, policy, exploration, schedule, lr_schedule, learner)
-        )
-        self.model = GLM() if model is None else model
-        self.policy = policy if isinstance(policy, Policy) else NetworkPolicy(policy)
-        self.exploration = exploration or Informed()
-        self.schedule = schedule or schedules.Power(20.0)
-        self.lr_schedule = lr_schedule or schedules.Constant(1.0)
-        self.learner, self.ledger = learner or Learner(), Ledger()
-        self.objective = self.policy.objective = Objective(self.model, as_reward(reward))
-        with torch.inference_mode(False):
-            for part in (
-                self.model,
-                self.policy,
-                self.exploration,
-                self.schedule,
-                self.lr_schedule,
-                self.learner,
-                self.ledger,
-            ):
-                part.bind(problem)
-        self.learner.attach(self.objective, self.policy, self.exploration, self.schedule, self.lr_schedule)
-        self.n_logged = 0
-        self.schema: dict[str, Any] | None = None
-        self.extras: dict[str, Any] = {}
-        self.encoder: Callable[[Any, bool], tuple[Array, Array | None]] | None = None
-        self.feature_names: list[str] | None = None
+    Calls from several threads take turns. A call with bad input raises ValueError and changes nothing.
+    """
 
-    @property
-    def reward(self) -> Reward:
-        """r(x, a, y)"""
-        return self.objective.reward
-
-    @property
-    def n_quoted(self) -> int:
-        """Quotes made so far."""
-        return self.ledger.next_id
-
-    @property
-    def n_observed(self) -> int:
-        """Outcomes learned from, those of logs included."""
-        return self.learner.seen
-
-    @property
-    def exploration_rate(self) -> float:
-        """ε for the next customer."""
-        return self._exploration_rate(1)
-
-    def quote(self, x: Any, cost: Any = 0.0) -> Quote:
+    @exclusive
+    def quote(
+        self, x: Any, cost: Any = None, *, floor: Any = None, ceiling: Any = None, reference: Any = None
+    ) -> Quote:
         """Price the customers `x` [B, F]: with probability ε from the kernel, else φ(x)."""
-        x, cost = self._customers(x, cost)
-        low, high = self._bounds(len(x))
-        price = self._policy_price(x, cost)
-        explored = self.rng.random(len(x)) < self._exploration_rate(len(x))
-        if explored.any():
-            rows = explored.nonzero()[0]
-            bands = self.exploration.bands(x[rows], cost[rows], price[rows], low[rows], high[rows])
-            price[rows] = bands.draw(self.rng)
-        ids = self.ledger.add(x, cost, low, high, price, self._clock)
-        return Quote(self._public(price), ids, explored)
+        customers = self._customers(x, cost, (floor, ceiling, reference), strict=True)
+        ledger, rails, n = self.ledger, self.guardrails, len(customers.x)
+        if ledger.expires:
+            self._sweep()
+        own = policy_price(self.policy, rails, customers)
+        if ledger.waiting + n > ledger.capacity:
+            self._sweep(room=n)
+        rate = self._exploration_rate(n)
+        price, explored, odds = explore(self.exploration, rails, customers, own, rate, self.rng)
 
+        ids, rows = ledger.open(n)
+        at = ledger.fields
+        rows[:, at.x], rows[:, at.cost], rows[:, at.price] = customers.x, customers.cost, price
+        rows[:, at.policy_price], rows[:, at.epsilon] = own, rate
+        rows[:, at.time] = ids + self.n_logged if self.n_logged else ids
+        if customers.bounds:
+            rows[:, at.low], rows[:, at.high] = customers.bounds
+            rows[:, at.steps] = rails.grid is not None
+        if odds is not None:
+            rows[:, at.explored], rows[:, at.odds] = explored, odds
+        return Quote(_public(price), ids, explored)
+
+    @exclusive
     def observe(self, id: Any, y: Any) -> None:
-        """Learn the responses `y` to the open quotes `id`: any subset, in any order, at any later time."""
-        ids = checks.quote_ids(id)
-        y = self._responses(y, len(ids))
-        closed = self.ledger.close(ids)
-        rows = self.learner.history.reserve(len(ids))
-        rows[:] = closed
-        rows[:, self.ledger.columns.y] = y
-        self.learner.observed(len(ids))
+        """Learn the responses `y` to the open quotes `id`: any subset, in any order, at any later time.
 
-    def fit(self, x: Any, price: Any, y: Any, cost: Any = 0.0) -> None:
-        """Learn from past offers that the agent did not make, on top of what it knows."""
-        x, cost = self._customers(x, cost)
-        price = checks.per_product("price", price, *cost.shape)
-        y = self._responses(y, len(x))
+        A sale that is reported after its quote expired replaces the "no sale" that was learned from it.
+        """
+        ids = checks.quote_ids(id)
+        y = checks.responses(y, len(ids), self.problem.n_products, self.model.family)
+        offers, late = self.ledger.close(ids, y)
+        if late is not None and len(late):
+            self.learner.history.amend(late)
+            if self.guardrails.target:
+                self.guardrails.target.count(0, float(late[:, self.ledger.fields.y].sum()))
+        self._learn(offers)
+
+    @exclusive
+    def expire(self, everything: bool = False) -> int:
+        """Count the open quotes that have reached the set age as no sale, and return how many there were.
+
+        Each `quote` does this too. `everything` expires all open quotes, as at the end of a campaign.
+        """
+        ledger, before = self.ledger, self.ledger.expired
+        if everything:
+            self._check_no_sale()
+        elif not ledger.expires:
+            raise ValueError("quotes have no age to expire at; call set_expiry, or pass everything=True")
+        self._sweep(everything=everything)
+        return ledger.expired - before
+
+    @exclusive
+    def fit(
+        self,
+        x: Any,
+        price: Any,
+        y: Any,
+        cost: Any = None,
+        *,
+        floor: Any = None,
+        ceiling: Any = None,
+        reference: Any = None,
+    ) -> None:
+        """Learn from past offers that the agent did not make, on top of what it knows.
+
+        The policy learns within the guardrails; the logged prices need not have kept to them.
+        """
+        customers = self._customers(x, cost, (floor, ceiling, reference), strict=False)
+        n, k = customers.cost.shape
+        price = checks.per_product("price", price, n, k)
+        y = checks.responses(y, n, k, self.model.family)
         self.model.check_prices(price)
-        if not len(x):
+        if not n:
             raise ValueError("fit needs at least one offer, but x has no rows")
-        rows, columns = self.learner.history.reserve(len(x)), self.ledger.columns
-        rows[:, columns.x], rows[:, columns.cost], rows[:, columns.price], rows[:, columns.y] = (
-            x,
-            cost,
+        rows, at = self.learner.history.reserve(n), self.ledger.fields
+        rows[:, at.x], rows[:, at.cost], rows[:, at.price], rows[:, at.y] = (
+            customers.x,
+            customers.cost,
             price,
             y,
         )
-        rows[:, columns.low], rows[:, columns.high] = self.problem.low, self.problem.high
-        rows[:, columns.weight] = rows[:, columns.real] = 1
-        self.n_logged += len(x)
-        rows[:, columns.time] = self._clock - 1  # a log need not be in order of time
-        self.learner.fit(len(x))
+        rows[:, at.low], rows[:, at.high] = customers.edges(self.problem)
+        rows[:, at.weight] = rows[:, at.real] = 1
+        self.n_logged += n
+        rows[:, at.time] = self._customers_so_far - 1  # a log need not be in order of time
+        self.learner.fit(n)
+        steer(self.guardrails, self.learner, self.exploration_rate, thorough=True)
 
-    def recommend(self, x: Any, cost: Any = 0.0) -> Array:
-        """φ(x) [B]: no exploration, nothing recorded and no state changed."""
-        return self._public(self._policy_price(*self._customers(x, cost)))
+    @exclusive
+    def recommend(
+        self, x: Any, cost: Any = None, *, floor: Any = None, ceiling: Any = None, reference: Any = None
+    ) -> Array:
+        """φ(x) [B], within the guardrails: no exploration, nothing recorded and nothing learned."""
+        customers = self._customers(x, cost, (floor, ceiling, reference), strict=True)
+        return _public(policy_price(self.policy, self.guardrails, customers))
 
+    @exclusive
     @torch.no_grad()
     def demand(self, x: Any, price: Any) -> Array:
         """The model's E[y] [B] at `price`."""
-        x, _ = self._customers(x, 0.0)
-        price = checks.per_product("price", price, len(x), self.problem.n_products)
-        self.model.check_prices(price)
-        return self._public(self.model.mean(self._tensor(x), self._tensor(price)).cpu().numpy())
+        x, _, price = self._offers(x, price, 0.0)
+        return _public(self.model.mean(x, price).cpu().numpy())
 
+    @exclusive
     @torch.no_grad()
-    def expected_reward(self, x: Any, price: Any, cost: Any = 0.0) -> Array:
+    def expected_reward(self, x: Any, price: Any, cost: Any = None) -> Array:
         """The model's r̄_θ(x, price) [B]."""
-        x, cost = self._customers(x, cost)
+        x, cost, price = self._offers(x, price, cost)
+        return Objective(self.model, self.reward).curve(x, cost)(price).cpu().numpy()
+
+    @exclusive
+    @torch.no_grad()
+    def lag(self, x: Any, cost: Any = None) -> float:
+        """The model's best mean reward on these customers, less the policy's, both within their bounds."""
+        customers = self._customers(x, cost, NO_LIMITS, strict=False)
+        own = policy_price(self.policy, self.guardrails, customers)
+        x, cost, own, low, high = map(self._tensor, (*customers[:2], own, *customers.edges(self.problem)))
+        curve = self.objective.curve(x, cost)
+        return float((curve(best_prices(curve, low, high)) - curve(own)).clamp(min=0).mean())
+
+    @exclusive
+    def metrics(self) -> dict[str, float]:
+        """ε, the latest learning step's loss, step size and gradient norm, and what else there is to tell."""
+        ledger, target = self.ledger, self.guardrails.target
+        counts = {
+            "dropped_quotes": ledger.dropped,
+            "expired_quotes": ledger.expired,
+            "late_sales": ledger.late,
+        }
+        metrics = {"epsilon": self.exploration_rate} | self.learner.latest
+        metrics |= {name: float(count) for name, count in counts.items() if count}
+        return metrics | ({"multiplier": target.multiplier} if target else {})
+
+    @exclusive
+    def status(self, id: Any) -> NDArray[np.str_]:
+        """[B]: each quote is open, held, observed, expired, dropped, forgotten or unknown."""
+        return decisions.STATUS_NAMES[self.ledger.look_up(checks.quote_ids(id))[1]]
+
+    @exclusive
+    def decision_log(self, since: int = 0) -> dict[str, NDArray[Any]]:
+        """Recent quotes and all that still wait, from the id `since` on, as columns for pandas or polars."""
+        problem = self.problem
+        features = self.feature_names or [f"x{j}" for j in range(problem.n_features)]
+        products = self.product_names or [f"product{k}" for k in range(problem.n_products)]
+        since = whole_number("since", since, 0)
+        return decisions.decision_log(self.ledger, since, features, products, self.model.family.choice)
+
+    def _offers(self, x: Any, price: Any, cost: Any) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+        """x, cost and price for the model, which answers for any price, whatever the guardrails."""
+        x, cost, _ = self._read(x, cost)
+        x = checks.features(x, self.problem.n_features)
+        cost = checks.per_product("cost", 0.0 if cost is None else cost, len(x), self.problem.n_products)
         price = checks.per_product("price", price, *cost.shape)
         self.model.check_prices(price)
-        return self.objective.curve(self._tensor(x), self._tensor(cost))(self._tensor(price)).cpu().numpy()
+        return self._tensor(x), self._tensor(cost), self._tensor(price)
 
-    @torch.no_grad()
-    def lag(self, x: Any, cost: Any = 0.0) -> float:
-        """The model's best mean reward on these customers, less the policy's."""
-        x, cost = (self._tensor(values) for values in self._customers(x, cost))
-        curve = self.objective.curve(x, cost)
-        best = best_prices(curve, *(self._tensor(bound) for bound in self._bounds(len(x))))
-        return float((curve(best) - curve(self.policy(x, cost))).clamp(min=0).mean())
-
-    def set_reward(self, reward: Reward | str | Callable[..., Tensor]) -> None:
-        """Change the objective, and retrain φ on the model as it is, with no new sales."""
-        self.objective.reward = as_reward(reward)
-        self.learner.retrain()
-
-    def metrics(self) -> dict[str, float]:
-        """ε, and the loss, step size and gradient norm of the latest learning step."""
-        return {"epsilon": self.exploration_rate} | self.learner.latest
-
-    def save(self, path: storage.StrPath) -> None:
-        """Write everything to one file, atomically; `torchpricing.load` carries on from it exactly."""
-        problem = self.problem
-        parts = ("model", "policy", "reward", "exploration", "schedule", "lr_schedule", "learner")
-        self.arguments = (
-            (),
-            {name: getattr(self, name) for name in parts}
-            | {
-                "n_features": problem.n_features,
-                "price_range": np.stack([problem.low, problem.high], 1).tolist(),
-                "product_features": problem.product_features,
-                "seed": problem.seed,
-                "device": str(problem.device),
-            },
-        )
-        storage.write(path, recipe.describe(self), self.state())
-
-    @property
-    def _clock(self) -> int:
-        return self.ledger.next_id + self.n_logged
-
-    def _exploration_rate(self, b: int) -> float:
-        return min(1.0, self.schedule(self._clock - self.model.changed_at + (b + 1) / 2))
-
-    def _customers(self, x: Any, cost: Any) -> tuple[Array, Array]:
-        x = checks.features(x, self.problem.n_features)
-        return x, checks.per_product("cost", cost, len(x), self.problem.n_products)
-
-    def _responses(self, y: Any, b: int) -> Array:
-        y = checks.per_product("y", y, b, self.problem.n_products, broadcast=b == 1)
-        self.model.family.check(y)
-        return y
-
-    def _bounds(self, b: int) -> tuple[Array, Array]:
-        return self.problem.low[None].repeat(b, 0), self.problem.high[None].repeat(b, 0)
-
-    def _policy_price(self, x: Array, cost: Array) -> Array:
-        with torch.inference_mode():
-            return self.policy(self._tensor(x), self._tensor(cost)).cpu().numpy()
-
-    def _tensor(self, values: Array) -> Tensor:
+    def _tensor(self, values: Array) -> torch.Tensor:
         return torch.from_numpy(values.copy()).to(self.problem.device)
 
-    def _public(self, values: Array) -> Array:
-        return values[:, 0] if values.shape[1] == 1 else values
+
+def _public(values: Array) -> Array:
+    return values[:, 0] if values.shape[1] == 1 else values

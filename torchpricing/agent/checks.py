@@ -4,26 +4,49 @@ import math
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchpricing.problem import Array
+from torchpricing.models import Family
+from torchpricing.objective import Objective
+from torchpricing.offers import Offers
+from torchpricing.problem import Array, Problem
+
+_FLOAT, _INTEGER = np.dtype(np.float64), np.dtype(np.int64)
+_LARGEST = 1e30  # anything larger is some system's code for no value, and would overflow a fit
 
 
-def numbers(name: str, values: Any) -> Array:
-    """Any array-like of finite numbers."""
-    if type(values) is not np.ndarray or values.dtype != np.float64:
-        try:
-            if isinstance(values, Tensor):
-                values = values.detach().cpu().double().numpy()
-            values = np.asarray(values, dtype=np.float64)
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise ValueError(f"{name} must be an array of numbers: {error}") from None
-    if not np.vdot(values, values) < 1e200:  # one pass finds NaN, infinity and what would overflow later
-        place = tuple(int(i) for i in np.argwhere(~(np.abs(np.atleast_1d(values)) < 1e90))[0])
-        value = np.atleast_1d(values)[place]
-        fault = "too large" if math.isfinite(value) else "not finite"
-        raise ValueError(f"{name}{list(place)} is {value}, which is {fault}; fill in or drop that row")
+def floats(name: str, values: Any) -> Array:
+    """Any array-like of real numbers. A masked entry becomes NaN."""
+    try:
+        if isinstance(values, Tensor):
+            values = values.detach().cpu()
+            values = (values.double() if values.is_floating_point() else values).numpy()
+        array = np.asarray(values)
+        if array.dtype.kind in "cmM":
+            raise TypeError(f"it holds {array.dtype}")
+        array = array.astype(np.float64, copy=False)
+    except (TypeError, ValueError, RuntimeError, OverflowError) as error:
+        raise ValueError(f"{name} must be an array of numbers: {error}") from None
+    if isinstance(values, np.ndarray) and hasattr(values, "mask"):
+        return np.where(values.mask, np.nan, array)
+    return array
+
+
+def numbers(name: str, values: Any, gaps: bool = False) -> Array:
+    """Any array-like of finite numbers; with `gaps`, also of NaN."""
+    if type(values) is not np.ndarray or values.dtype is not _FLOAT:
+        values = floats(name, values)
+    if not np.vdot(values, values) < _LARGEST**2:  # one pass finds NaN, infinity and what is too large
+        array = np.atleast_1d(values)
+        bad = np.abs(array) > _LARGEST if gaps else ~(np.abs(array) <= _LARGEST)
+        if bad.any():
+            place = tuple(int(i) for i in np.argwhere(bad)[0])
+            fault = "too large" if math.isfinite(array[place]) else "not finite"
+            raise ValueError(
+                f"{name}{list(place)} is {array[place]}, which is {fault}; fill in or drop that row"
+            )
     return values
 
 
@@ -38,26 +61,73 @@ def features(x: Any, n_features: int) -> Array:
     return array
 
 
-def per_product(name: str, values: Any, b: int, k: int, broadcast: bool = True) -> Array:
+def per_product(name: str, values: Any, b: int, k: int, broadcast: bool = True, gaps: bool = False) -> Array:
     """[B, K], from [B] for one product. With `broadcast`, a number or one value a product serves for all."""
-    array = numbers(name, values)
-    if k == 1 and array.shape == (b,):
-        return array[:, None]
-    if k > 1 and array.shape == (b, k):
-        return array
-    if broadcast and (array.ndim == 0 or (k > 1 and array.shape == (k,))):
-        return np.full((b, k), array)
-    needed = f"[{b}]" if k == 1 else f"[{b}, {k}]"
-    raise ValueError(
-        f"{name} has the shape {list(array.shape)}, but needs {needed}" + " or a single number" * broadcast
-    )
+    if broadcast and type(values) in (float, int) and abs(values) <= _LARGEST:
+        array = values
+    else:
+        array = numbers(name, values, gaps)
+        if k == 1 and array.shape == (b,):
+            return array[:, None]
+        if k > 1 and array.shape == (b, k):
+            return array
+        if not (broadcast and (array.ndim == 0 or (k > 1 and array.shape == (k,)))) and (b or array.size):
+            needed = (f"[{b}]" if k == 1 else f"[{b}, {k}]") + " or a single number" * broadcast
+            raise ValueError(f"{name} has the shape {list(array.shape)}, but needs {needed}")
+    filled = np.empty((b, k))
+    if b:
+        filled[:] = array
+    return filled
+
+
+def responses(y: Any, b: int, k: int, family: Family) -> Array:
+    """[B, K]. A choice among products may also be an index for each customer, with -1 for none."""
+    if k > 1 and family.choice:
+        y = numbers("y", y)
+        if y.shape == (b,) or (b == 1 and y.ndim == 0):
+            index = y.reshape(b, 1)
+            if (bad := (index != np.rint(index)) | (index < -1) | (index >= k)).any():
+                raise ValueError(
+                    f"the response in row {bad.argmax()} is {index[bad][0]:g}, but a choice is a product's "
+                    f"index from 0 to {k - 1}, or -1 for buying nothing"
+                )
+            y = (index == np.arange(k)).astype(np.float64)
+    y = per_product("y", y, b, k, broadcast=b == 1)
+    family.check(y)
+    return y
 
 
 def quote_ids(ids: Any) -> NDArray[np.int64]:
     """[B]"""
-    array = np.atleast_1d(ids.cpu().numpy() if isinstance(ids, Tensor) else ids)
-    if array.ndim != 1 or (array.dtype.kind not in "iu" and len(array)):
+    if type(ids) is np.ndarray and ids.dtype is _INTEGER and ids.ndim == 1:
+        return ids
+    array = np.atleast_1d(ids.detach().cpu().numpy() if isinstance(ids, Tensor) else np.asarray(ids))
+    kind = array.dtype.kind
+    # A table with gaps elsewhere often holds its ids as floats, which are exact up to 2^53.
+    whole = array.dtype == _FLOAT and bool(((np.abs(array) < 2**53) & (array == np.rint(array))).all())
+    if array.ndim != 1 or not (kind in "iu" or whole or not len(array)):
         raise ValueError(
             f"quote ids must be a list of whole numbers, not {array.dtype} of shape {list(array.shape)}"
         )
-    return array.astype(np.int64, copy=False)
+    return array.astype(np.int64)
+
+
+def reward_works(objective: Objective, problem: Problem, offers: Offers) -> None:
+    """Try the reward and its gradient on a few of the `offers`, or on made-up customers if there are none."""
+    if len(offers):
+        offers = offers.thinned(64)
+        x, cost, price = offers.x, offers.cost, (offers.price.clamp(offers.low, offers.high))
+    else:
+        price = problem.tensor((problem.low + problem.high) / 2).repeat(3, 1)
+        x, cost = price.new_ones(3, problem.n_features), torch.zeros_like(price)
+    step = problem.tensor(1e-6 * (problem.high - problem.low)).expand_as(price)
+    try:
+        with torch.inference_mode(False):
+            value, gradient, _ = objective.derivatives(x.clone(), cost.clone(), price.clone(), step)
+    except Exception as error:  # the user's code may raise anything
+        raise ValueError(
+            f"the reward fails on a trial ({type(error).__name__}: {error}); it must be a function "
+            "r(x, price, y) of tensors, written in torch"
+        ) from error
+    if len(offers) and not (value.isfinite().all() and gradient.isfinite().all()):
+        raise ValueError("the reward or its gradient is not finite on some past offers; define it for all")

@@ -46,6 +46,14 @@ class History(Part):
         self.size = end
         return self._table[end - n : end]
 
+    def amend(self, offers: Array) -> None:
+        """Correct the responses of the rows that have these offers' times, unless they are summarised."""
+        table, columns = self._table[: self.size], self.columns
+        offers = offers[offers[:, columns.time].argsort()]
+        times = offers[:, columns.time]
+        rows = np.flatnonzero(np.isin(table[:, columns.time], times) & (table[:, columns.real] > 0))
+        table[rows, columns.y] = offers[times.searchsorted(table[rows, columns.time]), columns.y]
+
     def offers(self, start: int = 0) -> Offers:
         """The rows from `start` on, oldest first."""
         return self._as_offers(self._table[start : self.size])

@@ -29,7 +29,7 @@ def builtin_name(value: Any) -> str | None:
         return None
     if issubclass(value, Part):
         role = next((base for base in reversed(value.__mro__) if Part in base.__bases__), Part)
-        return f"{role.__name__}.{value.__qualname__}"
+        return f"{getattr(role, 'role', role.__name__)}.{value.__qualname__}"
     return f"Network.{value.__qualname__}" if issubclass(value, nn.Module) else None
 
 

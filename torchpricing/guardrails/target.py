@@ -1,0 +1,112 @@
+"""A target for mean demand over the whole book, met at the least loss of reward."""
+
+import logging
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpricing.objective import Objective
+from torchpricing.offers import Offers
+from torchpricing.part import Part
+from torchpricing.problem import Problem, number
+
+logger = logging.getLogger("torchpricing")
+
+_MOST_MAKE_UP = 0.1  # of the target; a long shortfall is not made up for ever
+
+
+class Target(Part):
+    """The Lagrange multiplier λ of E[y] ≥ `least`, or of E[y] ≤ `most`, with y summed over the products.
+
+    The policy climbs r̄_θ + λ E_θ[y], and λ takes Newton steps until the model's demand at the prices on
+    offer, exploration included, is on target. The model may be wrong, so the aim also moves to make up
+    for any shortfall in the responses that were observed.
+    """
+
+    saved = ("multiplier", "shortfall", "due", "out_of_reach", "rng")
+
+    def __init__(self, least: float | None, most: float | None) -> None:
+        if least is not None and most is not None:
+            raise ValueError("give min_demand or max_demand, not both; only one of them can bind")
+        self.name, self.sign = ("min_demand", 1.0) if most is None else ("max_demand", -1.0)
+        self.level = number(self.name, least if most is None else most, open=True)
+
+    def bind(self, problem: Problem) -> None:
+        super().bind(problem)
+        self.multiplier, self.shortfall, self.due, self.out_of_reach = 0.0, 0.0, 50, False
+        self.rng = problem.rng("target")
+
+    def count(self, offers: int, demand: float) -> None:
+        """That many more offers have had their outcome, with `demand` in all."""
+        self.shortfall += self.sign * (offers * self.level - demand)
+
+    def plan(self, seen: int, age: int) -> None:
+        """Set when λ is next due, in offers seen; `age` of them came since demand last jumped."""
+        self.due = seen + min(max(50, age // 25), 5000)
+
+    def step(
+        self,
+        objective: Objective,
+        offers: Offers,
+        prices: Callable[[Offers, np.random.Generator], tuple[Tensor, Tensor]],
+        age: int,
+        rate: float,
+    ) -> float:
+        """Move λ once, and return the share of the target that was missed; 0 if λ stays as it is.
+
+        `prices` gives the policy's prices for `offers`, and those on offer after the ε coin, [N, K] each.
+        """
+        own, offered = prices(offers, self.rng)
+        share, model = offers.weight / offers.weight.sum(), objective.model
+        edge = offers.low if self.sign > 0 else offers.high
+        with torch.no_grad():
+            predictor = model.curve(offers.x)
+            now, utmost = (float(share @ model.family.mean(predictor(p)).sum(1)) for p in (offered, edge))
+        self._check_reach(utmost, age)
+        gap = self.sign * (self._aim(age) - now)
+        if not np.isfinite(gap) or (gap <= 0 and not self.multiplier):
+            return 0.0
+        rows = slice(None, None, len(offers) // 512 + 1)
+        slope, scale, movable = self._response(objective, offers[rows], own[rows], gap > 0)
+        if gap > 0 and (not movable or self.sign * (utmost - now) <= 0):
+            return 0.0  # a larger λ would buy nothing, and take long to unwind
+        reach = (scale + abs(self.multiplier)) / 3
+        move = min(1.0, rate) * min(max(gap / max(slope, 1e-300), -reach), reach)
+        self.multiplier = objective.bonus = self.sign * max(0.0, abs(self.multiplier) + move)
+        return abs(gap) / self.level
+
+    def _aim(self, age: int) -> float:
+        horizon = min(max(500, age / 2), 20_000)
+        most = _MOST_MAKE_UP * self.level * horizon
+        self.shortfall = min(max(self.shortfall, -most), most)
+        return self.level + self.sign * max(0.0, self.shortfall) / horizon
+
+    def _response(
+        self, objective: Objective, offers: Offers, price: Tensor, tighter: bool
+    ) -> tuple[float, float, bool]:
+        """d(demand)/dλ, the reward that a unit of demand brings, and whether any price can still move."""
+        x, cost, share = offers.x, offers.cost, offers.weight / offers.weight.sum()
+        span = self.problem.tensor(self.problem.high - self.problem.low)
+        reward, gradient, curvature = objective.derivatives(x, cost, price, (1e-4 * span).expand_as(price))
+        with torch.enable_grad():
+            leaf = price.clone().requires_grad_()
+            demand = objective.model.mean(x, leaf).sum(1)
+            (elasticity,) = torch.autograd.grad(demand.sum(), leaf)
+        free = price > offers.low if tighter == (self.sign > 0) else price < offers.high
+        # At a customer's best price, ∂a/∂λ = (∂E[y]/∂a) / κ.
+        slopes = free * elasticity.square() / torch.maximum(curvature.abs(), gradient.abs() / span)
+        mean = max(abs(float(share @ demand.detach())), 1e-300)
+        scale = float(share @ (reward - self.multiplier * demand.detach()).abs()) / mean
+        return float(share @ slopes.nan_to_num(0.0, 0.0).sum(1)), scale, bool(free.any())
+
+    def _check_reach(self, utmost: float, age: int) -> None:
+        beyond = self.sign * (utmost - self.level) < 0 and age >= 500
+        if beyond and not self.out_of_reach:
+            logger.warning(
+                "%s=%g is out of reach: the model gives %.3g at the %s admissible prices, and prices move "
+                "there. Relax the target or the bounds.",
+                *(self.name, self.level, utmost, "lowest" if self.sign > 0 else "highest"),
+            )
+        self.out_of_reach = beyond
