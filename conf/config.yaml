@@ -2,6 +2,7 @@ defaults:
   - market: buy_or_not
   - data: default
   - model: auto
+  - estimator: null
   - policy: mlp
   - ascent: natural
   - learner: policy_gradient
@@ -9,6 +10,8 @@ defaults:
   - exploration: informed
   - schedule: inverse_root
   - lr_schedule: constant
+  - guardrails: default
+  - ledger: default
   - _self_
   - experiment: null
   - override hydra/help: torchpricing

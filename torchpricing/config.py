@@ -26,7 +26,7 @@ CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.par
 """conf/ lies inside an installed package, and beside it in a checkout."""
 
 _LOCK = threading.Lock()  # Hydra's parser and plugin registry are shared by all threads
-_PARTS = ("reward", "exploration", "schedule", "lr_schedule", "learner")
+_PARTS = ("reward", "exploration", "schedule", "lr_schedule", "learner", "ledger", "guardrails")
 
 
 def compose(overrides: Iterable[str] = ()) -> DictConfig:
@@ -81,6 +81,9 @@ def build_agent(
             for name in ("model", "policy", "ascent", *_PARTS)
             if cfg.get(name) is not None
         }
+        # An estimator takes over from the GLM's own, and names the keys of `model` that it keeps.
+        if cfg.get("estimator") and resolved["model"].get("_target_") == "torchpricing.models.GLM":
+            resolved["model"] = OmegaConf.to_container(cfg.estimator, resolve=True, throw_on_missing=True)
     except OmegaConfBaseException as error:
         key = getattr(error, "full_key", "")
         raise ValueError(f"{explain(error)}; give it as {key}=…") from None
@@ -111,7 +114,9 @@ def attach_schema(agent: Agent, schema: "Schema | Mapping[str, Any]") -> None:
             f"the schema makes {len(schema.feature_names)} columns, but the agent has "
             f"{agent.problem.n_features} features"
         )
-    agent.schema, agent.encoder, agent.feature_names = schema.to_dict(), Encoder(schema), schema.feature_names
+    agent.name_features(schema.feature_names)
+    agent.schema, agent.encoder = schema.to_dict(), Encoder(schema)
+    agent.product_names = list(schema.products) or None
 
 
 def _settle_family(node: dict[str, Any], family: str, outside_option: bool) -> None:

@@ -10,6 +10,9 @@ from torchpricing.problem import number
 class Schedule(Part, ABC):
     """A value for each trial. The agent caps ε at 1."""
 
+    dimension = 1
+    """d, the number of the model's parameters at the start; the agent's learner sets it."""
+
     @abstractmethod
     def __call__(self, t: float) -> float:
         """The value at trial `t` ≥ 1, counted from the start or from the last jump in demand."""
@@ -35,6 +38,24 @@ class Power(Schedule):
 
     def __call__(self, t: float) -> float:
         return min(self.ceiling, max(self.floor, self.scale * t**-self.power))
+
+
+class RootLog(Schedule):
+    """Theorem 2.4's ε: its sum over T trials is `scale` × √T ln(dT), or T for as long as that is less."""
+
+    def __init__(self, scale: float = 0.5) -> None:
+        if isinstance(scale, str) and scale == "theorem":
+            raise ValueError(
+                "scale=theorem needs a simulated market to measure 30 C_H / ρ_H on; elsewhere give the "
+                "number, which is torchpricing.theory.kernel_constants(agent, x).theorem_scale"
+            )
+        self.scale = number("scale", scale)
+
+    def __call__(self, t: float) -> float:
+        return min(1.0, self._total(t) - self._total(max(0.0, t - 1)))
+
+    def _total(self, t: float) -> float:
+        return min(t, self.scale * math.sqrt(t) * math.log(max(1.0, self.dimension * t)))
 
 
 class Transition(Schedule):

@@ -58,6 +58,7 @@ class Learner(Part):
         """Take the parts that learning changes or follows."""
         self.objective, self.model, self.policy, self.kernel = objective, objective.model, policy, kernel
         self.schedule, self.lr_schedule = schedule, lr_schedule
+        schedule.dimension = max(1, sum(p.numel() for p in self.model.parameters()))
 
     @property
     def age(self) -> int:

@@ -4,6 +4,7 @@ from torchpricing.markets.base import Customers, DemandCurve, Market
 from torchpricing.markets.glm import GLMMarket
 from torchpricing.markets.insurance import InsuranceMarket
 from torchpricing.markets.nonlinear import NonlinearMarket
+from torchpricing.markets.paper import PaperMarket
 from torchpricing.markets.products import ProductsMarket
 from torchpricing.markets.segments import SegmentsMarket
 
@@ -14,6 +15,7 @@ __all__ = [
     "InsuranceMarket",
     "Market",
     "NonlinearMarket",
+    "PaperMarket",
     "ProductsMarket",
     "SegmentsMarket",
 ]

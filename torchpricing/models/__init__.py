@@ -7,7 +7,10 @@ from torchpricing.models.family import ExponentialFamily, Family
 from torchpricing.models.feature_map import FeatureMap
 from torchpricing.models.flexible import FlexibleMap
 from torchpricing.models.glm import GLM
+from torchpricing.models.least_squares import LeastSquares
 from torchpricing.models.linear import LinearMap
+from torchpricing.models.paper_glm import PaperGLM
+from torchpricing.models.paper_model import PaperModel
 from torchpricing.models.priors import Hierarchical, Prior, Ridge
 
 __all__ = [
@@ -22,8 +25,11 @@ __all__ = [
     "Gamma",
     "Gaussian",
     "Hierarchical",
+    "LeastSquares",
     "LinearMap",
     "Multinomial",
+    "PaperGLM",
+    "PaperModel",
     "Poisson",
     "Prior",
     "Ridge",

@@ -2,7 +2,20 @@
 
 from torchpricing.policies.ascent import Ascent
 from torchpricing.policies.base import Policy
+from torchpricing.policies.exact import Replay, Table
+from torchpricing.policies.monotone import Monotone
 from torchpricing.policies.network_policy import NetworkPolicy
 from torchpricing.policies.networks import MLP, Constant, Linear, Residual
 
-__all__ = ["MLP", "Ascent", "Constant", "Linear", "NetworkPolicy", "Policy", "Residual"]
+__all__ = [
+    "MLP",
+    "Ascent",
+    "Constant",
+    "Linear",
+    "Monotone",
+    "NetworkPolicy",
+    "Policy",
+    "Replay",
+    "Residual",
+    "Table",
+]

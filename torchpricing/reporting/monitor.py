@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from torchpricing.agent import Agent
+from torchpricing.baselines import NoDemand
 from torchpricing.evaluation.regret import Window
 from torchpricing.markets import Customers, Market
-from torchpricing.models import GLM
+from torchpricing.models import GLM, PaperGLM
 from torchpricing.reporting.figures import demand_figure, prices_figure
 from torchpricing.reporting.tensorboard import Board
 
@@ -36,7 +37,9 @@ def record_window(board: Board, agent: Agent, market: Market, window: Window, la
 def theta_error(agent: Agent, market: Market) -> float:
     """‖θ − θ*‖ in raw units. NaN unless the truth is a GLM of the model's family, and the model holds it."""
     truth = market.true_coefficients()
-    if truth is None or not isinstance(agent.model, GLM) or agent.model.family.name != market.family:
+    if truth is None or not isinstance(agent.model, GLM | PaperGLM):
+        return math.nan
+    if agent.model.family.name != market.family:
         return math.nan
     fitted = agent.model.coefficients(market.feature_names, market.price_names)
     # An interaction that the model leaves out counts as zero; any other missing name means another basis.
@@ -46,17 +49,18 @@ def theta_error(agent: Agent, market: Market) -> float:
 
 
 def _outcome(window: Window) -> dict[str, float]:
+    # TensorBoard sorts tags, and at first shows only the first few: `cumulative` leads.
     return {
-        "regret/total": window.curve.regret,
-        "regret/lost_percent": window.curve.lost_percent,
-        "regret/recent_lost_percent": window.lost_percent,
-        "reward/expected": float(window.reward.mean()),
-        "reward/best": float(window.best_reward.mean()),
+        "cumulative/regret": window.curve.regret,
+        "cumulative/lost_percent": window.curve.lost_percent,
+        "recent/lost_percent": window.lost_percent,
+        "recent/reward": float(window.reward.mean()),
+        "recent/best_reward": float(window.best_reward.mean()),
     }
 
 
 def _learning(agent: Agent, market: Market, sample: Customers) -> dict[str, float]:
-    scalars = {_TAGS.get(name, f"agent/{name}"): value for name, value in agent.metrics().items()}
+    scalars = {_TAGS.get(name, f"other/{name}"): value for name, value in agent.metrics().items()}
     if _has_model(agent):
         price = agent.recommend(sample.x, cost=sample.cost)
         error = agent.demand(sample.x, price) - market.demand(sample, price)
@@ -68,7 +72,7 @@ def _learning(agent: Agent, market: Market, sample: Customers) -> dict[str, floa
 
 def _has_model(agent: Agent) -> bool:
     """A model-free baseline has no demand to show."""
-    return getattr(agent, "model", None) is not None
+    return not isinstance(agent.model, NoDemand)
 
 
 def _figures_due(step: int) -> int:

@@ -1,0 +1,55 @@
+"""A contextual bandit that models the reward itself."""
+
+import torch
+from torch import Tensor
+
+from torchpricing.baselines.model_free import ModelFreePolicy
+from torchpricing.exploration import Kernel
+from torchpricing.offers import Offers
+from torchpricing.problem import number, whole_number
+from torchpricing.search import best_prices
+
+
+class RewardBandit(ModelFreePolicy):
+    """Ridge regression of the reward on (1, features, costs) × polynomials of the price, maximised exactly.
+
+    Each price enters up to the power `degree`, and each pair of prices as a product. `ridge` shrinks what
+    the features add; the curve that all customers share is left almost free.
+    """
+
+    saved = (*ModelFreePolicy.saved, "gram", "moment", "weights")
+
+    def __init__(self, degree: int = 3, ridge: float = 10.0) -> None:
+        super().__init__()
+        self.degree, self.ridge = whole_number("degree", degree, 1), number("ridge", ridge, open=True)
+
+    def restart(self) -> None:
+        super().restart()
+        self.weights = self.low.new_zeros(self.width, self._powers(self.low[None]).shape[1])
+        penalty = torch.full_like(self.weights, self.ridge)
+        penalty[0] = min(self.ridge, 1e-2)
+        self.gram, self.moment = penalty.flatten().diag(), self.low.new_zeros(self.weights.numel())
+
+    def forward(self, x: Tensor, cost: Tensor) -> Tensor:
+        low, high = self.low.expand_as(cost), self.high.expand_as(cost)
+        if not self.blocks:
+            return (low + high) / 2
+        effects = self.context(x, cost) @ self.weights
+        return best_prices(lambda price: (effects * self._powers(price)).sum(1), low, high)
+
+    def learn(
+        self, context: Tensor, offers: Offers, reward: Tensor, kernel: Kernel, rate: float
+    ) -> dict[str, float]:
+        rows = (context[:, :, None] * self._powers(offers.price)[:, None]).flatten(1)
+        error = float((reward - rows @ self.weights.flatten()).square().mean())
+        self.gram, self.moment = self.gram + rows.T @ rows, self.moment + reward @ rows
+        self.weights = torch.linalg.solve(self.gram, self.moment).view_as(self.weights)
+        return {"loss": error}
+
+    def _powers(self, price: Tensor) -> Tensor:
+        """[B, ·]: 1, the powers of each price on [-1, 1], and the products of two."""
+        u = (2 * price - self.low - self.high) / (self.high - self.low)
+        columns = [torch.ones_like(u[:, :1]), u]
+        for _ in range(self.degree - 1):
+            columns.append(columns[-1] * u)
+        return torch.cat(columns + [u[:, :k] * u[:, k : k + 1] for k in range(1, u.shape[1])], 1)

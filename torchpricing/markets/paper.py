@@ -1,0 +1,36 @@
+"""A market that meets the paper's assumptions on its price interval."""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from torchpricing.markets.affine import AffineMarket
+from torchpricing.problem import Array, number, whole_number
+
+
+class PaperMarket(AffineMarket):
+    """Equally large segments, each with a logistic demand curve whose w stays within [-3, 3].
+
+    The features are indicators of all segments but the first, so the default model has d = 2 × `n_segments`.
+
+    Args:
+        n_segments: How many there are.
+        price_range: (low, high). w is between 1 and 3 at the bottom, and between -3 and -1.5 at the top.
+        cost: Of one sale.
+        seed: Draws the instance.
+    """
+
+    def __init__(
+        self, *, n_segments: int = 3, price_range: ArrayLike = (1.0, 10.0), cost: float = 1.0, seed: int = 0
+    ) -> None:
+        self.n_segments = whole_number("market.n_segments", n_segments, least=1)
+        super().__init__("bernoulli", price_range, [f"segment_{s + 1}" for s in range(1, n_segments)], seed)
+        self.cost = number("market.cost", cost)
+        level, top = self.rng.uniform((1.0, -3.0), (3.0, -1.5), (n_segments, 2)).T.copy()
+        slope = (top - level) / (self.high[0] - self.low[0])
+        for values in (level, slope):
+            values[1:] -= values[0]
+        self.set_coefficients(level, slope, self.low[0], np.zeros(n_segments - 1), np.ones(n_segments - 1))
+
+    def draw(self, rng: np.random.Generator, time: NDArray[np.int64]) -> tuple[Array, Array]:
+        segment = rng.integers(self.n_segments, size=len(time))
+        return np.eye(self.n_segments)[segment, 1:], np.full(len(time), self.cost)
