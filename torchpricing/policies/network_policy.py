@@ -21,12 +21,13 @@ class NetworkPolicy(Policy):
     behind a sigmoid the gradient vanishes at the edge, and a policy that gets there stays there.
     """
 
-    saved = ("network", "gain", "offset", "centre", "unit", "scaled", "ascent")
+    saved = ("network", "gain", "offset", "centre", "unit", "scaled", "ascent", "corridor")
 
     gain: Tensor
     offset: Tensor
     centre: Tensor
     unit: Tensor
+    corridor: Tensor
 
     def __init__(
         self, architecture: Callable[[int, int], nn.Module] = MLP, ascent: Ascent | None = None
@@ -47,6 +48,7 @@ class NetworkPolicy(Policy):
         self.register_buffer("offset", self.low.new_zeros(width))
         self.register_buffer("centre", (self.low + self.high) / 2)
         self.register_buffer("unit", (self.high - self.low) / 4)
+        self.register_buffer("corridor", self.low.new_zeros(0))
         # Until the first offers show the features' units, the network is shown zeros.
         self.gain.zero_()
         self.scaled = False
@@ -84,7 +86,15 @@ class NetworkPolicy(Policy):
         return torch.addcmul(self.centre, self.network(self.inputs(x, cost)), self.unit)
 
     def forward(self, x: Tensor, cost: Tensor) -> Tensor:
-        return self.unclamped(x, cost).clamp(self.low, self.high)
+        price = self.unclamped(x, cost)
+        if self.corridor.ndim > 1:
+            ends = torch.cat([x, cost], 1) @ self.corridor[:, :-1] + self.corridor[:, -1:]
+            price = torch.minimum(torch.maximum(price, ends[0]), ends[1])
+        return price.clamp(self.low, self.high)
+
+    def hold(self, corridor: Tensor | None) -> None:
+        """Keep prices between two planes [2, F + K + 1, K] in (x, cost, 1), or with None set them free."""
+        self.corridor = self.low.new_zeros(0) if corridor is None else corridor
 
     def improve(
         self, sample: Callable[[int], Offers], learning_rate: float, thorough: bool
