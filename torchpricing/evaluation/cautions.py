@@ -10,11 +10,11 @@ from torchpricing.data import OfferLog
 from torchpricing.data.errors import listing, show
 from torchpricing.evaluation.old_prices import OldPrices, Trend
 from torchpricing.evaluation.probe import Probe
-from torchpricing.evaluation.sample import Sample, Segmentation, figure
+from torchpricing.evaluation.sample import Mask, Sample, Segmentation, figure
 from torchpricing.problem import Array
 
 DETERMINED, _DETERMINED_IF_RANDOMISED = 0.9, 0.998
-_TOO_MANY = 0.1
+TOO_MANY = 0.1
 _FALSE_ALARMS = 0.02  # over all segments together, even if demand were flat in every one
 _SMALLEST_SEGMENT = 20
 
@@ -67,16 +67,14 @@ def no_outside_option(log: OfferLog) -> Iterator[Caution]:
         )
 
 
-def unsupported_prices(
-    log: OfferLog, sample: Sample, rules: list[OldPrices], new: Array, low: Array, high: Array
-) -> Iterator[Caution]:
-    """Best prices `new` [N, K] at an end of the range `low`, `high` [K], or beyond what the log has tried."""
+def edge_prices(log: OfferLog, new: Array, low: Array, high: Array) -> Iterator[Caution]:
+    """Best prices `new` [N, K] at an end of the range `low`, `high` [K]."""
     span = high - low
-    free = span > 1e-5 * np.abs(high) + 1e-5  # a single price has a warning of its own
+    free = span > 1e-5 * np.abs(high) + 1e-8  # a single price has a warning of its own
     slack = [np.clip(0.02 * np.abs(end), 0.001 * span, 0.01 * span) for end in (low, high)]
     sides = {"lower": (new <= low + slack[0]) & free, "upper": (new >= high - slack[1]) & free}
     at_edge = sides["lower"] | sides["upper"]
-    if (affected := at_edge.mean(0) > _TOO_MANY).any():
+    if (affected := at_edge.mean(0) > TOO_MANY).any():
         side = max(sides, key=lambda name: sides[name].sum())
         ends = ", ".join(figure(end) for end in (low if side == "lower" else high)[affected])
         place = f"the {side} edge" if sides[side].sum() >= 0.9 * at_edge.sum() else "an edge"
@@ -90,17 +88,26 @@ def unsupported_prices(
             f"customers, so the limit sets it and not a peak in the data; {remedy}.",
             grave=False,
         )
-    outside = np.zeros(new.shape, dtype=bool)
-    for k, rule in enumerate(rules):
-        least, most = rule.seen(sample)
-        outside[:, k] = free[k] & ((new[:, k] < least) | (new[:, k] > most))
-    if (affected := outside.mean(0) > _TOO_MANY).any():
+
+
+def unseen_prices(sample: Sample, rules: list[OldPrices], new: Array) -> Mask:
+    """[N, K]: where the prices `new` [N, K] lie beyond those that similar customers were offered."""
+    least, most = np.array([rule.seen(sample) for rule in rules]).transpose(1, 2, 0)
+    slack = 1e-5 * np.abs(new) + 1e-8
+    return np.asarray((new < least - slack) | (new > most + slack))
+
+
+def extrapolation(log: OfferLog, outside: Mask, held: bool, randomised: bool) -> Iterator[Caution]:
+    """Too many best prices `outside` [N, K] those seen; `held` if the new prices stop short of them."""
+    if (affected := outside.mean(0) > TOO_MANY).any():
+        remedy = "move in small steps and test them, or narrow data.price_range"
+        if held:
+            remedy = "the new prices are held within those seen instead (data.price_range lifts that)"
         yield Caution(
             "outside",
             f"The best price{_of(log, affected)} lies outside the prices seen for similar customers for "
-            f"{outside[:, affected].any(1).mean():.0%} of them, where demand is extrapolated; move in small "
-            "steps and test them, or narrow data.price_range.",
-            grave=bool(outside.mean(0).max() > 0.5),
+            f"{outside[:, affected].any(1).mean():.0%} of them, where demand is extrapolated; {remedy}.",
+            grave=bool(outside.mean(0).max() > 0.5 and not held and not randomised),
         )
 
 

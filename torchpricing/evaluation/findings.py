@@ -9,11 +9,11 @@ import numpy as np
 from torchpricing.agent import Agent
 from torchpricing.data import OfferLog
 from torchpricing.evaluation import cautions as checks
-from torchpricing.evaluation import curves, leaks
+from torchpricing.evaluation import curves, holding, leaks
 from torchpricing.evaluation.cautions import Caution
 from torchpricing.evaluation.old_prices import OldPrices
 from torchpricing.evaluation.probe import Probe
-from torchpricing.evaluation.sample import Sample, segmentations
+from torchpricing.evaluation.sample import Sample, public, segmentations
 from torchpricing.evaluation.value import LEAST_ROWS, MODEL_BASED, PolicyValue, policy_value
 from torchpricing.evaluation.weights import Logging
 from torchpricing.problem import Array
@@ -67,12 +67,16 @@ class Study:
 
 @dataclass(frozen=True)
 class Findings:
-    """`new_price` [N, K] is for the study's sample. `curves` and `elasticities` have an entry a product."""
+    """`new_price` [N, K] is for the study's sample, and `held` if it is kept near the old prices.
+
+    `curves` and `elasticities` have an entry for each product.
+    """
 
     study: Study
     log_likelihood: float
     logged_reward: float
     new_price: Array
+    held: bool
     value: PolicyValue | None
     cautions: list[Caution]
     curves: list[curves.Curves]
@@ -107,29 +111,45 @@ class Findings:
         }
 
 
-def examine(agent: Agent, study: Study, new_agent: Callable[[], Agent]) -> Findings:
-    """Judge an `agent` that was fitted on all of the log; `new_agent` builds an untrained one like it."""
+def examine(agent: Agent, study: Study, new_agent: Callable[[], Agent], may_hold: bool) -> Findings:
+    """Judge an `agent` that was fitted on all of the log; `new_agent` builds an untrained one like it.
+
+    With `may_hold`, an agent that would stray far from each customer's old prices is held near them.
+    """
     log, sample, whole = study.log, study.sample, Sample.of(study.log)
     probe = Probe(agent, sample)
-    new, splits = probe.recommend(sample), segmentations(log, sample)
-    flat = list(leaks.constant_response(log, whole))
+    best, splits = probe.recommend(sample), segmentations(log, sample)
+    outside = checks.unseen_prices(sample, study.rules, best)
+    strays = may_hold and not study.randomised and outside.mean(0).max() > checks.TOO_MANY
+    held = bool(strays and holding.can_hold(agent, sample, study.rules))
+    corridor = holding.corridor(sample) if held else None
+    holding.hold(agent, corridor)
+    new = probe.recommend(sample) if held else best
     cautions = [
-        *flat,
+        *leaks.constant_response(log, whole),
         *checks.single_prices(log, whole),
         *leaks.leaks_and_separation(log, sample, penalised=agent.model.penalty > 0),
         *checks.determined_prices(log, study.rules, study.randomised),
         *(checks.rising_demand(log, probe, sample, splits) if np.ptp(whole.y, axis=0).any() else ()),
         *checks.no_outside_option(log),
-        *checks.unsupported_prices(log, sample, study.rules, new, agent.problem.low, agent.problem.high),
+        *checks.edge_prices(log, best, agent.problem.low, agent.problem.high),
+        *checks.extrapolation(log, outside, held, study.randomised),
         *leaks.redundant_columns(log),
     ]
+
+    def train(rows: Sample) -> Agent:
+        fresh = new_agent()
+        fresh.fit(rows.x, public(rows.price), public(rows.y), cost=public(rows.cost))
+        holding.hold(fresh, corridor)
+        return fresh
+
     value = None
     if len(sample) >= LEAST_ROWS:
-        value = policy_value(probe, new_agent, sample, len(whole), study.logging)
+        value = policy_value(probe, train, sample, len(whole), study.logging)
     if len(whole) < LEAST_ROWS + log.x.shape[1]:
         sentence = (
-            f"The log has too few rows ({len(whole):,}) to fit and check a model of {log.x.shape[1] + 2:,} or "
-            "more coefficients; gather more offers, or use fewer features."
+            f"The log has too few rows ({len(whole):,}) to fit and check a model of {log.x.shape[1] + 2:,} "
+            "or more coefficients; gather more offers, or use fewer features."
         )
         cautions.insert(0, Caution("few_rows", sentence))
     covariance = probe.covariance(len(whole))
@@ -139,6 +159,7 @@ def examine(agent: Agent, study: Study, new_agent: Callable[[], Agent]) -> Findi
         probe.log_likelihood(whole),
         float(probe.earned(whole, whole.price).mean()),
         new,
+        held,
         value,
         cautions,
         [

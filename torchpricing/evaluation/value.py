@@ -7,7 +7,7 @@ import numpy as np
 
 from torchpricing.agent import Agent
 from torchpricing.evaluation.probe import Probe
-from torchpricing.evaluation.sample import Estimate, Sample, public
+from torchpricing.evaluation.sample import Estimate, Sample
 from torchpricing.evaluation.weights import Logging, effective_rows, importance_weights
 from torchpricing.problem import Array
 
@@ -43,14 +43,14 @@ class PolicyValue:
 
 
 def policy_value(
-    final: Probe, new_agent: Callable[[], Agent], sample: Sample, n_rows: int, logging: Logging | None
+    final: Probe, train: Callable[[Sample], Agent], sample: Sample, n_rows: int, logging: Logging | None
 ) -> PolicyValue:
     """Cross-fit on a shuffled `sample` of the log's `n_rows`; `final` is the agent that saw them all.
 
-    Each fold is priced by a fresh agent trained on the others. That agent's model flatters its own
+    Each fold is priced by an agent that `train` fits on the others. That agent's model flatters its own
     prices, so the fold's responses correct it; see `_Fold.rewards`.
     """
-    folds = [_Fold(new_agent(), sample[train], sample[test]) for train, test in _splits(len(sample), n_rows)]
+    folds = [_Fold(train, sample[rest], sample[test]) for rest, test in _splits(len(sample), n_rows)]
     held_out = sample[: sum(len(fold.test) for fold in folds)]
     target = np.concatenate([fold.target for fold in folds])
     n, earned = len(held_out), final.earned(held_out, held_out.price)
@@ -101,11 +101,10 @@ def _interval(rewards: Array, more_variance: float) -> Estimate:
 class _Fold:
     """An agent trained on some rows, and its prices for others."""
 
-    def __init__(self, agent: Agent, train: Sample, test: Sample) -> None:
-        agent.fit(train.x, public(train.price), public(train.y), cost=public(train.cost))
-        self.probe, self.test = Probe(agent, train, bend=True), test
+    def __init__(self, train: Callable[[Sample], Agent], rest: Sample, test: Sample) -> None:
+        self.probe, self.test = Probe(train(rest), rest, bend=True), test
         self.target = self.probe.recommend(test)
-        shown = (part[:_INFORMATION_ROWS] for part in (train, test))
+        shown = (part[:_INFORMATION_ROWS] for part in (rest, test))
         pairs = [(len(part), self.probe.information(part)) for part in shown]
         self.information = sum(n * mean for n, mean in pairs) / sum(n for n, _ in pairs)
 

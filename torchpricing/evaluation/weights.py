@@ -36,6 +36,11 @@ def importance_weights(logging: Logging, sample: Sample, target: Array) -> tuple
     n, k = target.shape
     inverse = np.ones(n) if logging.propensity is None else 1 / logging.propensity[sample.rows]
     atom = np.zeros(n, dtype=bool) if logging.atom is None else logging.atom[sample.rows]
+    exact = inverse * atom * np.isclose(sample.price, target, rtol=1e-9, atol=0).all(1)
+    cap = max(10.0, n**0.5 / 2)
+    # Both policies keep to the same few prices, so the weights average 1 but for chance.
+    if exact.mean() >= max(0.5, _ALL_ATOMS - 3 * exact.std() / n**0.5):
+        return _normalised(exact), exact.clip(max=cap)
     if atom.all() and (inverse > 1 + 1e-9).any():
         atom = ~atom  # a draw among fixed prices, where the kernel interpolates between them
     mass = np.where(atom, 0.0, inverse)
@@ -58,7 +63,6 @@ def importance_weights(logging: Logging, sample: Sample, target: Array) -> tuple
     covered = min(1.0, float(matched.mean()))
     # The atoms speak only for the customers whose atom is near. A model can fill in for the others.
     plain = _normalised(matched) if covered >= _ALL_ATOMS else narrow
-    cap = max(10.0, n**0.5 / 2)
     return plain, (matched + (1 - covered) * wide).clip(-cap, cap)
 
 

@@ -87,10 +87,10 @@ def _verdict(findings: Findings) -> tuple[str, str]:
     gain, kinds = findings.value.gain, {caution.kind for caution in findings.cautions}
     if gain.high < 0:
         return "stop", "Keep the old prices: the new ones would earn less."
+    if "outside" in kinds:
+        return "test", "Move towards the new prices in tested steps: the best ones lie beyond those tried."
     if not gain.low > 0:
         return "test", "The log shows no clear gain from the new prices; keep the old ones, or run a test."
-    if "outside" in kinds:
-        return "test", "Test the new prices before adopting them: some lie outside the prices seen."
     if not findings.study.randomised:
         return "test", "Test the new prices on some customers first: the old ones are not known to be random."
     if kinds:
@@ -109,7 +109,10 @@ def _prices(findings: Findings) -> str:
             for k, name in enumerate(products)
         ]
         return f"Mean prices, old → new: {', '.join(moves[:8])}{', …' * (len(moves) > 8)}."
-    return f"The mean price goes from {figure(old.mean())} to {figure(new.mean())}; {_spread(new[:, 0])}."
+    held = ", held near what similar customers were offered" * findings.held
+    return (
+        f"The mean price goes from {figure(old.mean())} to {figure(new.mean())}{held}; {_spread(new[:, 0])}."
+    )
 
 
 def _spread(price: Array) -> str:

@@ -135,7 +135,7 @@ def _learn(cfg: DictConfig, source: Any, keys: dict[str, Any]) -> LogResult:
         agent = new_agent()
         agent.fit(log.x, log.price, log.y, cost=log.cost)
     with _caught_warnings():  # those of the agents that are fitted only to be judged
-        findings = examine(agent, study, new_agent)
+        findings = examine(agent, study, new_agent, may_hold=spec.price_range is None)
     cautions = [
         *findings.cautions,
         *(Caution("fit", sentence) for sentence in complaints),
