@@ -12,10 +12,10 @@ from torchpricing.evaluation import simulate
 from torchpricing.runs.simulation import build_market
 
 SHOWN = {
-    "regret/total",
-    "regret/lost_percent",
-    "reward/expected",
-    "reward/best",
+    "cumulative/regret",
+    "cumulative/lost_percent",
+    "recent/reward",
+    "recent/best_reward",
     "exploration/epsilon",
     "model/loss",
     "model/theta_error",
@@ -51,7 +51,7 @@ def test_a_run_writes_its_files_and_agrees_with_the_plain_loop(cli, summary, eve
 
     board, truth = events("run"), market.true_coefficients()
     assert SHOWN | {"prices/quoted"} <= set(board)
-    assert board["regret/total"][-1][1].simple_value == pytest.approx(written["regret"])
+    assert board["cumulative/regret"][-1][1].simple_value == pytest.approx(written["regret"])
     assert sum(value.histo.num for _, value in board["prices/quoted"]) == 300
     error = math.hypot(*(estimate - truth.get(name, 0) for name, estimate in table.items()))
     assert board["model/theta_error"][-1][1].simple_value == pytest.approx(error)
@@ -74,7 +74,7 @@ def test_theta_has_no_error_where_no_glm_is_true_and_an_old_run_leaves_no_curves
     cli("train", "horizon=100", "hydra.run.dir=run")
     cli("train", "market=nonlinear", "horizon=50", "hydra.run.dir=run")
     assert "model/theta_error" not in events("run")
-    assert [step for step, _ in events("run")["regret/total"]] == [50]
+    assert [step for step, _ in events("run")["cumulative/regret"]] == [50]
 
 
 @pytest.mark.parametrize(
@@ -112,11 +112,12 @@ def test_a_mistake_gets_one_or_two_lines(cli, words, cause):
 
 
 def test_a_fault_in_a_users_code_names_its_line_and_can_show_the_stack(cli, monkeypatch):
-    Path("faulty_reward.py").write_text("def reward(x, price, y):\n    return price * sold\n")
-    words = ["train", "reward=custom", "reward.function=faulty_reward.reward"]
+    source = "import torchpricing.markets as m\nclass Mine(m.GLMMarket):\n    def draw(*_): return sold\n"
+    Path("faulty_market.py").write_text(source)
+    words = ["train", "market._target_=faulty_market.Mine"]
     done = cli(*words)
     assert done.status == 1
-    assert "NameError: name 'sold' is not defined (faulty_reward.py, line 2)" in done.err
+    assert "NameError: name 'sold' is not defined (faulty_market.py, line 3)" in done.err
     monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
     with pytest.raises(NameError):
         cli(*words)
