@@ -219,6 +219,8 @@ class Assembly(Part):
 
     def _name(self, names: list[str] | None) -> bool:
         """Take the features' names and apply the rules on them. Returns whether φ starts from scratch."""
+        if self.guardrails.target and not self.model.predicts:
+            raise ValueError("a target for the book needs a demand model, and this baseline has none")
         self.guardrails.locate(names)
         self.feature_names = names
         if reshaped := shape(self.policy, **self.guardrails.columns):

@@ -123,7 +123,10 @@ def reward_works(objective: Objective, problem: Problem, offers: Offers) -> None
     step = problem.tensor(1e-6 * (problem.high - problem.low)).expand_as(price)
     try:
         with torch.inference_mode(False):
-            value, gradient, _ = objective.derivatives(x.clone(), cost.clone(), price.clone(), step)
+            if objective.model.predicts:
+                value, gradient, _ = objective.derivatives(x.clone(), cost.clone(), price.clone(), step)
+            else:
+                value = gradient = objective.reward(x, price, torch.ones_like(price), cost)
     except Exception as error:  # the user's code may raise anything
         raise ValueError(
             f"the reward fails on a trial ({type(error).__name__}: {error}); it must be a function "

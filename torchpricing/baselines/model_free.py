@@ -19,6 +19,7 @@ from torchpricing.scaling import feature_scale
 class NoDemand(DemandModel):
     """Stands where the model would. Its `family` only checks the responses."""
 
+    predicts = False
     saved = ("clock", "restarted_at")
 
     def __init__(self, family: Family | None = None) -> None:

@@ -23,6 +23,9 @@ class DemandModel(Part, nn.Module, ABC):
 
     saved: ClassVar[tuple[str, ...]] = ("dispersion", "mean_loss")
 
+    predicts: ClassVar[bool] = True
+    """False only for the stand-in of a baseline that has no model."""
+
     def __init__(self, family: Family, penalty: float = 1.0) -> None:
         super().__init__()
         if not isinstance(family, Family):

@@ -4,6 +4,7 @@ A replay is a long chain of tiny steps, so autograd's overhead on each is nearly
 """
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 import torch
@@ -29,7 +30,7 @@ def applies(model: PaperModel, reward: Reward) -> bool:
 def replay(
     model: PaperModel, reward: Reward, steps: Tensor, x: Tensor, cost: Tensor, start: Tensor
 ) -> Tensor:
-    """The prices [B, K] after all `steps`, rows of (η, dispersion, θ), from `start` [B, K]."""
+    """The prices [B, K] after all `steps`, rows of (η, dispersion, bonus, θ), from `start` [B, K]."""
     problem, (b, k) = model.problem, start.shape
     low, high = problem.low, problem.high
     corners = problem.tensor(np.vstack([low, low + np.diag(high - low)]))
@@ -39,16 +40,16 @@ def replay(
     price = start.cpu().numpy().copy()
     costs = cost.cpu().numpy() if type(reward) is Profit else np.zeros((b, k))
     for part in steps.split(max(1, _CELLS // (b * k * k))):
-        rates = part[:, 0].tolist()
-        level, slope = ((rows @ part[:, 2:].T).movedim(-1, 0).cpu().numpy() for rows in (levels, slopes))
+        rates, bonuses = part[:, 0].tolist(), part[:, 2].tolist()
+        level, slope = ((rows @ part[:, 3:].T).movedim(-1, 0).cpu().numpy() for rows in (levels, slopes))
         if k == 1 and b <= _FEW:
             for i in range(b):
-                lines = zip(rates, level[:, i, 0].tolist(), slope[:, i, 0, 0].tolist(), strict=True)
+                lines = zip(rates, bonuses, level[:, i, 0].tolist(), slope[:, i, 0, 0].tolist(), strict=True)
                 ends = float(low[0]), float(high[0])
-                price[i] = _one(model.family.name, list(lines), price.item(i), costs.item(i), *ends)
+                price[i] = _one(model.family.name, lines, price.item(i), costs.item(i), *ends)
             continue
-        for rate, intercept, effects in zip(rates, level, slope, strict=True):
-            mean, pull = _moments(model, intercept + (effects * price[:, None]).sum(2), price - costs)
+        for rate, bonus, intercept, effects in zip(rates, bonuses, level, slope, strict=True):
+            mean, pull = _moments(model, intercept + (effects * price[:, None]).sum(2), price - costs + bonus)
             price += rate * (mean + (effects * pull[..., None]).sum(1))
             price = np.minimum(np.maximum(price, low), high)
     return problem.tensor(price)
@@ -72,11 +73,11 @@ def _moments(model: PaperModel, w: Array, margin: Array) -> tuple[Array, Array]:
 
 
 def _one(
-    family: str, lines: list[tuple[float, float, float]], price: float, cost: float, low: float, high: float
+    family: str, lines: Iterable[tuple[float, ...]], price: float, cost: float, low: float, high: float
 ) -> float:
-    """One customer and one product, through steps of (η, w's intercept, w's slope)."""
+    """One customer and one product, through steps of (η, bonus, w's intercept, w's slope)."""
     logistic, straight = family in ("bernoulli", "multinomial"), family == "gaussian"
-    for rate, level, slope in lines:
+    for rate, bonus, level, slope in lines:
         w = level + slope * price
         if logistic:
             mean = 0.5 + 0.5 * math.tanh(w / 2)
@@ -86,6 +87,6 @@ def _one(
         else:
             mean = math.exp(min(w, _LARGEST_EXPONENT))
             change = mean if w <= _LARGEST_EXPONENT else 0.0
-        price += rate * (mean + (price - cost) * slope * change)
+        price += rate * (mean + (price - cost + bonus) * slope * change)
         price = low if price < low else high if price > high else price
     return price

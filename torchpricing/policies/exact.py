@@ -48,8 +48,8 @@ class Replay(Policy):
                 f"{type(self).__name__} evaluates past values of θ, so it needs a model whose θ keeps its "
                 "meaning; use estimator=paper, or a PaperGLM or LeastSquares"
             )
-        self.steps = self.low.new_zeros(0, 2 + len(self._model.theta))
-        """One row a step: η, the dispersion, θ."""
+        self.steps = self.low.new_zeros(0, 3 + len(self._model.theta))
+        """One row a step: η, the dispersion, the objective's bonus, θ."""
         self.measured, self.measure_due = 0.0, 0
         self._start(self.low.new_zeros(2, problem.n_features), self.low.new_zeros(2, problem.n_products))
 
@@ -71,7 +71,8 @@ class Replay(Policy):
             self.steps, self.measure_due = self.steps[:0], 0
         limit = self._smoothness(sample)
         rate = learning_rate / limit if limit > 0 else 0.0
-        step = torch.cat([self.low.new_tensor([rate, self._model.dispersion]), self._model.theta.detach()])
+        settings = self.low.new_tensor([rate, self._model.dispersion, self.objective.bonus])
+        step = torch.cat([settings, self._model.theta.detach()])
         count = self._steps_to_rest(step, sample(256)) if thorough else 1
         self.steps = torch.cat([self.steps, step.expand(count, -1)])
         return {"learning_rate": rate} | self._follow(sample, thorough)
@@ -108,11 +109,13 @@ class Replay(Policy):
 
     def _step(self, step: Tensor, x: Tensor, cost: Tensor, price: Tensor) -> tuple[Tensor, Tensor]:
         """The prices [B, K] after one row of `steps`, and ∇_a r̄_θ [B, K] before it."""
-        model, (rate, dispersion) = self._model, step[:2].tolist()
+        model, (rate, dispersion, bonus) = self._model, step[:3].tolist()
         with torch.inference_mode(False), torch.enable_grad():
             x, cost, leaf = x.clone(), cost.clone(), price.clone().requires_grad_()
-            w = model.curve_at(x, step[2:].clone())(leaf)
+            w = model.curve_at(x, step[3:].clone())(leaf)
             reward = expected_reward(self.objective.reward, model.family, w, x, leaf, cost, dispersion)
+            if bonus:
+                reward = reward + bonus * model.family.mean(w).sum(1)
             gradient = smoothness.price_gradient(reward, leaf)
         return price.add(gradient, alpha=rate).clamp(self.low, self.high), gradient
 

@@ -7,6 +7,7 @@ import numpy as np
 from torchpricing.agent import Agent
 from torchpricing.markets import Market
 from torchpricing.models import PaperGLM
+from torchpricing.policies import Replay
 from torchpricing.theory.bounds import error_bound, exploration_error_bound, exploration_margin
 from torchpricing.theory.information import KernelConstants, kernel_constants, paper_model, total_information
 from torchpricing.theory.truth import grid, reward_constants, true_theta
@@ -48,6 +49,8 @@ class Diagnostics:
         values["theorem_scale"] = self.kernel.theorem_scale
         values["least_information"] = float(np.linalg.eigvalsh(information)[0])
         values["epsilon_sum"] = explored
+        if isinstance(agent.policy, Replay) and len(agent.policy.steps):
+            values["eta_times_l_a"] = float(agent.policy.steps[-1, 0]) * self.reward.l_a
         if trials:
             margin = exploration_margin(explored, trials, len(information), rho_h, c_h, self.delta)
             values |= {"exploration_margin": margin, "exploration_bound_void": float(margin <= 0)}
