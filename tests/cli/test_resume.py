@@ -78,7 +78,7 @@ def test_a_run_saves_as_it_goes(cli, after, events):
     assert cli("train", "horizon=150", "save_every=0", "hydra.run.dir=run").status == 1
     assert torchpricing.load("then.pt").n_quoted == 100
     assert cli("train", "resume=run").status == 0
-    assert [step for step, _ in events("run")["regret/total"]] == [50, 100, 150]
+    assert [step for step, _ in events("run")["cumulative/regret"]] == [50, 100, 150]
 
 
 def test_a_resume_that_would_be_another_run_is_refused_and_loses_nothing(cli, summary):

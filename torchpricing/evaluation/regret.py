@@ -15,7 +15,7 @@ from torchpricing.rewards import Reward
 # Customers are scored a window at a time, because the search for their best prices is cheap only in bulk.
 # A window is a share of the customers so far, which spaces the curve evenly on log axes. It does not depend
 # on the horizon, so a short run's curve is the start of a longer one's.
-_WINDOW_SHARE, _SHORTEST_WINDOW, _LONGEST_WINDOW = 0.05, 50, 5000
+_WINDOW_SHARE, _SHORTEST_WINDOW, _LONGEST_WINDOW = 0.1, 50, 5000
 
 
 class Seller(Protocol):

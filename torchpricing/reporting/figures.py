@@ -1,5 +1,7 @@
 """Figures of what an agent has learned, against a simulated market's truth."""
 
+import math
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -10,16 +12,16 @@ from torchpricing.problem import Array
 
 _MOST_PANELS = 4
 _CURVE_POINTS = 81
-_SHOWN_CUSTOMERS = {"low": 0.1, "middle": 0.5, "high": 0.9}  # quantiles of the best price
+_SHOWN_CUSTOMERS = {"a thrifty": 0.1, "a middling": 0.5, "a keen": 0.9}  # quantiles of the best price
 
 
 def demand_figure(agent: Agent, market: Market, customers: Customers) -> Figure:
     """Learned and true demand against the price, for a few of the customers; a panel a product.
 
-    The other products stay at their best prices.
+    A dot marks each customer's best price. The other products stay at their best prices.
     """
     best = _columns(market.best_price(customers, agent.reward))
-    figure, panels = _panels(market, "Demand: learned (solid) and true (dashed); a dot marks the best price")
+    figure, panels = _panels(market, "Demand: learned (solid), true (dashed)")
     for product, axes in enumerate(panels):
         grid = np.linspace(market.low[product], market.high[product], _CURVE_POINTS)
         ranked = np.argsort(best[:, product])
@@ -32,11 +34,10 @@ def demand_figure(agent: Agent, market: Market, customers: Customers) -> Figure:
             offered = price[:, 0] if market.n_products == 1 else price
             true = _columns(market.demand(same, offered))[:, product]
             learned = _columns(agent.demand(same.x, offered))[:, product]
-            label = f"{name} best price" if market.n_features else "every customer"
-            axes.plot(grid, learned[:-1], color=f"C{colour}", label=label)
+            axes.plot(grid, learned[:-1], color=f"C{colour}", label=f"{name} customer")
             axes.plot(grid, true[:-1], "--", price[-1, product], true[-1], "o", color=f"C{colour}")
         axes.set(xlabel="price", ylabel="mean demand")
-    panels[0].legend(frameon=False)
+    panels[0].legend(frameon=False, fontsize=8)
     return figure
 
 
@@ -44,7 +45,7 @@ def prices_figure(agent: Agent, market: Market, customers: Customers) -> Figure:
     """The policy's price against the best price, a dot a customer and a panel a product."""
     best = _columns(market.best_price(customers, agent.reward))
     learned = _columns(agent.recommend(customers.x, cost=customers.cost))
-    figure, panels = _panels(market, "Prices: a perfect policy lies on the dashed line")
+    figure, panels = _panels(market, "Prices: the best policy is the dashed line")
     for product, axes in enumerate(panels):
         both = np.concatenate([best[:, product], learned[:, product]])
         margin = 0.05 * max(np.ptp(both), np.abs(both).max()) or 1.0
@@ -57,9 +58,11 @@ def prices_figure(agent: Agent, market: Market, customers: Customers) -> Figure:
 
 def _panels(market: Market, title: str) -> tuple[Figure, list[Axes]]:
     count = min(market.n_products, _MOST_PANELS)
-    figure = Figure(figsize=(max(6.4, 3.8 * count), 4.0), layout="constrained")
+    rows, columns = math.ceil(count / 2), min(count, 2)
+    # Small, because TensorBoard shrinks a picture to its card.
+    figure = Figure(figsize=(1.6 + 2.4 * columns, 1.0 + 2.2 * rows), dpi=100, layout="constrained")
     figure.suptitle(title, fontsize=11)
-    panels = list(figure.subplots(1, count, squeeze=False)[0])
+    panels = [figure.add_subplot(rows, columns, 1 + index) for index in range(count)]
     for axes, name in zip(panels, market.price_names, strict=False):
         axes.set_title(name if market.n_products > 1 else "", fontsize=10)
         axes.grid(alpha=0.3)

@@ -85,5 +85,6 @@ def _write_hyperparameters(folder: Path, values: Mapping[str, Any]) -> None:
     """
     plain = {key: value if isinstance(value, int | float) else str(value) for key, value in values.items()}
     writer = FileWriter(str(folder), filename_suffix=_HYPERPARAMETERS)
-    writer.add_summary(hparams_pb(plain, trial_id="/".join(folder.resolve().parts[-3:-1])))
+    run = folder.resolve().parent
+    writer.add_summary(hparams_pb(plain, trial_id=f"{run.name} in {run.parent.name}"))
     writer.close()

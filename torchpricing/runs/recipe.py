@@ -10,7 +10,7 @@ from omegaconf import DictConfig, OmegaConf
 RECIPE_FILE = "recipe.yaml"
 
 _FREE_ON_RESUME = ("horizon", "save_every", "threads")
-_NOT_HYPERPARAMETERS = ("resume", "save_every", "threads")
+_NOT_HYPERPARAMETERS = ("resume", "save_every", "threads", "data")
 
 
 @dataclass(frozen=True)
@@ -56,16 +56,14 @@ class Recipe:
         return Recipe(cfg, overrides, self.choices)
 
     def hyperparameters(self) -> dict[str, Any]:
-        """Each group's option and each setting, by the names that the command line uses."""
-        settings = _flattened(OmegaConf.to_container(self.cfg, resolve=True))
-        unused = "data" if settings.get("data.path") is None else "market"
-        overridden = {_key(override) for override in self.overrides}
-        return {
-            key: value
-            for key, value in (settings | self.choices).items()
-            if key.split(".")[0] not in (unused, *_NOT_HYPERPARAMETERS)
-            and (key in overridden or not key.rpartition(".")[2].startswith("_"))
-        }
+        """The seed, each group's option and all that was overridden, by the command line's names.
+
+        Not every setting: TensorBoard opens on five columns, and these are the ones that tell runs apart.
+        """
+        simulated = self._value("data.path") is None
+        keys = ["seed", *self.choices, *map(_key, self.overrides), *(["horizon", "batch_size"] * simulated)]
+        unused = _NOT_HYPERPARAMETERS if simulated else (*_NOT_HYPERPARAMETERS, "market")
+        return {key: self._value(key) for key in keys if key not in unused}
 
     def _value(self, key: str) -> Any:
         return self.choices[key] if key in self.choices else OmegaConf.select(self.cfg, key)
@@ -79,10 +77,3 @@ def check_resumable(folder: Path) -> None:
 
 def _key(override: str) -> str:
     return override.lstrip("+~").partition("=")[0]
-
-
-def _flattened(settings: Any, prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in settings.items():
-        flat |= _flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
-    return flat

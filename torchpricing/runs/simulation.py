@@ -43,7 +43,9 @@ def run_simulation(recipe: Recipe, folder: Path, *, quiet: bool = False) -> dict
     run = _Run(recipe, folder) if recipe.cfg.resume is None else _resumed(recipe, folder)
     run.serve(quiet)
     summary: dict[str, Any] = outputs.plain(run.summary())
-    write_simulation_report(folder / outputs.REPORT_FILE, run.agent, run.market, run.simulation.curve, summary)
+    write_simulation_report(
+        folder / outputs.REPORT_FILE, run.agent, run.market, run.simulation.curve, summary
+    )
     outputs.write_outputs(folder, run.agent, summary)
     if not quiet:
         print(console.closing_lines(run.agent.reward, run.simulation.curve, folder))
