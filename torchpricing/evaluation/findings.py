@@ -1,6 +1,6 @@
 """All that is worked out about an agent fitted on a log: its value, the warnings and the curves."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -125,17 +125,6 @@ def examine(agent: Agent, study: Study, new_agent: Callable[[], Agent], may_hold
     corridor = holding.corridor(sample) if held else None
     holding.hold(agent, corridor)
     new = probe.recommend(sample) if held else best
-    cautions = [
-        *leaks.constant_response(log, whole),
-        *checks.single_prices(log, whole),
-        *leaks.leaks_and_separation(log, sample, penalised=agent.model.penalty > 0),
-        *checks.determined_prices(log, study.rules, study.randomised),
-        *(checks.rising_demand(log, probe, sample, splits) if np.ptp(whole.y, axis=0).any() else ()),
-        *checks.no_outside_option(log),
-        *checks.edge_prices(log, best, agent.problem.low, agent.problem.high),
-        *checks.extrapolation(log, outside, held, study.randomised),
-        *leaks.redundant_columns(log),
-    ]
 
     def train(rows: Sample) -> Agent:
         fresh = new_agent()
@@ -146,12 +135,6 @@ def examine(agent: Agent, study: Study, new_agent: Callable[[], Agent], may_hold
     value = None
     if len(sample) >= LEAST_ROWS:
         value = policy_value(probe, train, sample, len(whole), study.logging)
-    if len(whole) < LEAST_ROWS + log.x.shape[1]:
-        sentence = (
-            f"The log has too few rows ({len(whole):,}) to fit and check a model of {log.x.shape[1] + 2:,} "
-            "or more coefficients; gather more offers, or use fewer features."
-        )
-        cautions.insert(0, Caution("few_rows", sentence))
     covariance = probe.covariance(len(whole))
     products = range(new.shape[1])
     return Findings(
@@ -161,13 +144,36 @@ def examine(agent: Agent, study: Study, new_agent: Callable[[], Agent], may_hold
         new,
         held,
         value,
-        cautions,
+        list(find_cautions(probe, study, best, held)),
         [
             curves.price_curves(probe, covariance, sample, new, k, _usual_prices(study, k))
             for k in products[:_MOST_DRAWN_PRODUCTS]
         ],
         [curves.elasticities(probe, covariance, sample, new, k, splits) for k in products],
     )
+
+
+def find_cautions(probe: Probe, study: Study, best: Array, held: bool) -> Iterator[Caution]:
+    """The warnings, root causes first. `best` [N, K] are the sample's prices before any are `held`."""
+    log, sample, whole, problem = study.log, study.sample, Sample.of(study.log), probe.agent.problem
+    if len(whole) < LEAST_ROWS + log.x.shape[1]:
+        yield Caution(
+            "few_rows",
+            f"The log has too few rows ({len(whole):,}) to fit and check a model of {log.x.shape[1] + 2:,} "
+            "or more coefficients; gather more offers, or use fewer features.",
+        )
+    yield from leaks.constant_response(log, whole)
+    yield from checks.single_prices(log, whole)
+    yield from leaks.leaks_and_separation(log, sample, penalised=probe.model.penalty > 0)
+    yield from checks.determined_prices(log, study.rules, study.randomised)
+    if np.ptp(sample.y, axis=0).any():
+        yield from checks.rising_demand(log, probe, sample, segmentations(log, sample))
+    yield from checks.no_outside_option(log)
+    yield from checks.edge_prices(log, best, problem.low, problem.high)
+    yield from checks.extrapolation(
+        log, checks.unseen_prices(sample, study.rules, best), held, study.randomised
+    )
+    yield from leaks.redundant_columns(log)
 
 
 def _usual_prices(study: Study, product: int) -> Array | None:

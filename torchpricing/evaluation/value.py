@@ -15,6 +15,7 @@ LEAST_ROWS = 10
 MODEL_BASED, DOUBLY_ROBUST, INVERSE_PROPENSITY = "model_based", "doubly_robust", "inverse_propensity"
 _INFORMATION_ROWS = 50_000
 _LEAST_EFFECTIVE_ROWS = 10
+_CONTRADICTION = 3.0  # standard errors
 
 
 @dataclass(frozen=True)
@@ -61,22 +62,24 @@ def policy_value(
     # The final policy saw more rows than the folds' did, and differs from them by chance too.
     at_target = modelled(target)
     advantage = float((modelled(final.recommend(held_out)) - at_target).mean())
-    weightings, estimates, worth = {MODEL_BASED: np.zeros(n)}, {}, None
+    weightings, estimates, worth = np.zeros((1, n)), {}, None
     if logging is not None:
-        plain, weightings[DOUBLY_ROBUST] = importance_weights(logging, held_out, target)
+        plain, robust = importance_weights(logging, held_out, target)
+        weightings = np.concatenate([weightings, robust])
         if (worth := effective_rows(plain)) >= _LEAST_EFFECTIVE_ROWS:
             mean = float(plain @ earned / n)
             # Prices near the target earn less than it does; the model says by how much.
             blur = float(plain @ (at_target - modelled(held_out.price)) / n)
             estimate = _interval(mean + plain * (earned - mean), 0.0)
             estimates[INVERSE_PROPENSITY] = estimate.stretched(blur).stretched(advantage)
-    for method, weights in weightings.items():
-        parts = np.split(weights, np.cumsum([len(fold.test) for fold in folds])[:-1])
-        results = [fold.rewards(part, n) for fold, part in zip(folds, parts, strict=True)]
-        rewards = np.concatenate([rows for rows, _ in results])
-        unseen = float(np.mean([variance for _, variance in results]))
-        estimates[method] = _interval(rewards, unseen).stretched(advantage)
-    gain = _interval(rewards - earned, unseen).stretched(advantage)
+    parts = np.split(weightings, np.cumsum([len(fold.test) for fold in folds])[:-1], axis=1)
+    results = [fold.rewards(part, n) for fold, part in zip(folds, parts, strict=True)]
+    rewards = np.concatenate([terms for terms, _ in results], axis=1)
+    unseen = np.mean([variance for _, variance in results], axis=0)
+    method, chosen = (MODEL_BASED, 0) if logging is None else (DOUBLY_ROBUST, 1 + _sound_kernel(rewards[1:]))
+    for name, row in {MODEL_BASED: 0, method: chosen}.items():
+        estimates[name] = _interval(rewards[row], unseen[row]).stretched(advantage)
+    gain = _interval(rewards[chosen] - earned, unseen[chosen]).stretched(advantage)
     predicted = np.concatenate([fold.probe.mean(fold.test.x, fold.test.price) for fold in folds])
     return PolicyValue(method, estimates, gain, held_out, predicted, len(folds), worth)
 
@@ -86,8 +89,18 @@ def _splits(n: int, n_rows: int) -> list[tuple[np.ndarray, np.ndarray]]:
     rows = np.arange(n)
     if n < n_rows:  # a sample of a long log: one split is precise enough, and its cost is bounded
         return [(rows[3 * n // 5 :], rows[: 3 * n // 5])]
-    tests = np.array_split(rows, 5 if n <= 10_000 else 3 if n <= 100_000 else 2)
+    tests = np.array_split(rows, 3 if n <= 100_000 else 2)
     return [(np.delete(rows, test), test) for test in tests]
+
+
+def _sound_kernel(rewards: Array) -> int:
+    """Among the terms [G, N] of ever narrower kernels: the widest, unless another contradicts it.
+
+    Demand then has a shape that the model lacks, and only the narrowest has little bias beside its noise.
+    """
+    gaps = rewards[1:] - rewards[0]
+    agreed = np.abs(gaps.mean(1)) * rewards.shape[1] ** 0.5 <= _CONTRADICTION * gaps.std(1)
+    return 0 if agreed.all() else len(rewards) - 1
 
 
 def _interval(rewards: Array, more_variance: float) -> Estimate:
@@ -108,25 +121,23 @@ class _Fold:
         pairs = [(len(part), self.probe.information(part)) for part in shown]
         self.information = sum(n * mean for n, mean in pairs) / sum(n for n, _ in pairs)
 
-    def rewards(self, weights: Array, n: int) -> tuple[Array, float]:
-        """A term [B] for each test row, whose mean over all n judged rows estimates the policy's value.
+    def rewards(self, weights: Array, n: int) -> tuple[Array, Array]:
+        """Terms [G, B] for G sets of `weights` [G, B]; a set's mean over all n judged rows is an estimate.
 
-        With π the new price, a the offered one and ω the `weights`, the term is
+        With π the new price, a the offered one and ω the weight, the term is
 
             r̄(x, π) + ω·(r(x, π, y) - E[r(x, π, y) | a]) + gᵀH⁻¹·score(x, a, y).
 
         The last part is a Newton step of θ on the held-out responses, where g is the gradient in θ of the
         mean of the rest. It removes the optimiser's curse and the prior's pull, and brings the error of θ
-        into the terms' variance. With ω = 0 the estimate is model-based. Also returned is the variance
+        into the terms' variance. With ω = 0 the estimate is model-based. Also returned is the variance [G]
         from directions of θ that no row informs, which the terms cannot show.
         """
         probe, test = self.probe, self.test
         reward = probe.reward(test, self.target)
-        terms, (gradient,) = probe.gradients(test.x, self.target, reward)
-        if weights.any():
-            expected, (weighted,) = probe.gradients(test.x, test.price, reward, weights[None] / len(test))
-            terms = terms + weights * (probe.earned(test, self.target) - expected)
-            gradient = gradient - weighted
+        modelled, gradient = probe.gradients(test.x, self.target, reward)
+        expected, weighted = probe.gradients(test.x, test.price, reward, weights / len(test))
+        terms = modelled + weights * (probe.earned(test, self.target) - expected)
         prior = probe.vague_precision
-        direction = np.linalg.solve(n * self.information + np.diag(prior), gradient)
-        return terms + n * probe.scores(test, direction[:, None])[:, 0], float(prior @ direction**2)
+        directions = np.linalg.solve(n * self.information + np.diag(prior), (gradient - weighted).T)
+        return terms + n * probe.scores(test, directions).T, prior @ directions**2

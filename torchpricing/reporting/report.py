@@ -43,8 +43,10 @@ def coefficient_values(summary: Mapping[str, Any], family: str) -> dict[str, Any
     for name, row in summary["coefficients"].items():
         known = row["estimate"] is not None and row["std_error"] is not None
         interval = Estimate.around(row["estimate"], row["std_error"]) if known else None
-        clear = interval is not None and interval.low * interval.high > 0
-        rows[bool(_FLEXIBLE.match(name))].append({"name": name, "interval": interval, "clear": clear, **row})
+        significant = interval is not None and interval.low * interval.high > 0
+        rows[bool(_FLEXIBLE.match(name))].append(
+            {"name": name, "interval": interval, "significant": significant, **row}
+        )
     return {
         "plain": rows[False],
         "flexible": rows[True],
@@ -77,6 +79,7 @@ def _product(findings: Findings, advice: Advice, k: int) -> dict[str, Any]:
     slack = 0.005 * np.abs(old)
     product = {
         "name": (log.schema.products or log.schema.price)[k],
+        "price": log.schema.price[k],
         "old": np.quantile(old, [0.05, 0.5, 0.95]),
         "new": np.quantile(new, [0.05, 0.5, 0.95]),
         "raised": np.mean(new > old + slack),
