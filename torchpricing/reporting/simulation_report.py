@@ -52,6 +52,9 @@ def _product_plots(
     agent: Agent, market: Market, customers: Customers, best: Array, learned: Array, k: int
 ) -> dict[str, str]:
     """The other products stay at their best prices."""
+    scatter = plots.scatter_plot(best[:, k], learned[:, k], "best price", "policy's price", "perfect")
+    if not agent.model.predicts:
+        return {"scatter": scatter}
     grid, rows = np.linspace(market.low[k], market.high[k], _CURVE_POINTS), []
     for level in grid:
         price = public(np.where(np.arange(best.shape[1]) == k, level, best))
@@ -65,5 +68,5 @@ def _product_plots(
     return {
         "demand": plots.truth_plot(grid, curves[0], curves[1], "mean demand"),
         "reward": plots.truth_plot(grid, curves[2], curves[3], f"{reward_noun(agent.reward)} per offer"),
-        "scatter": plots.scatter_plot(best[:, k], learned[:, k], "best price", "policy's price", "perfect"),
+        "scatter": scatter,
     }
