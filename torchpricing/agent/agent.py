@@ -43,13 +43,11 @@ class Agent(Assembly):
         """Price the customers `x` [B, F]: with probability ε from the kernel, else φ(x)."""
         customers = self._customers(x, cost, (floor, ceiling, reference), strict=True)
         ledger, rails, n = self.ledger, self.guardrails, len(customers.x)
-        if ledger.expires:
-            self._sweep()
-        own = policy_price(self.policy, rails, customers)
-        if ledger.waiting + n > ledger.capacity:
-            self._sweep(room=n)
+        own = policy_price(self.policy, rails, customers)  # first, as it may still refuse the call
+        if (ledger.expires or ledger.waiting + n > ledger.capacity) and self._sweep(room=n):
+            own = policy_price(self.policy, rails, customers)
         rate = self._exploration_rate(n)
-        price, explored, odds = explore(self.exploration, rails, customers, own, rate, self.rng)
+        price, explored, draws = explore(self.exploration, rails, customers, own, rate, self.rng)
 
         ids, rows = ledger.open(n)
         at = ledger.fields
@@ -58,9 +56,9 @@ class Agent(Assembly):
         rows[:, at.time] = ids + self.n_logged if self.n_logged else ids
         if customers.bounds:
             rows[:, at.low], rows[:, at.high] = customers.bounds
-            rows[:, at.steps] = rails.grid is not None
-        if odds is not None:
-            rows[:, at.explored], rows[:, at.odds] = explored, odds
+        if draws:
+            rows[:, at.explored] = explored
+            ledger.records.note(draws, n)
         return Quote(_public(price), ids, explored)
 
     @exclusive

@@ -268,10 +268,12 @@ class Assembly(Part):
             if rails.target or rails.shaped:
                 steer(rails, learner, self.exploration_rate)
 
-    def _sweep(self, room: int = 0, everything: bool = False) -> None:
-        """Learn from the quotes that are due to expire, and make `room` in the ledger."""
+    def _sweep(self, room: int = 0, everything: bool = False) -> bool:
+        """Learn from the quotes that expire, and make `room` for more. Returns whether φ may have moved."""
+        due = self.learner.due
         now = None if self.ledger.after_seconds is None else self._now()
         self._learn(self.ledger.sweep(now, room, everything))
+        return self.learner.due != due
 
     @property
     def _customers_so_far(self) -> int:

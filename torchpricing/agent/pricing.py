@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from torchpricing.exploration import Bands, Kernel
 from torchpricing.guardrails import Guardrails
+from torchpricing.guardrails.grid import Grid
 from torchpricing.guardrails.rules import Bounds
-from torchpricing.policies import Policy
+from torchpricing.policies import NetworkPolicy, Policy
 from torchpricing.problem import Array, Problem
 
 
@@ -28,6 +29,14 @@ class Customers(NamedTuple):
         )
 
 
+class Draws(NamedTuple):
+    """The kernel's bands for some `rows` of a call, and the grid that the draws were rounded to."""
+
+    rows: NDArray[np.intp]
+    bands: Bands
+    grid: Grid | None
+
+
 def policy_price(policy: Policy, rails: Guardrails, customers: Customers) -> Array:
     """φ(x) [B, K], held to the bounds and the grid."""
     x, cost, bounds = customers
@@ -41,25 +50,22 @@ def policy_price(policy: Policy, rails: Guardrails, customers: Customers) -> Arr
             price = policy(inputs.to(problem.device), problem.tensor(cost.copy())).cpu().numpy()
     if price.shape != cost.shape or not np.vdot(price, price) < np.inf:
         raise _bad_policy(price, cost)
-    low, high = bounds or (problem.low, problem.high)
-    price = np.minimum(np.maximum(price, low), high)
+    if bounds or type(policy) is not NetworkPolicy:  # which keeps to the range by itself
+        low, high = bounds or (problem.low, problem.high)
+        price = np.minimum(np.maximum(price, low), high)
     return rails.grid.nearest(price) if rails.grid else price
 
 
 def explore(
     kernel: Kernel, rails: Guardrails, customers: Customers, own: Array, rate: float, rng: np.random.Generator
-) -> tuple[Array, NDArray[np.bool_], Array | None]:
-    """The prices on offer [B, K], whether each is explored [B], and the kernel's odds of it [B] if needed.
-
-    The odds are a density, and 0 at the policy's `own` price; on a grid they are a probability.
-    """
+) -> tuple[Array, NDArray[np.bool_], Draws | None]:
+    """The prices on offer [B, K], given the policy's `own`; whether each is explored [B]; and the draws."""
     explored = rng.random(len(own)) < rate
-    grid = rails.grid
-    if grid:
+    if grid := rails.grid:  # any price may then come from the kernel, so all need its odds
         bands, low, high = _bands(kernel, rails, customers, own)
         drawn = grid.at_random(_draw(bands, low, high, kernel, rng), rng)
         price = np.where(explored[:, None], np.minimum(np.maximum(drawn, low), high), own)
-        return price, explored, grid.mass(bands, price).prod(1)
+        return price, explored, Draws(np.arange(len(own)), bands, grid)
     rows = explored.nonzero()[0]
     if not len(rows):
         return own, explored, None
@@ -67,20 +73,19 @@ def explore(
     bounds = bounds and (bounds[0].take(rows, 0), bounds[1].take(rows, 0))
     chosen = Customers(x.take(rows, 0), cost.take(rows, 0), bounds)
     bands, low, high = _bands(kernel, rails, chosen, own.take(rows, 0))
-    drawn = _draw(bands, low, high, kernel, rng)
-    density = bands.density(drawn)
-    if bounds:  # a product whose bounds meet has its price for certain
-        density[low == high] = 1.0
-    price, odds = own.copy(), np.zeros(len(own))
-    price[rows], odds[rows] = drawn, density[:, 0] if own.shape[1] == 1 else density.prod(1)
-    return price, explored, odds
+    price = own.copy()
+    price[rows] = _draw(bands, low, high, kernel, rng)
+    return price, explored, Draws(rows, bands, None)
 
 
 def _bands(kernel: Kernel, rails: Guardrails, customers: Customers, own: Array) -> tuple[Bands, Array, Array]:
     # A kernel that looks at x would let a hidden feature in, and could undo the order of a monotone one.
     x = rails.disguise(customers.x, rails.shaped) if rails.shaped else customers.x
     low, high = customers.edges(rails.problem)
-    return kernel.bands(x, customers.cost, own, low, high), low, high
+    left, right, weight = kernel.bands(x, customers.cost, own, low, high)
+    if weight.shape != left.shape:
+        weight = np.broadcast_to(weight, left.shape)
+    return Bands(left, right, weight), low, high
 
 
 def _draw(bands: Bands, low: Array, high: Array, kernel: Kernel, rng: np.random.Generator) -> Array:

@@ -1,12 +1,15 @@
 """The ledger's storage: one table of quotes in the order of their ids, in bounded memory."""
 
 from bisect import bisect_right
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from torchpricing.agent.pricing import Draws
+from torchpricing.exploration import Bands
 from torchpricing.offers import Columns
 from torchpricing.part import Part
 from torchpricing.problem import Array, Problem
@@ -48,6 +51,7 @@ class Records(Part):
         blank[fields.low], blank[fields.high] = problem.low, problem.high
         blank[fields.weight] = blank[fields.real] = 1.0
         blank[fields.y] = blank[fields.quoted_at] = np.nan
+        self._unweighed: list[tuple[int, Draws]] = []
         self._fill(np.empty((0, fields.width)), np.empty(0, np.int64), np.empty(0, np.uint8), 0)
 
     def state(self) -> dict[str, Any]:
@@ -58,6 +62,7 @@ class Records(Part):
         }
 
     def restore(self, state: dict[str, Any]) -> None:
+        self._unweighed = []
         self._fill(state["table"].numpy(), state["ids"].numpy(), state["status"].numpy(), state["next"])
 
     def append(self, n: int) -> tuple[Ids, Array]:
@@ -68,6 +73,12 @@ class Records(Part):
         self.size += n
         self.next_id += n
         return self.ids[rows].copy(), self.table[rows]
+
+    def note(self, draws: Draws, n: int) -> None:
+        """Keep the draws for the last n rows. Their odds are worked out later, for many calls at once."""
+        self._unweighed.append((self.size - n, draws))
+        if len(self._unweighed) >= 128 or len(draws.rows) >= 512:
+            self._weigh()
 
     def open_run(self, ids: Ids) -> slice | None:
         """The rows of `ids` if these are recent, consecutive and all open, as those of one call are."""
@@ -106,11 +117,25 @@ class Records(Part):
         return rows[:n]
 
     def needed(self) -> NDArray[np.intp]:
-        """The rows of the decision log."""
+        """The rows of the decision log, which are then complete."""
+        self._weigh()
         recent = self.first_row(self.next_id - self.log_size)
         return np.concatenate(
             [np.flatnonzero(self.status[:recent] <= _WAITING), np.arange(recent, self.size)]
         )
+
+    def _weigh(self) -> None:
+        table, at = self.table, self.fields
+        for (grid, _), group in groupby(self._unweighed, lambda c: (c[1].grid, c[1].bands.left.shape[2])):
+            starts, calls = zip(*group, strict=True)
+            rows = np.concatenate([call.rows for call in calls])
+            rows += np.repeat(starts, [len(call.rows) for call in calls])
+            bands = Bands(*map(np.concatenate, zip(*(call.bands for call in calls), strict=True)))
+            price = table[rows, at.price]
+            odds = grid.mass(bands, price) if grid else bands.density(price)
+            odds[table[rows, at.low] == table[rows, at.high]] = 1.0  # that product's price was certain
+            table[rows, at.odds], table[rows, at.steps] = odds.prod(1), grid is not None
+        self._unweighed = []
 
     def _squeeze(self, room: int) -> None:
         rows = self.needed()

@@ -39,8 +39,8 @@ def steer(rails: Guardrails, learner: Learner, epsilon: float, thorough: bool = 
     with torch.inference_mode(False), torch.enable_grad():
         offers = history.offers(0 if thorough else max(0, history.size - _RECENT))
         for _ in range(_MOST_ROUNDS if thorough else 3):
-            missed = target.step(learner.objective, offers, prices, learner.age, rate)
+            missed = target.step(learner.objective, offers, prices, learner.seen, rate)
             if missed:
-                learner.policy.improve(history.sample, rate, thorough)
+                learner.policy.improve(history.sample, rate, thorough and missed < 0.02)
             if missed < (1e-3 if thorough else 0.05):
                 break

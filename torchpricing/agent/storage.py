@@ -7,7 +7,6 @@ import os
 import shutil
 import time
 import uuid
-import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -39,7 +38,10 @@ def read(path: StrPath) -> tuple[Any, Any]:
     """The recipe and the state in the file at `path`."""
     if not _as_path(path).is_file():
         raise MissingAgentError(f"there is no file {path}; give the agent.pt that training or save() wrote")
-    with open(path, "rb") as file, warnings.catch_warnings(action="ignore"):
+    with open(path, "rb") as file:
+        if file.read(2) != b"PK":  # torch would go on to try its old formats
+            raise damaged(path, "it is empty, or of another kind")
+        file.seek(0)
         try:
             content = torch.load(file, map_location="cpu", weights_only=True, mmap=False)
         except Exception as error:  # torch raises errors of many kinds on damaged bytes

@@ -51,7 +51,7 @@ class Target(Part):
         objective: Objective,
         offers: Offers,
         prices: Callable[[Offers, np.random.Generator], tuple[Tensor, Tensor]],
-        age: int,
+        seen: int,
         rate: float,
     ) -> float:
         """Move λ once, and return the share of the target that was missed; 0 if λ stays as it is.
@@ -63,22 +63,23 @@ class Target(Part):
         edge = offers.low if self.sign > 0 else offers.high
         with torch.no_grad():
             predictor = model.curve(offers.x)
-            now, utmost = (float(share @ model.family.mean(predictor(p)).sum(1)) for p in (offered, edge))
-        self._check_reach(utmost, age)
-        gap = self.sign * (self._aim(age) - now)
+            demands = [share @ model.family.mean(predictor(price)).sum(1) for price in (offered, own, edge)]
+        now, unexplored, utmost = map(float, demands)
+        self._check_reach(utmost, seen)
+        gap = self.sign * (self._aim(seen) - now)
         if not np.isfinite(gap) or (gap <= 0 and not self.multiplier):
             return 0.0
         rows = slice(None, None, len(offers) // 512 + 1)
         slope, scale, movable = self._response(objective, offers[rows], own[rows], gap > 0)
-        if gap > 0 and (not movable or self.sign * (utmost - now) <= 0):
+        if gap > 0 and (not movable or self.sign * (utmost - unexplored) < 1e-3 * self.level):
             return 0.0  # a larger λ would buy nothing, and take long to unwind
         reach = (scale + abs(self.multiplier)) / 3
         move = min(1.0, rate) * min(max(gap / max(slope, 1e-300), -reach), reach)
         self.multiplier = objective.bonus = self.sign * max(0.0, abs(self.multiplier) + move)
         return abs(gap) / self.level
 
-    def _aim(self, age: int) -> float:
-        horizon = min(max(500, age / 2), 20_000)
+    def _aim(self, seen: int) -> float:
+        horizon = min(max(500, seen / 2), 20_000)
         most = _MOST_MAKE_UP * self.level * horizon
         self.shortfall = min(max(self.shortfall, -most), most)
         return self.level + self.sign * max(0.0, self.shortfall) / horizon
@@ -101,8 +102,8 @@ class Target(Part):
         scale = float(share @ (reward - self.multiplier * demand.detach()).abs()) / mean
         return float(share @ slopes.nan_to_num(0.0, 0.0).sum(1)), scale, bool(free.any())
 
-    def _check_reach(self, utmost: float, age: int) -> None:
-        beyond = self.sign * (utmost - self.level) < 0 and age >= 500
+    def _check_reach(self, utmost: float, seen: int) -> None:
+        beyond = self.sign * (utmost - self.level) < 0 and seen >= 500
         if beyond and not self.out_of_reach:
             logger.warning(
                 "%s=%g is out of reach: the model gives %.3g at the %s admissible prices, and prices move "

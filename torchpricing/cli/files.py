@@ -1,0 +1,164 @@
+"""Quote a file of customers, and observe a file of outcomes."""
+
+import math
+import re
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from torchpricing.agent import Agent
+from torchpricing.data import DataError, Schema, Table, read_table
+from torchpricing.data.errors import count, listing
+from torchpricing.data.names import loose
+from torchpricing.guardrails.rules import ContradictionError
+from torchpricing.problem import Array
+
+_ID = "quote_id"
+
+
+def quote_file(
+    agent: Agent, path: Path, options: Mapping[str, Any], given: Mapping[str, str | None]
+) -> pl.DataFrame:
+    """The file's rows with their quotes. `given` names a column or a number for the cost and each limit."""
+    schema, rails = _schema(agent), agent.guardrails
+    with _as_flags():
+        table = read_table(path, options, schema=schema)
+        encoded = schema.encode(table, with_cost=given["cost"] is None)
+        values: dict[str, Any] = {"cost": encoded.cost}
+        for name, text in given.items():
+            sources = [str(source) for source in rails.sources.get(name, ())]
+            if text is not None:
+                sources = [text] if table.has(text) else [item.strip() for item in text.split(",")]
+            elif name == "cost" and agent.schema is None and table.has("cost"):
+                sources = ["cost"]
+            elif not all(isinstance(s, str) and table.has(s) for s in rails.sources.get(name, ())):
+                continue  # the agent finds it in x, or says that it is missing
+            if sources:
+                values[name] = _numbers(table, sources, agent, gaps=rails.allow_gaps and name != "cost")
+    warnings = list(encoded.warnings)
+    cost_is_unread = (
+        given["cost"] is None and agent.schema and not any(isinstance(c, str) for c in schema.cost)
+    )
+    if cost_is_unread and table.has("cost") and "cost" not in map(loose, schema.source_columns):
+        warnings.append("The column 'cost' is ignored, as in training; add --cost cost to price with it.")
+    try:
+        quote = agent.quote(encoded.x, **values)
+    except ContradictionError as error:
+        in_file = ContradictionError([int(table.rows[row]) for row in error.rows], error.fault)
+        raise ValueError(f"{path}: {in_file}") from None
+    except ValueError as error:
+        raise ValueError(re.sub(r"pass (\w+)=…", r"add --\1 COLUMN", str(error))) from None
+    prices = [f"price.{product}" for product in schema.products] or ["price"]
+    added = {_ID: quote.id, **dict(zip(prices, np.atleast_2d(quote.price.T), strict=True))}
+    added["explored"] = quote.explored
+    frame, notices = table.frame, list(encoded.notices)
+    for name in frame.columns:
+        if loose(name) in map(loose, added):
+            kept = f"old_{name}"
+            while kept in frame.columns:
+                kept = f"old_{kept}"
+            frame = frame.rename({name: kept})
+            notices.append(f"The file's own column {name!r} is written as {kept!r}.")
+    _tell(notices, warnings)
+    return pl.DataFrame([*frame.get_columns(), *(pl.Series(name, column) for name, column in added.items())])
+
+
+def observe_file(agent: Agent, path: Path, options: Mapping[str, Any]) -> str:
+    """Observe the outcomes that are new to the agent, or raise and observe none; say how many."""
+    schema = _schema(agent)
+    with _as_flags():
+        table = read_table(path, options, [_ID, schema.response], schema=schema)
+        table, y, blank = _responses(agent, schema, table)
+        ids = table.integers(_ID)
+    status = agent.status(ids)
+    table.refuse(_ID, status == "unknown", "this agent has made no such quote, so nothing was observed.")
+    _, first, same = np.unique(ids, return_index=True, return_inverse=True)
+    clash = (y != y[first[same]]).any(1)
+    table.refuse(_ID, clash, "an earlier row gives this quote another outcome; keep one of them.")
+    once = np.zeros(len(ids), dtype=bool)
+    once[first] = True
+    new = once & np.isin(status, ("open", "expired"))
+    warnings = list(table.warnings)
+    if len(changed := ids[once & _differs(agent, ids, y) & np.isin(status, ("held", "observed"))]):
+        warnings.append(
+            f"The first outcome stands for quotes that now have another: {listing(changed.tolist())}."
+        )
+    if len(lost := ids[once & np.isin(status, ("dropped", "forgotten"))]):
+        warnings.append(
+            f"Skipped quotes that are closed and too old to check or use: {listing(lost.tolist())}."
+        )
+    agent.observe(ids[new], y[new, 0] if y.shape[1] == 1 else y[new])
+    expired = agent.expire() if agent.ledger.expires else 0
+    _tell(table.notices, warnings)
+    counts = {"already had one": len(ids) - int(new.sum()), "had none yet": blank, "expired": expired}
+    rest = "".join(f"; {count(n, 'quote')} {what}" for what, n in counts.items() if n)
+    return f"Observed {count(int(new.sum()), 'outcome')}{rest}. Still waiting: {agent.n_open:,}."
+
+
+def _schema(agent: Agent) -> Schema:
+    """An agent that was trained on arrays has the columns of its decision log."""
+    if agent.schema is not None:
+        return Schema.from_dict(agent.schema)
+    problem = agent.problem
+    names = agent.feature_names or [f"x{j}" for j in range(problem.n_features)]
+    products = [f"product{k}" for k in range(problem.n_products)] if problem.n_products > 1 else ()
+    return Schema.numeric(names, response="response", products=products)
+
+
+def _numbers(table: Table, sources: list[str], agent: Agent, gaps: bool) -> Array:
+    """[B] or [B, K], from one column or number for all products, or one for each."""
+    k = agent.problem.n_products
+    if len(sources) not in (1, k):
+        raise ValueError(f"{listing(sources)} are {len(sources)} values, but the agent prices {k} products")
+
+    def column(source: str) -> Array:
+        try:
+            value = math.nan if table.has(source) else float(source)
+        except ValueError:
+            value = math.nan
+        return table.numbers(source, required=not gaps) if math.isnan(value) else np.full(len(table), value)
+
+    columns = np.stack([column(source) for source in sources] * (k // len(sources)), 1)
+    return columns[:, 0] if k == 1 else columns
+
+
+def _responses(agent: Agent, schema: Schema, table: Table) -> tuple[Table, Array, int]:
+    """The rows that have an outcome, their y [B, K], and how many rows have none."""
+    if agent.schema is None and not table.has(schema.response) and table.has("y"):
+        schema = Schema.numeric((), response="y", products=schema.products)
+    if schema.products and not agent.model.family.choice:
+        names = [f"{schema.response}.{product}" for product in schema.products]
+        y = np.stack([table.numbers(name, required=False) for name in names], 1)
+        known = ~np.isnan(y).all(1)
+        rows = table.filter(known)
+        return rows, np.stack([rows.numbers(name) for name in names], 1), len(table) - len(rows)
+    rows = table.filter(schema.has_response(table))
+    y = schema.encode_response(rows) if len(rows) else np.empty(0)
+    return rows, y.reshape(len(rows), agent.problem.n_products), len(table) - len(rows)
+
+
+def _differs(agent: Agent, ids: Any, y: Array) -> Any:
+    """[B]: whether the ledger holds another response than `y` [B, K]."""
+    ledger = agent.ledger
+    return (ledger.records.table[ledger.look_up(ids)[0], ledger.fields.y] != y).any(1)
+
+
+@contextmanager
+def _as_flags() -> Iterator[None]:
+    """The reader's messages name training's keys; here the same settings are flags."""
+    try:
+        yield
+    except DataError as error:
+        keys = r"data\.(sheet|encoding|delimiter|decimal|date_format|header_row)"
+        raise DataError(re.sub(keys, lambda key: f"--{key[1].replace('_', '-')}", str(error))) from None
+
+
+def _tell(notices: list[str], warnings: list[str]) -> None:
+    for label, sentences in (("Note", notices), ("Warning", warnings)):
+        for sentence in sentences:
+            print(f"{label}: {sentence}", file=sys.stderr)

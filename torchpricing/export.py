@@ -1,0 +1,167 @@
+"""The policy as one ONNX file, with its scaling, its price range and its guardrails."""
+
+import io
+import json
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stderr
+from copy import copy, deepcopy
+from importlib.util import find_spec
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchpricing.agent import Agent, storage
+
+_FLOAT32_NOISE = 1.2e-7
+
+
+def export_onnx(agent: Agent, path: storage.StrPath, *, limits: bool = False) -> list[str]:
+    """Write `agent.recommend` as ONNX, for any number of customers. Returns the names of its inputs.
+
+    The inputs are `x` [B, F] and `cost` [B], and the output is `price` [B]; with several products, all but
+    x are [B, K]. All are float32 in raw units. `floor`, `ceiling` and `reference` are further inputs where
+    the guardrails need them and x does not hold them; `limits` asks for the first two in any case.
+    A row whose rules contradict each other gets NaN, since a graph cannot raise an error.
+    """
+    for package in ("onnx", "onnxscript", "onnxruntime"):
+        if find_spec(package) is None:
+            raise ImportError(
+                f"export needs {package}; install the extra: pip install 'torchpricing[onnx]'", name=package
+            )
+    pricer = _Pricer(deepcopy(agent), limits)  # tracing must neither touch the agent nor hold it up
+    try:
+        with _quiet():
+            program = torch.onnx.export(
+                pricer.eval(),
+                (pricer.example(5),),
+                input_names=pricer.names,
+                output_names=["price"],
+                dynamic_shapes=([{0: "customers"} for _ in pricer.names],),
+                dynamo=True,
+                verbose=False,
+            )
+    except torch.onnx.OnnxExporterError as error:
+        cause = (str(error.__cause__ or error).strip().splitlines() or [""])[0]
+        raise ValueError(
+            f"the policy {type(agent.policy).__name__} cannot be written as ONNX; its forward pass must be "
+            f"plain tensor operations, with no branch on their values ({cause[:200]})"
+        ) from error
+    assert program is not None
+    described = {"features": agent.feature_names, "products": agent.product_names}
+    program.model.metadata_props.update({key: json.dumps(value) for key, value in described.items() if value})
+    for node in program.model.graph.all_nodes():
+        node.metadata_props.clear()  # call stacks, with this machine's paths
+        for value in node.outputs:
+            if value.name in pricer.names:  # the result of a floor() is called as the input is
+                value.name = f"{value.name}_result"
+    data = program.model_proto.SerializeToString()
+    _check(data, pricer)
+    storage.replace_file(path, data)
+    return pricer.names
+
+
+class _Pricer(nn.Module):
+    """`recommend` in torch alone."""
+
+    def __init__(self, agent: Agent, limits: bool) -> None:
+        super().__init__()
+        self.policy, self.model, self.rails = agent.policy, agent.model, agent.guardrails
+        self.problem, self.history = agent.problem, agent.learner.history
+        rails = self.rails
+        if rails.unlocated:
+            raise ValueError(
+                f"the guardrails name the feature {rails.unlocated[0]!r}; call name_features first"
+            )
+        needed = {limit: bool(rails.sources[limit]) for limit in ("floor", "ceiling")}
+        needed["reference"] = rails.needs_reference
+        wanted = [
+            k for k, on in needed.items() if (on and k not in rails.in_x) or (limits and k != "reference")
+        ]
+        self.names = ["x", "cost", *wanted]
+        self.grid = copy(rails.grid)
+        if self.grid:
+            self.grid.noise = _FLOAT32_NOISE  # a cost of 2.99 arrives as 2.99000001
+        self.low, self.high = self.problem.tensor(self.problem.low), self.problem.tensor(self.problem.high)
+        self.typical = self.problem.tensor(rails.typical)
+        self.hidden = torch.zeros_like(self.typical, dtype=torch.bool)
+        self.hidden[rails.hidden] = True
+
+    def example(self, n: int) -> list[Tensor]:
+        """Inputs for n customers: past ones, if there are any."""
+        offers, k = self.history.offers(), self.problem.n_products
+        if len(offers):
+            offers = offers[torch.linspace(0, len(offers) - 1, n).long()]
+            x, cost, price = offers.x, offers.cost, offers.price
+        else:
+            x, cost, price = self.typical.repeat(n, 1), self.low.new_zeros(n, k), self.high.repeat(n, 1)
+        each = {
+            "cost": cost,
+            "floor": self.low.repeat(n, 1),
+            "ceiling": self.high.repeat(n, 1),
+            "reference": price,
+        }
+        return [x.float(), *(each[name].squeeze(1).float().contiguous() for name in self.names[1:])]
+
+    def forward(self, inputs: list[Tensor]) -> Tensor:
+        rails, k = self.rails, self.problem.n_products
+        x, cost, *others = inputs[0].double(), *(values.double().reshape(-1, k) for values in inputs[1:])
+        given = {limit: x[:, columns] for limit, columns in rails.in_x.items()}
+        given |= dict(zip(self.names[2:], others, strict=True))
+        price = self.policy(torch.where(self.hidden, self.typical, x) if rails.hidden else x, cost)
+        low, high = self.low.expand_as(cost), self.high.expand_as(cost)
+        # As with ValueError in Python, input that is not finite gets no price.
+        poison = (0 * torch.cat([x, cost], 1)).sum(1, keepdim=True) + 0 * price
+        for _, least, most in rails.limits(cost, given):
+            low = low if least is None else torch.where(least > low, least, low)
+            high = high if most is None else torch.where(most < high, most, high)
+        for values in () if rails.allow_gaps else given.values():
+            poison = poison + 0 * values
+        if self.grid:
+            low, high = self.grid.up(low), self.grid.down(high)
+        price = price.maximum(low).minimum(high)
+        price = self.grid.nearest(price) if self.grid else price
+        bad = (low - high > _FLOAT32_NOISE * high.abs()) | poison.isnan()
+        price = price.float().masked_fill(bad, torch.nan)
+        return price[:, 0] if k == 1 else price
+
+
+def _check(data: bytes, pricer: _Pricer) -> None:
+    """Run the graph before it is written: a trace can fix a batch size or a branch without a word."""
+    import onnxruntime  # type: ignore[import-untyped]
+
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads, options.log_severity_level = 1, 4
+    span = float((pricer.high - pricer.low).max())
+    try:
+        session = onnxruntime.InferenceSession(data, options, providers=["CPUExecutionProvider"])
+        for n in (1, 64):
+            inputs = pricer.example(n)
+            feed = {name: values.cpu().numpy() for name, values in zip(pricer.names, inputs, strict=True)}
+            with torch.no_grad():
+                expected = pricer(inputs).cpu().numpy()
+            same = np.isclose(session.run(None, feed)[0], expected, 1e-4, 1e-4 * span, equal_nan=True)
+            if (~same).sum() > (1 if pricer.grid else 0):  # a price may lie half-way between two steps
+                raise RuntimeError(f"its prices differ from the policy's for {n} customers")
+    except Exception as error:  # onnxruntime's errors share no narrower base
+        raise ValueError(f"the ONNX graph fails its check, and was not written: {error}") from error
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """The exporter warns of its own internals, and prints whole graphs when it fails."""
+    loggers = [
+        logging.getLogger(name)
+        for name in ("torch.onnx", "torch.fx.experimental.symbolic_shapes", "onnxscript", "onnx_ir")
+    ]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings(action="ignore"), redirect_stderr(io.StringIO()):
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
