@@ -1,3 +1,3 @@
 _target_: torchpricing.baselines.Normal
-width: 0.2  # the first deviation around φ(x), as a share of the range
-power: 0.25  # it falls as (1 + t/100)^-power
+width: 0.12  # the first deviation around φ(x), as a share of the range
+power: 0.35  # it falls as (1 + t/100)^-power

@@ -24,7 +24,7 @@ class Normal(Kernel):
 
     saved = ("share",)
 
-    def __init__(self, width: float = 0.2, power: float = 0.25) -> None:
+    def __init__(self, width: float = 0.12, power: float = 0.35) -> None:
         self.width, self.power = number("width", width, open=True), number("power", power, most=1)
 
     def bind(self, problem: Problem) -> None:

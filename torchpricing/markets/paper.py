@@ -8,13 +8,13 @@ from torchpricing.problem import Array, number, whole_number
 
 
 class PaperMarket(AffineMarket):
-    """Equally large segments, each with a logistic demand curve whose w stays within [-3, 3].
+    """Equally large segments, each with a logistic demand curve whose w stays within [-6, 6].
 
     The features are indicators of all segments but the first, so the default model has d = 2 × `n_segments`.
 
     Args:
         n_segments: How many there are.
-        price_range: (low, high). w is between 1 and 3 at the bottom, and between -3 and -1.5 at the top.
+        price_range: (low, high). w is between 1 and 5 at the bottom, and between -6 and -2 at the top.
         cost: Of one sale.
         seed: Draws the instance.
     """
@@ -25,7 +25,9 @@ class PaperMarket(AffineMarket):
         self.n_segments = whole_number("market.n_segments", n_segments, least=1)
         super().__init__("bernoulli", price_range, [f"segment_{s + 1}" for s in range(1, n_segments)], seed)
         self.cost = number("market.cost", cost)
-        level, top = self.rng.uniform((1.0, -3.0), (3.0, -1.5), (n_segments, 2)).T.copy()
+        # Each segment draws from a band of its own, so that no one price suits them all.
+        wealth = (self.rng.permutation(n_segments) + self.rng.random(n_segments)) / n_segments
+        level, top = 1 + 4 * wealth, -6 + 3 * wealth + self.rng.random(n_segments)
         slope = (top - level) / (self.high[0] - self.low[0])
         for values in (level, slope):
             values[1:] -= values[0]
