@@ -43,10 +43,10 @@ def results(folder):
 
 @pytest.fixture
 def local_ray():
-    """The variables under which Ray starts an instance of its own, and talks on the loopback address alone."""
+    """The variables under which Ray starts an instance of its own, on the loopback address alone."""
     # Not tmp_path: the names of Ray's sockets must be short.
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as home:
-        # Without this file Ray asks the clouds' metadata addresses where it runs, even with statistics off.
+        # Without this file, Ray asks the clouds' metadata addresses where it runs, statistics or not.
         Path(home, "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
         yield {
             "HOME": home,

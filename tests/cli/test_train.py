@@ -2,6 +2,7 @@ import csv
 import math
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from tensorboard.plugins.hparams import metadata
@@ -70,6 +71,18 @@ def test_several_products_and_no_features_show_everything_too(cli, events, marke
     assert SHOWN | {also} <= set(events("run"))
 
 
+def test_a_log_with_awkward_names_is_read_and_gets_a_row_in_tensorboard(cli, summary, events):
+    rng = np.random.default_rng(0)
+    price = rng.uniform(5, 15, 300).round(2)
+    rows = [f"{p},{int(p < rng.logistic(10, 2))}" for p in price]
+    Path("offers (1).csv").write_text("\n".join(["Prämie (€),bought", *rows]), encoding="utf-8")
+    columns = ["data.price=Prämie (€)", "data.response=bought"]
+    done = cli("train", "data.path=offers (1).csv", *columns, "policy=constant", "hydra.run.dir=run")
+    assert done.status == 0, done.err
+    ((step, value),) = events("run")["evaluation/policy_reward"]
+    assert (step, value.simple_value) == (300, pytest.approx(summary("run")["evaluation"]["policy_reward"]))
+
+
 def test_theta_has_no_error_where_no_glm_is_true_and_an_old_run_leaves_no_curves(cli, events):
     cli("train", "horizon=100", "hydra.run.dir=run")
     cli("train", "market=nonlinear", "horizon=50", "hydra.run.dir=run")
@@ -121,6 +134,13 @@ def test_a_fault_in_a_users_code_names_its_line_and_can_show_the_stack(cli, monk
     monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
     with pytest.raises(NameError):
         cli(*words)
+
+
+def test_a_baseline_without_a_demand_model_shows_its_prices(cli, events):
+    done = cli("train", "+experiment=reinforce", "horizon=1e2", "hydra.run.dir=run")
+    assert done.status == 0, done.err
+    assert events("run")["figures/prices"][0][0] == 100
+    assert "figures/demand" not in events("run")
 
 
 def test_help_and_version(cli):

@@ -26,7 +26,7 @@ def hydra_arguments(words: Sequence[str]) -> list[str]:
     flags = [word for word in words if word not in parsed.overrides]
     if parsed.shell_completion:
         return list(words)
-    overrides = [_readable(override) for override in parsed.overrides]
+    overrides = [_readable(_as_meant(override)) for override in parsed.overrides]
     if parsed.config_dir:
         _warn_of_hidden_options(Path(parsed.config_dir))
     return [*overrides, *_implied_by_resume(overrides), *flags]
@@ -34,6 +34,17 @@ def hydra_arguments(words: Sequence[str]) -> list[str]:
 
 def _refuse(message: str) -> NoReturn:
     raise ValueError(f"{message}. Settings are written key=value, as in horizon=5000; see --help.")
+
+
+def _as_meant(override: str) -> str:
+    """Take two common habits: +experiment=, as other Hydra apps need, and horizon=1e6."""
+    if override.startswith("+experiment="):
+        return override[1:]
+    if override.startswith("horizon="):
+        return re.sub(
+            r"(?<=[=,])(\d+)[eE](\d)(?=,|$)", lambda match: match[1] + "0" * int(match[2]), override
+        )
+    return override
 
 
 def _readable(override: str) -> str:

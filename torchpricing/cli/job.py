@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 from threadpoolctl import threadpool_limits
 
 from torchpricing.cli.errors import describe
@@ -45,7 +45,7 @@ def run_job(cfg: DictConfig) -> float:
     try:
         (folder / _ERROR_FILE).unlink(missing_ok=True)
         with _working_folder(hydra.runtime.cwd), _threads(cfg.threads, in_sweep):
-            summary = _train(cfg, folder, overrides, dict(hydra.runtime.choices), in_sweep)
+            summary = _train(Recipe.of(cfg, overrides, hydra.runtime.choices), folder, in_sweep)
     except Exception as error:
         if not in_sweep:
             raise RunFailed(error) from None
@@ -59,7 +59,7 @@ def run_job(cfg: DictConfig) -> float:
         if in_sweep:
             print(f"{name} lost {lost:.2f}%.", flush=True)
         return float(lost)
-    reward = (summary.get("evaluation") or {}).get("policy_reward")
+    reward = summary["evaluation"]["policy_reward"]
     return math.inf if reward is None else -float(reward)
 
 
@@ -71,23 +71,28 @@ def failures_since(first: SweepJobError, started: float) -> list[str]:
     return list(dict.fromkeys([line, *lines]))
 
 
-def _train(
-    cfg: DictConfig, folder: Path, overrides: list[str], choices: dict[str, Any], in_sweep: bool
-) -> dict[str, Any]:
+def _train(recipe: Recipe, folder: Path, in_sweep: bool) -> dict[str, Any]:
     # Imported here, so that a mistake in the command is told without loading polars and matplotlib.
-    if OmegaConf.select(cfg, "data.path") is not None and cfg.resume is None:
-        from torchpricing.runs.log import run_log
-
-        return run_log(cfg, folder)
+    from torchpricing.reporting.monitor import record_log
+    from torchpricing.reporting.tensorboard import Board
+    from torchpricing.runs.log import run_log
+    from torchpricing.runs.outputs import TENSORBOARD_FOLDER
     from torchpricing.runs.simulation import run_simulation
 
-    if stray := [
-        override for override in overrides if override.startswith("data.") and override != "data.path=null"
-    ]:
-        raise ValueError(
-            f"{stray[0]} describes a log; name its file with data.path=..., and leave out resume"
-        )
-    return run_simulation(Recipe.of(cfg, overrides, choices), folder, quiet=in_sweep)
+    if recipe.cfg.data.path is not None and recipe.cfg.resume is None:
+        summary = run_log(recipe.cfg, folder)
+        with Board(folder / TENSORBOARD_FOLDER, recipe.hyperparameters()) as board:
+            record_log(board, summary)
+        return summary
+    for override in recipe.overrides:
+        if override.startswith("data.") and not override.endswith("=null"):
+            fix = (
+                "name its file with data.path=..."
+                if recipe.cfg.resume is None
+                else "only simulated runs resume"
+            )
+            raise ValueError(f"{override} describes a log; {fix}")
+    return run_simulation(recipe, folder, quiet=in_sweep)
 
 
 @contextmanager

@@ -1,11 +1,12 @@
-"""What TensorBoard shows of a simulated run."""
+"""What TensorBoard shows of a run."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from torchpricing.agent import Agent
-from torchpricing.baselines import NoDemand
 from torchpricing.evaluation.regret import Window
 from torchpricing.markets import Customers, Market
 from torchpricing.models import GLM, PaperGLM
@@ -30,8 +31,16 @@ def record_window(board: Board, agent: Agent, market: Market, window: Window, la
         board.histogram("prices/quoted" if market.n_products == 1 else f"prices/{name}", price, step)
     if last or _figures_due(step) > _figures_due(step - len(window.customers)):
         board.figure("figures/prices", prices_figure(agent, market, sample), step)
-        if _has_model(agent):
+        if agent.model.predicts:
             board.figure("figures/demand", demand_figure(agent, market, sample), step)
+
+
+def record_log(board: Board, summary: Mapping[str, Any]) -> None:
+    """A log is fitted once, so it has one point a tag: enough to set a sweep's jobs side by side."""
+    rewards = {key: summary["evaluation"][key] for key in ("logged_reward", "policy_reward", "low", "high")}
+    values = {f"evaluation/{key}": value for key, value in rewards.items()}
+    values["model/log_likelihood"] = summary["log_likelihood"]
+    board.scalars({tag: value for tag, value in values.items() if value is not None}, summary["rows"])
 
 
 def theta_error(agent: Agent, market: Market) -> float:
@@ -61,18 +70,13 @@ def _outcome(window: Window) -> dict[str, float]:
 
 def _learning(agent: Agent, market: Market, sample: Customers) -> dict[str, float]:
     scalars = {_TAGS.get(name, f"other/{name}"): value for name, value in agent.metrics().items()}
-    if _has_model(agent):
+    if agent.model.predicts:
         price = agent.recommend(sample.x, cost=sample.cost)
         error = agent.demand(sample.x, price) - market.demand(sample, price)
         scalars["model/demand_error"] = float(np.sqrt(np.mean(error**2)))
         scalars["model/theta_error"] = theta_error(agent, market)
         scalars["policy/lag"] = agent.lag(sample.x, sample.cost)
     return scalars
-
-
-def _has_model(agent: Agent) -> bool:
-    """A model-free baseline has no demand to show."""
-    return not isinstance(agent.model, NoDemand)
 
 
 def _figures_due(step: int) -> int:

@@ -83,6 +83,7 @@ class _Run:
             console.collect_warnings(self.warnings),
         ):
             self._save(board)
+            outputs.write_text(self.folder / RECIPE_FILE, self.recipe.to_yaml())
             theory_scalars = theory.follow(self.agent, self.market)
 
             def report(window: Window) -> None:
@@ -116,7 +117,8 @@ class _Run:
     def _open_folder(self) -> Board:
         self.folder.mkdir(parents=True, exist_ok=True)
         outputs.remove_results(self.folder)
-        outputs.write_text(self.folder / RECIPE_FILE, self.recipe.to_yaml())
+        if not self.simulation.served:  # an earlier run's recipe must never be resumed with this run's agent
+            (self.folder / RECIPE_FILE).unlink(missing_ok=True)
         return Board(
             self.folder / outputs.TENSORBOARD_FOLDER, self.recipe.hyperparameters(), self.board_position
         )
