@@ -2,10 +2,14 @@
 
 import numpy as np
 import pytest
+import torch
 
+from torchpricing import Agent
 from torchpricing.evaluation.probe import Probe
 from torchpricing.evaluation.value import policy_value
 from torchpricing.evaluation.weights import importance_weights
+from torchpricing.models import Bernoulli, DemandModel
+from torchpricing.policies import Linear
 
 
 def weights_for(study, target):
@@ -112,3 +116,28 @@ def test_randomised_prices_correct_a_model_of_the_wrong_shape(shop, read, new_ag
     assert not model.low <= truth <= model.high
     assert value.method == "doubly_robust"
     assert value.reward.low <= truth <= value.reward.high
+
+
+class Optimist(DemandModel):
+    """No GLM, and sure that demand is far higher than it is."""
+
+    def __init__(self):
+        super().__init__(Bernoulli())
+        self.level = torch.nn.Parameter(torch.tensor(3.7))
+
+    def forward(self, x, price):
+        return self.level - 0.35 * price
+
+    def refit(self, offers, thorough=False):
+        pass
+
+
+def test_held_out_rows_correct_a_model_that_flatters_itself(shop, read):
+    offers = shop(5000)
+    study = read(offers.frame())
+    agent, value = value_of(study, lambda log: Agent(3, log.price_range, model=Optimist(), policy=Linear))
+    price = agent.recommend(study.log.x, cost=offers.cost)
+    truth = np.mean((price - offers.cost) * offers.mean(price))
+    assert agent.expected_reward(study.log.x, price, offers.cost).mean() > 1.15 * truth
+    assert value.method == "model_based"
+    assert 0.93 * truth < value.reward.low < truth < value.reward.high < 1.07 * truth

@@ -134,3 +134,7 @@ def test_prices_seen_only_for_other_customers(shop, warned):
     offers = shop(3000)
     offers.price = np.where(offers.level == 0, offers.rng.uniform(4, 6, offers.n), offers.price)
     assert set(warned(offers.frame())) == {"outside"}
+
+
+def test_a_handful_of_sales(shop, warned):
+    assert "only 2 sales" in warned(shop(300).frame(y=np.arange(300) < 2))["few_outcomes"]

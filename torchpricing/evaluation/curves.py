@@ -11,6 +11,7 @@ from torchpricing.evaluation.sample import Z95, Estimate, Index, Sample, Segment
 from torchpricing.problem import Array
 
 _CURVE_ROWS, _CURVE_POINTS = 2_000, 31
+_TAIL = 0.005  # of the prices, at each end: too few to count as seen
 _ELASTICITY_ROWS, _STEP = 20_000, 0.01
 _MOST_COLUMNS, _MOST_LEVELS = 12, 8
 
@@ -32,7 +33,7 @@ class Curves:
     Attributes:
         observed: the raw mean response in bins of the offered price.
         adjusted: the same, moved by the model to the mix of customers in the whole log.
-        seen: the lowest and highest price offered.
+        seen: the lowest and highest price offered, but for stray rows.
         means: the mean of the old prices, and of the new.
     """
 
@@ -63,8 +64,7 @@ def price_curves(
     """Other products keep their logged prices. `new` is [N, K]; `usual` [N] makes the price relative."""
     unit = np.ones(len(sample)) if usual is None else usual / 100
     offered, some = sample.price[:, product] / unit, sample[:_CURVE_ROWS]
-    tail = 0.0 if usual is None else 0.005
-    seen = np.quantile(offered, [tail, 1 - tail])
+    seen = np.quantile(offered, [_TAIL, 1 - _TAIL])
     wanted = np.quantile(new[:, product] / unit, [0.05, 0.95])
     grid = np.linspace(min(seen[0], wanted[0]), max(seen[1], wanted[1]), _CURVE_POINTS)
     rows = []
@@ -75,7 +75,7 @@ def price_curves(
             values, gradient = probe.gradients(some.x, price, function)
             rows.append((values.mean(), Z95 * _std_errors(gradient, covariance)[0]))
     demand, reward = (Points(grid, *np.array(rows[start::2]).T) for start in (0, 1))
-    codes = bins(offered, int(np.clip(len(sample) // 60, 3, 12)))
+    codes = _groups(offered, int(np.clip(len(sample) // 60, 3, 12)))
     observed = _binned(codes, offered, sample.y[:, product])
 
     def adjusted(curve: Points, actual: Array, function: Function) -> Points:
@@ -87,12 +87,13 @@ def price_curves(
             factor = level / _binned(codes, offered, fitted).value
         return Points(residual.at, level + factor * residual.value, factor * residual.error)
 
+    rates = adjusted(demand, sample.y[:, product], _demand(probe, product))
     return Curves(
         usual is not None,
         demand,
         reward,
         observed,
-        adjusted(demand, sample.y[:, product], _demand(probe, product)),
+        rates._replace(value=rates.value.clip(sample.y.min(), sample.y.max())),
         adjusted(reward, probe.earned(sample, sample.price), probe.reward(sample, sample.price)),
         (float(seen[0]), float(seen[1])),
         (float(offered.mean()), float((new[:, product] / unit).mean())),
@@ -138,7 +139,7 @@ def elasticities(
 
 def calibration(predicted: Array, y: Array) -> Points:
     """The mean of the responses `y` [N] in up to ten groups of like `predicted` [N] means."""
-    return _binned(bins(predicted, int(np.clip(len(y) // 40, 2, 10))), predicted, y)
+    return _binned(_groups(predicted, int(np.clip(len(y) // 40, 2, 10))), predicted, y)
 
 
 def _demand(probe: Probe, product: int) -> Function:
@@ -150,6 +151,15 @@ def _demand(probe: Probe, product: int) -> Function:
 
 def _std_errors(gradients: Array, covariance: Array) -> Array:
     return np.sqrt(np.maximum(((gradients @ covariance) * gradients).sum(1), 0.0))
+
+
+def _groups(values: Array, most: int) -> Index:
+    """Bins [N] for a plot: one too small to show a rate joins its nearest neighbour."""
+    codes = bins(values, most)
+    sizes = np.bincount(codes)
+    centres = np.bincount(codes, values) / sizes
+    kept = centres[sizes >= min(30, len(values) / (2 * len(sizes)))]
+    return np.asarray(np.abs(centres[:, None] - kept).argmin(1)[codes])
 
 
 def _binned(codes: Index, place: Array, values: Array) -> Points:

@@ -146,7 +146,7 @@ def examine(agent: Agent, study: Study, new_agent: Callable[[], Agent], may_hold
         value,
         list(find_cautions(probe, study, best, held)),
         [
-            curves.price_curves(probe, covariance, sample, new, k, _usual_prices(study, k))
+            curves.price_curves(probe, covariance, sample, new, k, _usual_prices(study, k, held))
             for k in products[:_MOST_DRAWN_PRODUCTS]
         ],
         [curves.elasticities(probe, covariance, sample, new, k, splits) for k in products],
@@ -176,10 +176,10 @@ def find_cautions(probe: Probe, study: Study, best: Array, held: bool) -> Iterat
     yield from leaks.redundant_columns(log)
 
 
-def _usual_prices(study: Study, product: int) -> Array | None:
+def _usual_prices(study: Study, product: int, held: bool) -> Array | None:
     """Each customer's own level [N], where prices differ so much by customer that no one price suits all."""
     rule = study.rules[product]
-    if rule.explained <= checks.DETERMINED:
+    if rule.explained <= checks.DETERMINED and not held:
         return None
     usual = rule.usual(study.sample)
     return usual if (usual > 0).all() else None

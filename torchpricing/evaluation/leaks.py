@@ -13,11 +13,12 @@ from torchpricing.problem import Array
 
 _CHANCE = 1e-3  # of a pure level or a perfect split, over all that were looked at
 _REDUNDANT = 1e-4  # the share of a column's variance that the earlier columns leave
+_FEW_OUTCOMES = 5
 _NEWTON_CELLS = 2_000_000
 
 
 def constant_response(log: OfferLog, sample: Sample) -> Iterator[Caution]:
-    """No sales, all sales, or a product that nobody or everybody chose."""
+    """No sales, all sales or nearly so, or a product that nobody chose."""
     name, y = show(log.schema.response), sample.y
     check = "check data.response and data.success"
     if not y.any():
@@ -31,6 +32,13 @@ def constant_response(log: OfferLog, sample: Sample) -> Iterator[Caution]:
             "all_sales",
             f"All offers in the log are sales ({name} is always the same), so no price looks too high; "
             f"add the offers that were turned down, or {check}.",
+        )
+    elif log.family == "bernoulli" and (rarer := int(min(y.sum(), len(y) - y.sum()))) < _FEW_OUTCOMES:
+        what = "sale" if rarer == y.sum() else "refusal"
+        yield Caution(
+            "few_outcomes",
+            f"The log has only {count(rarer, what)}, too few to show how demand answers price; gather more "
+            f"offers, or {check}.",
         )
     elif log.schema.products:
         if unsold := [
@@ -108,7 +116,7 @@ def _groupings(log: OfferLog, sample: Sample) -> dict[tuple[str, str], Index]:
 def _gives_away(codes: Index, event: Mask, strict: bool) -> bool:
     """Whether the other rows of each row's group tell its outcome, far better than a real feature does."""
     rate, n = event.mean(), len(event)
-    if min(event.sum(), n - event.sum()) < 5:
+    if min(event.sum(), n - event.sum()) < _FEW_OUTCOMES:
         return False
     sizes, hits = np.bincount(codes), np.bincount(codes, event)
     guess = (hits[codes] - event + rate / 10) / (sizes[codes] - 0.9)

@@ -14,10 +14,12 @@ METHODS = {
     "inverse_propensity": "inverse-propensity",
     "model_based": "model-based",
 }
+_DEEP_CUT = 0.9
 _REASONS = {
     "few_rows": "the log is too short",
     "no_sales": "there are no sales to learn from",
     "all_sales": "no offer was turned down",
+    "few_outcomes": "nearly all offers had the same outcome",
     "constant_response": "the response never varies",
     "one_price": "only one price was tried",
     "leak": "a column gives the response away",
@@ -55,9 +57,10 @@ class Advice:
 def advise(findings: Findings, reward: Reward) -> Advice:
     """The advice for an agent that maximises `reward`."""
     noun = reward_noun(reward)
+    costless = noun == "profit" and not findings.study.log.schema.cost
     if noun == "profit" and not findings.study.log.cost.any():
         noun = "revenue"
-    tone, verdict = _verdict(findings)
+    tone, verdict = _verdict(findings, noun, costless)
     return Advice(tone, verdict, _prices(findings), _gain(findings, noun), noun)
 
 
@@ -80,13 +83,18 @@ def relative_gain(findings: Findings) -> list[str] | None:
     return [f"{share:+,.{digits}%}" for share in shares] if np.abs(shares).max() < 100 else None
 
 
-def _verdict(findings: Findings) -> tuple[str, str]:
+def _verdict(findings: Findings, noun: str, costless: bool) -> tuple[str, str]:
     grave = [caution for caution in findings.cautions if caution.grave]
     if grave or findings.value is None:
         return "stop", f"Do not use these prices yet: {_REASONS[grave[0].kind if grave else 'few_rows']}."
     gain, kinds = findings.value.gain, {caution.kind for caution in findings.cautions}
     if gain.high < 0:
         return "stop", "Keep the old prices: the new ones would earn less."
+    if costless and findings.new_price.mean() < _DEEP_CUT * findings.study.sample.price.mean():
+        return (
+            "test",
+            "Give data.cost before using these prices: they cut deeply for revenue, and may lose profit.",
+        )
     if "outside" in kinds:
         return "test", "Move towards the new prices in tested steps: the best ones lie beyond those tried."
     if not gain.low > 0:
@@ -96,9 +104,9 @@ def _verdict(findings: Findings) -> tuple[str, str]:
     if kinds:
         return (
             "test",
-            "The new prices earn more than the old ones, but read the warnings before adopting them.",
+            f"The new prices earn more {noun}, but read the warnings before adopting them.",
         )
-    return "go", "Adopt the new prices: they earn more than the old ones."
+    return "go", f"Adopt the new prices: they earn more {noun} than the old ones."
 
 
 def _prices(findings: Findings) -> str:

@@ -27,11 +27,9 @@ _LOCK = threading.Lock()  # the salt is one of matplotlib's global settings
 
 def demand_plot(curves: Curves, label: str) -> str:
     """Mean demand against the price."""
-    axes = _curve(curves, curves.demand, curves.adjusted, label)
     raw, adjusted = curves.observed, curves.adjusted
-    if (np.abs(raw.value - adjusted.value) > adjusted.error / 2).any():
-        axes.plot(raw.at, raw.value, "o", ms=4, mfc="none", color=_GREY, label="observed, raw")
-    return _image(axes)
+    differs = (np.abs(raw.value - adjusted.value) > adjusted.error / 2).any()
+    return _image(_curve(curves, curves.demand, adjusted, label, raw if differs else None))
 
 
 def reward_plot(curves: Curves, label: str) -> str:
@@ -86,10 +84,12 @@ def truth_plot(price: Array, learned: Array, true: Array, label: str) -> str:
     return _image(axes)
 
 
-def _curve(curves: Curves, line: Points, dots: Points, label: str) -> Axes:
+def _curve(curves: Curves, line: Points, dots: Points, label: str, raw: Points | None = None) -> Axes:
     axes = _axes("price, % of the customer's usual one" if curves.relative else "price", label)
     axes.plot(line.at, line.value, color=_MODEL, label="model")
     axes.errorbar(*dots, fmt="o", ms=4, lw=1, color=_INK, label="observed")
+    if raw is not None:
+        axes.plot(raw.at, raw.value, "o", ms=4, mfc="none", color=_GREY, label="observed, raw")
     low, high = axes.get_ylim()
     # A band that has blown up must not flatten the curve.
     axes.set_ylim(

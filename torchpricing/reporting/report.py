@@ -18,7 +18,7 @@ _SCALES = {
     "poisson": "the logarithm of the expected count",
     "gamma": "the logarithm of the expected amount",
     "gaussian": "the expected amount",
-    "multinomial": "a product's utility, the log-odds of choosing it",
+    "multinomial": "the log-odds of choosing a product over another",
 }
 _DEMAND = {"bernoulli": "share who buy", "multinomial": "share who choose it"}
 _FLEXIBLE = re.compile(r"P\d\(.*\)|bend\(.*\)")
@@ -90,12 +90,16 @@ def _product(findings: Findings, advice: Advice, k: int) -> dict[str, Any]:
     if k < len(findings.curves):
         curves = findings.curves[k]
         label = _DEMAND.get(log.family, "mean demand")
+        points = value and calibration(value.predicted[:, k], value.held_out.y[:, k])
+        if points:
+            product["missed"] = (
+                f"{(np.abs(points.value - points.at) > points.error).sum()} of {len(points.at)}"
+            )
         product["plots"] = {
             "demand": plots.demand_plot(curves, label),
             "reward": plots.reward_plot(curves, f"{advice.noun} per offer"),
             "histogram": plots.histogram_plot(old, new),
             "scatter": plots.scatter_plot(old, new, "old price", "new price", "unchanged"),
-            "calibration": value
-            and plots.calibration_plot(calibration(value.predicted[:, k], value.held_out.y[:, k])),
+            "calibration": points and plots.calibration_plot(points),
         }
     return product
