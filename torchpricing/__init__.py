@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from torchpricing.agent import Agent, Quote
 from torchpricing.config import make_agent
+from torchpricing.export import export_onnx
 from torchpricing.guardrails import Guardrails
 from torchpricing.loading import load
 
@@ -11,7 +12,7 @@ if TYPE_CHECKING:
     from torchpricing.runs.log import learn_from_log
 
 __version__ = "1.0.0"
-__all__ = ["Agent", "Guardrails", "Quote", "learn_from_log", "load", "make_agent"]
+__all__ = ["Agent", "Guardrails", "Quote", "export_onnx", "learn_from_log", "load", "make_agent"]
 
 
 def __getattr__(name: str) -> Any:

@@ -165,6 +165,7 @@ def _builtin(name: str, path: storage.StrPath) -> type:
 
 
 def _subclasses(base: type) -> Iterator[type]:
-    for cls in type.__subclasses__(base):
+    children: list[type] = type.__subclasses__(base)
+    for cls in children:
         yield cls
         yield from _subclasses(cls)

@@ -15,7 +15,7 @@ from tests.live.shop import COST, RANGE, best_price, chance, customers, past_off
 from torchpricing import Agent, Guardrails, load, make_agent
 from torchpricing.agent import Learner, Ledger
 from torchpricing.config import attach_schema
-from torchpricing.data import LogSpec, read_log, write_csv
+from torchpricing.data import LogSpec, Schema, read_log, write_csv
 from torchpricing.exploration import Bands, Kernel, Local, Uniform
 from torchpricing.models import GLM, Gamma, Multinomial
 from torchpricing.policies import Linear
@@ -212,6 +212,15 @@ def test_frames_are_read_by_name(frame, tmp_path):
         agent.quote(frame({"income": [1.0], "price": [1.0], "miles": [1.0]}))
     with pytest.raises(ValueError, match=r"income\[0\] is nan"):
         agent.quote(frame({"income": [None, 1.0], "price": [1.0, 1], "distance": [1.0, 1]}))
+
+
+def test_frames_of_products_are_read_by_name():
+    agent = resting(price_range=[RANGE] * 2, model=GLM(Multinomial()))
+    attach_schema(agent, Schema.numeric(["a", "b", "c"], products=["plain", "plain light"]))
+    cost = pl.DataFrame({"cost.plain_light": [2.0], "cost.Plain": [1.0]})
+    agent.observe(agent.quote(customers(1), cost).id, pd.DataFrame({"plain light": [1], "plain": [0]}))
+    log = agent.decision_log()
+    assert (log["cost.plain"], log["cost.plain light"], log["response"]) == (1, 2, "plain light")
 
 
 def test_a_schema_reads_categories_and_costs(tmp_path, caplog):

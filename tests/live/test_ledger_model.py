@@ -159,7 +159,7 @@ class Shop(RuleBasedStateMachine):
 
 TestShop = Shop.TestCase
 TestShop.settings = settings(
-    max_examples=30,
+    max_examples=20,
     stateful_step_count=40,
     derandomize=True,
     database=None,

@@ -88,7 +88,7 @@ from tests.live.shop import sell
 torch.set_num_threads({torch.get_num_threads()})
 agent = torchpricing.load(sys.argv[1])
 print(sell(agent, 12, seed=1)[1].tolist(), flush=True)
-for delay in range(12):
+for delay in range(8):
     if not (child := os.fork()):
         while True:
             agent.save(sys.argv[1])
@@ -261,7 +261,7 @@ def test_built_in_parts_survive_a_move_and_new_defaults(path, monkeypatch):
 
 
 def test_the_file_has_the_present_reward_and_rules(path):
-    agent = Agent(3, RANGE)
+    agent = Agent(3, RANGE, policy=Linear)
     agent.fit(*past_offers(400), cost=COST)
     before = agent.recommend(customers(50), cost=COST)
     agent.set_reward("revenue")

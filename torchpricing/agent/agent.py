@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from torchpricing.agent import checks, decisions
 from torchpricing.agent.assembly import Assembly, exclusive
-from torchpricing.agent.intake import NO_LIMITS
+from torchpricing.agent.intake import NO_LIMITS, by_product
 from torchpricing.agent.pricing import explore, policy_price
 from torchpricing.agent.steering import steer
 from torchpricing.objective import Objective
@@ -68,6 +68,7 @@ class Agent(Assembly):
         A sale that is reported after its quote expired replaces the "no sale" that was learned from it.
         """
         ids = checks.quote_ids(id)
+        y = by_product(y, self.product_names)
         y = checks.responses(y, len(ids), self.problem.n_products, self.model.family)
         offers, late = self.ledger.close(ids, y)
         if late is not None and len(late):
@@ -108,8 +109,8 @@ class Agent(Assembly):
         """
         customers = self._customers(x, cost, (floor, ceiling, reference), strict=False)
         n, k = customers.cost.shape
-        price = checks.per_product("price", price, n, k)
-        y = checks.responses(y, n, k, self.model.family)
+        price = checks.per_product("price", by_product(price, self.product_names), n, k)
+        y = checks.responses(by_product(y, self.product_names), n, k, self.model.family)
         self.model.check_prices(price)
         if not n:
             raise ValueError("fit needs at least one offer, but x has no rows")
@@ -155,9 +156,9 @@ class Agent(Assembly):
         """The model's best mean reward on these customers, less the policy's, both within their bounds."""
         customers = self._customers(x, cost, NO_LIMITS, strict=False)
         own = policy_price(self.policy, self.guardrails, customers)
-        x, cost, own, low, high = map(self._tensor, (*customers[:2], own, *customers.edges(self.problem)))
-        curve = self.objective.curve(x, cost)
-        return float((curve(best_prices(curve, low, high)) - curve(own)).clamp(min=0).mean())
+        low, high = map(self._tensor, customers.edges(self.problem))
+        curve = self.objective.curve(self._tensor(customers.x), self._tensor(customers.cost))
+        return float((curve(best_prices(curve, low, high)) - curve(self._tensor(own))).clamp(min=0).mean())
 
     @exclusive
     def metrics(self) -> dict[str, float]:
@@ -191,7 +192,7 @@ class Agent(Assembly):
         x, cost, _ = self._read(x, cost)
         x = checks.features(x, self.problem.n_features)
         cost = checks.per_product("cost", 0.0 if cost is None else cost, len(x), self.problem.n_products)
-        price = checks.per_product("price", price, *cost.shape)
+        price = checks.per_product("price", by_product(price, self.product_names), *cost.shape)
         self.model.check_prices(price)
         return self._tensor(x), self._tensor(cost), self._tensor(price)
 

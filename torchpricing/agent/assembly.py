@@ -245,6 +245,7 @@ class Assembly(Part):
 
     def _read(self, x: Any, cost: Any) -> tuple[Any, Any, Mapping[str, Array]]:
         """x and the cost, taken from a frame if `x` is one, and the frame's columns for the guardrails."""
+        cost = intake.by_product(cost, self.product_names)
         if (columns := intake.column_names(x)) is None:
             return x, cost, {}
         if self.feature_names is None:
@@ -255,6 +256,8 @@ class Assembly(Part):
 
     def _customers(self, x: Any, cost: Any, limits: tuple[Any, ...], strict: bool) -> Customers:
         x, cost, columns = self._read(x, cost)
+        if self.product_names:
+            limits = tuple(intake.by_product(limit, self.product_names) for limit in limits)
         return intake.customers(x, cost, limits, columns, self.guardrails, strict)
 
     def _learn(self, offers: Array) -> None:

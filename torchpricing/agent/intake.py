@@ -1,5 +1,6 @@
 """From what a caller passes, arrays or frames with named columns, to customers and their bounds."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -20,10 +21,29 @@ NO_LIMITS = (None, None, None)
 
 def column_names(x: Any) -> list[str] | None:
     """The names of a pandas or polars frame; None for an array, or a frame with only numbered columns."""
-    if type(x) is np.ndarray or not hasattr(x, "columns"):
+    if type(x) is np.ndarray:
+        return None
+    if hasattr(type(x), "collect"):
+        raise ValueError("a lazy frame has no rows yet; pass frame.collect()")
+    if not hasattr(x, "columns"):
         return None
     names = list(x.columns)
     return [str(name) for name in names] if any(isinstance(name, str) for name in names) else None
+
+
+def by_product(values: Any, products: list[str] | None) -> Any:
+    """A frame whose columns each name one of the `products`, in their order; anything else as it is."""
+    if products is None or (columns := column_names(values)) is None or len(columns) != len(products):
+        return values
+
+    def words(name: str) -> str:
+        return re.sub(r"[\W_]+", " ", f" {name} ".casefold())
+
+    # The longest name wins, as "price.plain_light" also holds "plain".
+    named = [max((p for p in products if words(p) in words(c)), key=len, default=None) for c in columns]
+    if set(named) != set(products):
+        return values
+    return checks.floats("the frame", values)[:, [named.index(product) for product in products]]
 
 
 def first_names(columns: list[str], rails: Guardrails) -> list[str]:

@@ -134,8 +134,7 @@ def _responses(agent: Agent, schema: Schema, table: Table) -> tuple[Table, Array
     if schema.products and not agent.model.family.choice:
         names = [f"{schema.response}.{product}" for product in schema.products]
         y = np.stack([table.numbers(name, required=False) for name in names], 1)
-        known = ~np.isnan(y).all(1)
-        rows = table.filter(known)
+        rows = table.filter(np.asarray(~np.isnan(y).all(1)))
         return rows, np.stack([rows.numbers(name) for name in names], 1), len(table) - len(rows)
     rows = table.filter(schema.has_response(table))
     y = schema.encode_response(rows) if len(rows) else np.empty(0)

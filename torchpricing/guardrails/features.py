@@ -53,7 +53,7 @@ def shape(policy: Policy, hidden: list[int], increasing: list[int], decreasing: 
         if increasing or decreasing:
             raise ValueError(f"a monotone price needs a policy network, and {type(policy).__name__} has none")
         return False  # the agent shows such a policy typical values in place of the hidden features
-    rules = {"hidden": hidden, "increasing": increasing, "decreasing": decreasing}
+    rules: dict[str, Any] = {"hidden": hidden, "increasing": increasing, "decreasing": decreasing}
     own = policy.architecture
     present: dict[str, Any] = {rule: [] for rule in rules}
     if isinstance(own, partial) and own.func is Shaped:
