@@ -35,7 +35,9 @@ def importance_weights(logging: Logging, sample: Sample, target: Array) -> tuple
     as one over that probability, only where it is the target's price to within a small tolerance.
     """
     n, k = target.shape
-    inverse = np.ones(n) if logging.propensity is None else 1 / logging.propensity[sample.rows]
+    inverse = (
+        np.ones(n) if logging.propensity is None else 1 / logging.propensity[sample.rows].clip(min=1e-30)
+    )
     atom = np.zeros(n, dtype=bool) if logging.atom is None else logging.atom[sample.rows]
     cap = max(10.0, n**0.5 / 2)  # the model makes up for what a cap takes away
     exact = inverse * atom * np.isclose(sample.price, target, rtol=1e-9, atol=0).all(1)

@@ -2,11 +2,10 @@
 
 import logging
 import os
-import shlex
 import sys
 import textwrap
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import fields, replace
 from pathlib import Path
@@ -23,7 +22,7 @@ from torchpricing.evaluation.cautions import Caution
 from torchpricing.evaluation.findings import Findings, Study, examine
 from torchpricing.problem import whole_number
 from torchpricing.reporting.advice import Advice, advise
-from torchpricing.runs import outputs
+from torchpricing.runs import console, outputs
 
 logger = logging.getLogger("torchpricing")
 
@@ -99,19 +98,35 @@ def learn_from_log(
     return result
 
 
-def run_log(cfg: DictConfig, folder: Path) -> dict[str, Any]:
-    """Learn from the log that `cfg.data` describes and write the run's folder. Returns the summary."""
-    outputs.remove_results(folder)
+def run_log(
+    cfg: DictConfig, folder: Path, hyperparameters: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
+    """Learn from the log that `cfg.data` describes and write the run's folder. Returns the summary.
+
+    `hyperparameters` are the run's row in TensorBoard's table.
+    """
     result = _learn(cfg, str(cfg.data.path), {})
+    _record(result, folder, hyperparameters or {"seed": cfg.seed})
     result.write(folder)
     for label, key in (("Note", "notices"), ("Warning", "warnings")):
         for sentence in result.summary[key]:
             print(f"{label}: {sentence}", file=sys.stderr)
-    shown = folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
     files = (outputs.REPORT_FILE, outputs.SUMMARY_FILE, outputs.COEFFICIENTS_FILE, outputs.AGENT_FILE)
     print(*(textwrap.fill(line, 100) for line in result._advice.lines), sep="\n")
-    print(f"Files in {shlex.quote(str(shown))}: {', '.join(files)}")
+    print(f"Files in {console.shown(folder)}: {', '.join(files)}")
     return result.summary
+
+
+def _record(result: LogResult, folder: Path, hyperparameters: Mapping[str, Any]) -> None:
+    """The headline numbers go to TensorBoard too, where a sweep's jobs can be compared."""
+    from torchpricing.reporting.tensorboard import Board  # slow to load, and `learn_from_log` needs none
+
+    summary, findings = result.summary, result._findings
+    values = {key: summary["evaluation"][key] for key in ("logged_reward", "policy_reward")}
+    values["log_likelihood"] = summary["log_likelihood"]
+    with Board(folder / outputs.TENSORBOARD_FOLDER, hyperparameters) as board:
+        board.scalars({tag: value for tag, value in values.items() if value is not None}, summary["rows"])
+        board.histogram("prices", findings.new_price, summary["rows"])
 
 
 def _learn(cfg: DictConfig, source: Any, keys: dict[str, Any]) -> LogResult:
@@ -142,7 +157,7 @@ def _learn(cfg: DictConfig, source: Any, keys: dict[str, Any]) -> LogResult:
         *(Caution("file", sentence, grave=False) for sentence in log.warnings),
     ]
     notices = list(log.notices)
-    if OmegaConf.select(cfg, "model.family") == "auto" and not any("model" in text for text in notices):
+    if OmegaConf.select(cfg, "model.family") == "auto":
         notices.append(f"Chose model={log.family} from the response; set model= to choose another.")
     title = Path(source).name if isinstance(source, str | os.PathLike) else "a data frame"
     return LogResult(agent, replace(findings, cautions=cautions), notices, title)
