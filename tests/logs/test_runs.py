@@ -47,7 +47,6 @@ def test_the_command_writes_what_python_returns(shop, learn, tmp_path, capsys):
     assert summary["evaluation"]["logged_reward"] == pytest.approx(((frame["price"] - 3) * frame["y"]).mean())
     assert printed.out.startswith("Adopt the new prices")
     assert "bernoulli" in printed.err
-    assert list((tmp_path / "run/tensorboard").iterdir())
     saved = torchpricing.load(tmp_path / "run/agent.pt")
     np.testing.assert_array_equal(saved.recommend(frame), in_python.agent.recommend(frame))
     assert "\n'=1+1," in (tmp_path / "run/coefficients.csv").read_text(encoding="utf-8")

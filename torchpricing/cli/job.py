@@ -80,7 +80,7 @@ def _train(recipe: Recipe, folder: Path, in_sweep: bool) -> dict[str, Any]:
     from torchpricing.runs.simulation import run_simulation
 
     if recipe.cfg.data.path is not None and recipe.cfg.resume is None:
-        summary = run_log(recipe.cfg, folder, recipe.hyperparameters())
+        summary = run_log(recipe.cfg, folder)
         with Board(folder / TENSORBOARD_FOLDER, recipe.hyperparameters()) as board:
             record_log(board, summary)
         return summary

@@ -5,7 +5,7 @@ import os
 import sys
 import textwrap
 import threading
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import fields, replace
 from pathlib import Path
@@ -98,15 +98,9 @@ def learn_from_log(
     return result
 
 
-def run_log(
-    cfg: DictConfig, folder: Path, hyperparameters: Mapping[str, Any] | None = None
-) -> dict[str, Any]:
-    """Learn from the log that `cfg.data` describes and write the run's folder. Returns the summary.
-
-    `hyperparameters` are the run's row in TensorBoard's table.
-    """
+def run_log(cfg: DictConfig, folder: Path) -> dict[str, Any]:
+    """Learn from the log that `cfg.data` describes and write the run's folder. Returns the summary."""
     result = _learn(cfg, str(cfg.data.path), {})
-    _record(result, folder, hyperparameters or {"seed": cfg.seed})
     result.write(folder)
     for label, key in (("Note", "notices"), ("Warning", "warnings")):
         for sentence in result.summary[key]:
@@ -115,18 +109,6 @@ def run_log(
     print(*(textwrap.fill(line, 100) for line in result._advice.lines), sep="\n")
     print(f"Files in {console.shown(folder)}: {', '.join(files)}")
     return result.summary
-
-
-def _record(result: LogResult, folder: Path, hyperparameters: Mapping[str, Any]) -> None:
-    """The headline numbers go to TensorBoard too, where a sweep's jobs can be compared."""
-    from torchpricing.reporting.tensorboard import Board  # slow to load, and `learn_from_log` needs none
-
-    summary, findings = result.summary, result._findings
-    values = {key: summary["evaluation"][key] for key in ("logged_reward", "policy_reward")}
-    values["log_likelihood"] = summary["log_likelihood"]
-    with Board(folder / outputs.TENSORBOARD_FOLDER, hyperparameters) as board:
-        board.scalars({tag: value for tag, value in values.items() if value is not None}, summary["rows"])
-        board.histogram("prices", findings.new_price, summary["rows"])
 
 
 def _learn(cfg: DictConfig, source: Any, keys: dict[str, Any]) -> LogResult:
