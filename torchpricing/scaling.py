@@ -33,9 +33,10 @@ def feature_scale(x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def price_scale(price: Tensor, cost: Tensor, weight: Tensor, span: Tensor) -> tuple[Tensor, Tensor]:
     """The centre and unit [K] of `price` [N, K]; `span` [K] is the width of the price range.
 
-    The unit is a price change that customers would notice, rather than the spread of the prices
-    offered, which shrinks as exploration fades.
+    The unit is about half of the margin over cost, the scale on which profit answers to the price. The
+    spread of the prices offered would not do, as it shrinks when exploration fades.
     """
     centre, spread = moments(price, weight)
-    unit = torch.maximum(0.3 * centre.abs(), spread / 2)
+    margin = centre - weight @ cost / weight.sum()
+    unit = torch.maximum(0.45 * torch.maximum(margin, 0.1 * centre.abs()), spread / 2)
     return centre, torch.where(unit > 0, unit, span / 4)

@@ -13,6 +13,6 @@ prior:
   falling: 3.0  # how firmly demand is expected to fall with the price; 0 is not at all
 drift:  # false: assume that demand stands still
   _target_: torchpricing.models.Drift
-  evidence: 6.0  # the log Bayes factor that a jump or a drift needs
-  alarm: 18.0  # the χ² of recent residuals that calls for a refit
+  evidence: 9.0  # the log Bayes factor that a jump or a drift needs
+  alarm: 23.0  # the χ² of recent residuals that calls for a refit
 tolerance: 0.02  # how near the minimum a refit ends, in standard errors

@@ -32,8 +32,8 @@ class Learner(Part):
     def __init__(
         self,
         refit_growth: float = 0.3,
-        step_growth: float = 0.06,
-        watch_growth: float = 0.005,
+        step_growth: float = 0.1,
+        watch_growth: float = 0.008,
         least_block: int = 10,
         capacity: int = 65536,
     ) -> None:

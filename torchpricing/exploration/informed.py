@@ -1,7 +1,142 @@
-"""Exploration where the uncertainty in θ costs profit."""
+"""Exploration that buys as much information about θ as will pay for itself, and no more."""
 
-from torchpricing.exploration.simple import Local
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpricing.estimation.lbfgs import FitError, cholesky
+from torchpricing.exploration.base import Bands, Kernel
+from torchpricing.exploration.simple import margin
+from torchpricing.models import GLM
+from torchpricing.objective import Objective
+from torchpricing.offers import Offers
+from torchpricing.problem import Array, Problem, number
+
+# Opening prices: bands of the way from cost to the ceiling. The low ones find a market whose range is
+# far too wide.
+_OPENING_EDGES = np.array([0.0, 0.03, 0.12, 0.3, 0.6, 1.0])
+_OPENING_WEIGHTS = np.array([0.06, 0.12, 0.34, 0.34, 0.14])
+_CUSTOMERS = 256
+_SPREAD = 0.12
+_RAMP = 30
+_FREE = 0.3
 
 
-class Informed(Local):
-    """Local exploration, for now."""
+class Informed(Kernel):
+    """A narrow band around φ(x), and two test bands, `step` × the margin over cost below and above it.
+
+    The error in θ costs each future customer ½ tr(AΣ), where Σ is θ's covariance and A says how the best
+    price answers to θ. A test price shrinks Σ and costs some reward now. The test bands get the weight at
+    which the two balance, on the side where information is cheaper, and none once it no longer pays.
+
+    Information is worth most early, so it is bought as if `horizon` customers will come, or as many again
+    as have come if that is more. The first `opening` prices are spread over the range above cost. A model
+    that has no covariance gets test prices whenever the coin says explore.
+    """
+
+    saved = ("weights", "rest")
+
+    def __init__(
+        self, step: float = 0.35, narrow: float = 0.03, horizon: float = 15000, opening: int = 20
+    ) -> None:
+        self.step = number("step", step, most=0.75, open=True)
+        self.narrow = number("narrow", narrow, most=1.0, open=True)
+        self.horizon, self.opening = number("horizon", horizon), number("opening", opening)
+        self._left = np.array([-narrow, -1.3 * step, 0.7 * step])
+        self._right = np.array([narrow, -0.7 * step, 1.3 * step])
+
+    def bind(self, problem: Problem) -> None:
+        super().bind(problem)
+        self.weights = np.empty((0, 3))  # one row a product, once the opening is over
+        self.rest = [0.0, 0.0]  # the ages between which there is no need to look again
+
+    def bands(self, x: Array, cost: Array, price: Array, low: Array, high: Array) -> Bands:
+        if not len(self.weights):
+            start = np.minimum(np.maximum(low, cost), (low + high) / 2)[..., None]
+            edges = np.minimum(start + (high[..., None] - start) * _OPENING_EDGES, high[..., None])
+            return Bands(edges[..., :-1], edges[..., 1:], _OPENING_WEIGHTS * np.ones((*price.shape, 1)))
+        reach, low, high = margin(price, cost, low, high)[..., None], low[..., None], high[..., None]
+        price = price[..., None]
+        # A band that would cross a bound is slid back inside, so that it keeps a width and a density.
+        width = np.minimum(reach * (self._right - self._left), high - low)
+        left = np.maximum(np.minimum(price + reach * self._left, high - width), low)
+        return Bands(left, np.minimum(left + width, high), self.weights[None].repeat(len(x), 0))
+
+    def adapt(
+        self, objective: Objective, policy: Callable, sample: Callable[[int], Offers], age: float, rate: float
+    ) -> None:
+        if (age < self.opening and not len(self.weights)) or self.rest[0] < age < self.rest[1]:
+            return
+        k = self.problem.n_products
+        tests, side = np.full(k, math.inf), np.full((k, 2), 0.5)
+        if isinstance(objective.model, GLM):
+            offers = sample(_CUSTOMERS)
+            with torch.no_grad():
+                price = policy(offers.x, offers.cost).clamp(offers.low, offers.high)
+            try:
+                tests, side = self._plan(objective, objective.model, offers, price, age)
+            except FitError:
+                pass  # θ is too poorly known to plan by, so test freely
+        share = np.minimum(1.0, tests / max(10.0, _SPREAD * age * rate))[:, None]
+        self.weights = np.concatenate([1 - share, share * side], 1)
+        self.rest = [age, age * (1.0 if share.any() else 1.25)]
+
+    def _plan(
+        self, objective: Objective, model: GLM, offers: Offers, price: Tensor, age: float
+    ) -> tuple[Array, Array]:
+        """How many test prices each product needs [K], and the odds of going down or up [K, 2]."""
+        (b, k), x, cost = price.shape, offers.x, offers.cost
+        reach = price.new_tensor(margin(*(v.cpu().numpy() for v in (price, cost, offers.low, offers.high))))
+        # φ(x); then for each product a nudge, and its two test prices.
+        moves = (
+            torch.eye(k).to(price)[:, None, None]
+            * reach
+            * price.new_tensor([1e-3, -self.step, self.step])[:, None, None]
+        )
+        moves[:, 1:] = (price + moves[:, 1:]).clamp(offers.low, offers.high) - price
+        prices = torch.cat([price[None], (price + moves).flatten(0, 1)]).flatten(0, 1)
+        x, cost = x.repeat(1 + 3 * k, 1), cost.repeat(1 + 3 * k, 1)
+        psi = model.feature_map(x, prices)
+        w = (psi.flatten(0, 1) @ model.theta).view(-1, k).requires_grad_()
+        reward = objective.at(w, x, prices, cost)
+        by_theta = (psi * torch.autograd.grad(reward.sum(), w)[0][..., None]).sum(1).view(1 + 3 * k, b, -1)
+        reward, w = reward.detach().view(-1, b), w.detach()
+        tried = reward[1:].view(k, 3, b)
+
+        # A = E[g gᵀ / κ], with g = ∂²r̄/∂a∂θ and κ the curvature of r̄ in the price, per unit of margin.
+        g = (by_theta[1::3] - by_theta[0]) / 1e-3
+        slope = (tried[:, 0] - reward[0]) / 1e-3
+        far = moves.diagonal(dim1=0, dim2=3).permute(2, 0, 1)[:, 1:] / reach.T[:, None]
+        bent = (
+            2
+            * (slope[:, None] * far - (tried[:, 1:] - reward[0])).sum(1)
+            / far.square().sum(1).clamp(min=1e-9)
+        )
+        curvature = torch.maximum(bent, torch.maximum(slope.abs(), 0.7 * reward[0].abs() / k)) + 1e-300
+        # A price that is surely best at its bound loses nothing to a small error in θ.
+        doubt = ((g @ model.covariance) * g).sum(2) + 1e-300
+        bound = ((price <= offers.low) | (price >= offers.high)).T
+        matters = torch.where(bound, (-slope.square() / (2 * doubt)).exp(), 1.0)
+        g = (g * (matters / curvature / b).sqrt()[..., None]).flatten(0, 1)
+
+        white = model.family.whiten(w, psi).reshape(1 + 3 * k, -1, psi.shape[2])
+        information = white.mT @ white / (b * model.dispersion)
+        ahead = max(age, min(self.horizon, _RAMP * age))
+        # Much of θ will be learned for free from ordinary sales; only the rest is worth paying for.
+        precision = torch.cholesky_inverse(cholesky(model.covariance)) + _FREE * ahead * information[0]
+        covariance = torch.cholesky_inverse(cholesky(precision))
+        g = g @ covariance
+        value = g.T @ g
+        tests = information[1:].view(k, 3, *value.shape)[:, 1:]
+        gain = ((tests - information[0]) * value).sum((2, 3)).clamp(min=0)
+        lost = torch.maximum(reward[0] - tried[:, 1:], 0.05 * reward[0].abs() * self.step**2 / k).mean(2)
+        payoff = (ahead / 2 * gain / (lost + 1e-300)).nan_to_num(1e6).clamp(1e-9, 1e6)
+        side = (8 * payoff.log()).softmax(1)
+        # After n more tests the payoff is 1 / (1 + n · dilution)² of what it is now; stop where it is 1.
+        chosen = (side[..., None, None] * tests).sum(1)
+        dilution = (chosen @ covariance @ chosen * value).sum((1, 2)) / (chosen * value).sum((1, 2))
+        needed = ((side * payoff).sum(1).sqrt() - 1).clamp(min=0) / dilution
+        return needed.nan_to_num(0.0).clamp(min=0).cpu().numpy(), side.cpu().numpy()

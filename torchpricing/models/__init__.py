@@ -9,6 +9,7 @@ from torchpricing.models.flexible import FlexibleMap
 from torchpricing.models.glm import GLM
 from torchpricing.models.least_squares import LeastSquares
 from torchpricing.models.linear import LinearMap
+from torchpricing.models.neural import NeuralMap
 from torchpricing.models.paper_glm import PaperGLM
 from torchpricing.models.paper_model import PaperModel
 from torchpricing.models.priors import Hierarchical, Prior, Ridge
@@ -28,6 +29,7 @@ __all__ = [
     "LeastSquares",
     "LinearMap",
     "Multinomial",
+    "NeuralMap",
     "PaperGLM",
     "PaperModel",
     "Poisson",

@@ -34,7 +34,7 @@ class Drift(Part):
 
     saved = ("jumps", "horizon", "knots", "offsets", "recent", "suspect")
 
-    def __init__(self, evidence: float = 6.0, alarm: float = 18.0) -> None:
+    def __init__(self, evidence: float = 9.0, alarm: float = 23.0) -> None:
         self.evidence, self.alarm = number("evidence", evidence), number("alarm", alarm)
 
     def bind(self, problem: Problem) -> None:

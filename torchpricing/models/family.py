@@ -27,7 +27,7 @@ class Family(Part, ABC):
     dispersion = 1.0
 
     price_effect = (-0.8, 0.6)
-    """Prior mean and deviation of the change in w, in units of `scale`, as the price rises by 30%."""
+    """Prior mean and deviation of the change in w / scale as the price rises by half a margin."""
 
     @abstractmethod
     def loss(self, w: Tensor, y: Tensor) -> Tensor:

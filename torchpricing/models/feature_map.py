@@ -82,6 +82,10 @@ class FeatureMap(Part, ABC):
         """A name for each coefficient, given the names of the F features and the K prices."""
         return [term.key for term in self.terms]
 
+    def shape_coefficients(self, prices: Sequence[str]) -> dict[str, tuple[float, float]]:
+        """{name: (estimate, standard error)} of what the map has fitted beside θ."""
+        return {}
+
     def to_raw(self) -> Tensor | None:
         """The matrix [d, d] that turns θ into coefficients in raw units, or None if it is in them."""
         return None

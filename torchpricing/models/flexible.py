@@ -1,15 +1,14 @@
 """A feature map that grows curves, feature pairs and a bend in the price where the data ask for them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchpricing.estimation.evidence import Proposal, Residuals
-from torchpricing.models.feature_map import Term
+from torchpricing.estimation.evidence import Proposal, Residuals, log_bayes_factors
 from torchpricing.models.linear import Column, LinearMap
 from torchpricing.offers import Offers
 from torchpricing.problem import Problem, number
@@ -30,9 +29,13 @@ class FlexibleMap(LinearMap):
     Always on, such blocks would cost a market that does not need them about a quarter more regret.
     They are built from Legendre polynomials of each feature, squashed into [-1, 1] so that an outlier
     cannot blow them up.
+
+    The bend raises the price to a Box-Cox power, from 0 (its logarithm) to 2, and leaves its value and
+    slope at the typical price as they are. Unlike a squared term, it cannot turn demand upwards where no
+    price has been tried.
     """
 
-    saved = (*LinearMap.saved, "blocks", "bent", "warp")
+    saved = (*LinearMap.saved, "blocks", "power", "power_error", "warp")
 
     def __init__(self, interactions: bool = True, log_price: bool = False, evidence: float = 3.0) -> None:
         super().__init__(interactions, log_price)
@@ -40,7 +43,7 @@ class FlexibleMap(LinearMap):
 
     def bind(self, problem: Problem) -> None:
         self.blocks: dict[str, list[Unit]] = {}
-        self.bent = False
+        self.power, self.power_error = 1.0, 0.0
         self.warp = problem.tensor([[0.0], [1.0], [0.0], [1.0]]).repeat(1, problem.n_features)
         super().bind(problem)
 
@@ -58,10 +61,8 @@ class FlexibleMap(LinearMap):
 
     def propose(self, residuals: Residuals) -> Iterator[Proposal]:
         offers = residuals.offers
-        if not self.bent:
-            bend = self._bend(self._price_factors(offers.price)[1:]).T
-            factor = float(residuals.log_bayes_factors(bend[None, None], _DEVIATIONS))
-            yield Proposal(factor - self.evidence, self._add_bend)
+        if not self.log_price:
+            yield self._propose_bend(residuals)
         basis = self._polynomials(((offers.x - self.x_centre) / self.x_unit).T.float(), slice(None))
         room = _MOST_UNITS - sum(map(len, self.blocks.values()))
         for candidates, rivals in self._candidates(basis, residuals):
@@ -77,9 +78,36 @@ class FlexibleMap(LinearMap):
             margin = float(factors[best]) - math.log(rivals) - self.evidence
             yield Proposal(margin, partial(self._add_block, list(candidates)[best], blocks[best]))
 
-    def _add_bend(self) -> None:
-        self.bent = True
-        self._lay_out()
+    def shape_coefficients(self, prices: Sequence[str]) -> dict[str, tuple[float, float]]:
+        name = prices[0] if len(prices) == 1 else "price"
+        return {f"bend({name})": (self.power - 1, self.power_error)} if self.power_error else {}
+
+    def _propose_bend(self, residuals: Residuals) -> Proposal:
+        """A Newton step in the power, which needs the evidence only to leave 1 for the first time."""
+        offers, power = residuals.offers, self.power
+        curve = self.curve(offers.x, residuals.fit.theta)
+        before, self.power = curve(offers.price), power + 1e-4
+        column, self.power = (curve(offers.price) - before) / 1e-4, power
+        score, information = residuals.test(column[None, None])
+        pull, precision = float(score) + 1 - power, max(0.0, float(information)) + 1
+        step = min(2.0, max(0.0, power + pull / precision)) - power
+        margin = pull * step - precision * step**2 / 2 - 0.3
+        if not self.power_error:
+            margin = float(log_bayes_factors(score, information, (0.5, 1.0))) - self.evidence
+
+        def accept() -> None:
+            self.power, self.power_error = power + step, precision**-0.5
+
+        return Proposal(margin, accept)
+
+    def _measured(self, price: Tensor) -> Tensor:
+        if self.power == 1:
+            return super()._measured(price)
+        # Shifted, if the range comes near 0 or below, where a power has no finite slope.
+        shift = (self.price_unit - self.problem.tensor(self.problem.low)).clamp(min=0)
+        typical = torch.maximum(self.price_centre + shift, self.price_unit)
+        ratio, power = (1 + (price - self.price_centre) / typical).clamp(min=1e-3), max(self.power, 1e-9)
+        return self.price_centre + typical * (power * ratio.log()).expm1() / power
 
     def _add_block(self, name: str, block: list[Unit]) -> None:
         self.blocks = self.blocks | {name: block}
@@ -129,23 +157,15 @@ class FlexibleMap(LinearMap):
             t.new_tensor([(2 * n + 1) ** 0.5 for n in range(len(rows))])[:, None, None]
         )
 
-    @staticmethod
-    def _bend(u: Tensor) -> Tensor:
-        """Like u²/2 near the centre and a straight line far from it, so that it extrapolates tamely."""
-        return 2 * ((4 + u.square()).sqrt() - 2)
-
     def _more_customer_factors(self, z: Tensor) -> list[Tensor]:
         if not self.blocks:
             return []
         basis = self._polynomials(z[self._used], self._used).flatten(0, 1)
         return [basis.index_select(0, self._first) * basis.index_select(0, self._second)]
 
-    def _more_price_factors(self, u: Tensor) -> list[Tensor]:
-        return [self._bend(u)] if self.bent else []
-
     def _list_columns(self) -> list[Column]:
         columns = super()._list_columns()
-        factor, k = self.problem.n_features, self.problem.n_products
+        factor = self.problem.n_features
         for name, block in self.blocks.items():
             for unit in block:
                 factor += 1
@@ -154,11 +174,6 @@ class FlexibleMap(LinearMap):
                 columns += self._levels(key, label, factor, "shape", name, size)
                 if self.interactions:
                     columns += self._slopes(key, label + ":", factor, "shape interaction", "", size)
-        if self.bent:
-            columns += [
-                Column(Term(f"bend@{p}", "bend"), f"bend({{price[{p}]}})", [(p, 0, 1 + k + p)])
-                for p in range(k)
-            ]
         return columns
 
     def _lay_out(self) -> None:

@@ -14,7 +14,7 @@ from torchpricing.models.family import Family
 from torchpricing.models.feature_map import FeatureMap
 from torchpricing.models.flexible import FlexibleMap
 from torchpricing.models.linear import LinearMap
-from torchpricing.models.priors import Hierarchical, Prior
+from torchpricing.models.priors import Hierarchical, Prior, Typical
 from torchpricing.models.refit import Refit
 from torchpricing.offers import Offers
 from torchpricing.problem import Array, Problem, number
@@ -34,7 +34,17 @@ class GLM(DemandModel):
         tolerance: how near the minimum a refit ends, in standard errors.
     """
 
-    saved = (*DemandModel.saved, "theta", "covariance", "scale", "fitted", "feature_map", "prior", "drift")
+    saved = (
+        *DemandModel.saved,
+        "theta",
+        "covariance",
+        "scale",
+        "fitted",
+        "search_due",
+        "feature_map",
+        "prior",
+        "drift",
+    )
 
     def __init__(
         self,
@@ -63,9 +73,10 @@ class GLM(DemandModel):
         for part in (self.feature_map, self.prior, self.drift):
             if part is not None:
                 part.bind(problem)
-        self.scale, self.fitted = 1.0, 0
-        level = self.problem.low * 0
-        mean, variance = self.prior.moments(self.feature_map.terms, self.family, level, self.scale)
+        self.scale, self.fitted, self.search_due = 1.0, 0, 50.0
+        mean, variance = self.prior.moments(
+            self.feature_map.terms, Typical(self.family, problem.low * 0, 1.0)
+        )
         self.theta = nn.Parameter(problem.tensor(mean), requires_grad=False)
         self.covariance = problem.tensor(variance).diag()
 
@@ -135,4 +146,4 @@ class GLM(DemandModel):
             while name in table:  # a user's column may be called `intercept`
                 name += "'"
             table[name] = (estimate, error)
-        return table
+        return table | self.feature_map.shape_coefficients(prices)

@@ -70,14 +70,14 @@ class LinearMap(FeatureMap):
         weight = offers.weight * (curvature + 1e-3 * curvature.mean() + 1e-12)
         span = self.problem.tensor(self.problem.high - self.problem.low)
         centre, unit = price_scale(offers.price, offers.cost, weight, span)
-        self._set_price_scale(self._measured(centre), unit / centre if self.log_price else unit)
+        self._set_price_scale(*((centre.log(), unit / centre) if self.log_price else (centre, unit)))
 
     def forward(self, x: Tensor, price: Tensor) -> Tensor:
         return self._assemble(self._customer_factors(x), self._price_factors(price))
 
     def curve(self, x: Tensor, theta: Tensor) -> Callable[[Tensor], Tensor]:
         factors = self._customer_factors(x)
-        k, n = self.problem.n_products, self._n_price_factors
+        k, n = self.problem.n_products, self.problem.n_products + 1
         table = theta.new_zeros(len(factors) * k * n).index_add(0, self._cell, theta[self._owner])
         effects = (table.view(k * n, -1) @ factors).view(k, n, -1)
         return lambda price: (effects * self._price_factors(price)).sum(1).T
@@ -92,8 +92,8 @@ class LinearMap(FeatureMap):
         n, f, k = 4 * len(self._columns) + 64, self.problem.n_features, self.problem.n_products
         x = self.x_centre + self.x_unit * self.problem.tensor(rng.standard_normal((n, f)))
         measured = self.price_centre + self.price_unit * self.problem.tensor(rng.standard_normal((n, k)))
-        price = measured.exp() if self.log_price else measured
-        customer, offer = self._customer_factors(x), self._price_factors(price)
+        customer = self._customer_factors(x)
+        offer = torch.cat([customer[:1], ((measured - self.price_centre) / self.price_unit).T])
         scaled = self._assemble(customer, offer)
         customer[1 : 1 + f], offer[1 : 1 + k] = x.T, measured.T
         raw = self._assemble(customer, offer)
@@ -117,12 +117,9 @@ class LinearMap(FeatureMap):
 
     def _price_factors(self, price: Tensor) -> Tensor:
         u = ((self._measured(price) - self.price_centre) / self.price_unit).T
-        return torch.cat([u.new_ones(1, len(price)), u, *self._more_price_factors(u)])
+        return torch.cat([u.new_ones(1, len(price)), u])
 
     def _more_customer_factors(self, z: Tensor) -> list[Tensor]:
-        return []
-
-    def _more_price_factors(self, u: Tensor) -> list[Tensor]:
         return []
 
     def _assemble(self, customer: Tensor, price: Tensor) -> Tensor:
@@ -196,8 +193,7 @@ class LinearMap(FeatureMap):
         cells = [(c, *cell) for c, column in enumerate(self._columns) for cell in column.cells]
         self._owner, product, customer, price = torch.tensor(cells, device=device).T
         n_customer = len(self._customer_factors(self.x_centre[None]))
-        self._n_price_factors = len(self._price_factors(self.problem.tensor(self.problem.high)[None]))
-        self._cell = (product * self._n_price_factors + price) * n_customer + customer
+        self._cell = (product * (k + 1) + price) * n_customer + customer
         place, empty = (product * d + self._owner,), self._owner.new_zeros(k * d)
         self._customer_index = empty.index_put(place, customer)
         self._price_index = empty.index_put(place, price)

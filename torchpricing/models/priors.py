@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,7 +19,6 @@ _DEVIATIONS = {
     "level": 2.5,
     "free": 5.0,
     "cross": 0.3,
-    "bend": 0.2,
     "main": 0.3,
     "interaction": 0.1,
     "shape": 0.2,
@@ -28,7 +28,17 @@ _DEVIATIONS = {
     "jump main": 0.1,
     "drift": 0.3,
 }
-_FIXED = {"level", "slope", "free", "bend", "jump", "jump slope"}
+_FIXED = {"level", "slope", "free", "jump", "jump slope"}
+_TILT = (0.08, 0.1)  # the prior mean and deviation of the tilt
+_FEW = 4
+
+
+class Typical(NamedTuple):
+    """What the responses say before any fit: a family's `typical` values."""
+
+    family: Family
+    level: Array
+    scale: float
 
 
 class Prior(Part, ABC):
@@ -38,40 +48,32 @@ class Prior(Part, ABC):
     """How firmly each customer's demand is expected to fall with the price, in nats."""
 
     @abstractmethod
-    def moments(
-        self, terms: Sequence[Term], family: Family, level: Array, scale: float
-    ) -> tuple[Array, Array]:
-        """The mean and variance [d] of θ; `level` [K] and `scale` are the family's `typical` values."""
+    def moments(self, terms: Sequence[Term], typical: Typical) -> tuple[Array, Array]:
+        """The mean and variance [d] of θ."""
 
     def learn(
-        self,
-        terms: Sequence[Term],
-        mean: Array,
-        variance: Array,
-        scale: float,
-        curvature: Array,
-        pull: Array,
-        rounds: int,
-    ) -> bool:
-        """Tune the variances to a loss ½θᵀ·curvature·θ - pullᵀθ. Returns whether they have changed."""
-        return False
+        self, terms: Sequence[Term], typical: Typical, curvature: Array, pull: Array, rounds: int
+    ) -> tuple[Array, Array]:
+        """The same, after `rounds` of tuning to the loss ½θᵀ·curvature·θ - pullᵀθ."""
+        return self.moments(terms, typical)
 
 
 class Ridge(Prior):
     """The paper's ½‖θ‖²."""
 
-    def moments(
-        self, terms: Sequence[Term], family: Family, level: Array, scale: float
-    ) -> tuple[Array, Array]:
+    def moments(self, terms: Sequence[Term], typical: Typical) -> tuple[Array, Array]:
         return np.zeros(len(terms)), np.ones(len(terms))
 
 
 class Hierarchical(Prior):
-    """Priors in the units of pricing, whose variances the evidence sets if `learned`.
+    """Priors in the units of pricing, which the evidence tunes if `learned`.
 
-    Each group of columns has a typical variance and each column its own, shrunk towards the group's by
-    `pooling` pseudo-observations: a Student-t prior, which lets five features of forty stand out. A
-    feature with a large main effect is allowed a larger interaction with the price.
+    Each group of columns has a usual variance and each column its own, shrunk towards the group's by
+    `pooling` pseudo-observations: a Student-t prior, which lets five features of forty stand out.
+
+    A feature's interaction with the price is tied to its main effect in two ways. A large main effect
+    allows a large interaction. And customers who buy less at the going price tend to mind the price more,
+    so the interaction's mean is a learned share, the tilt, of the main effect.
     """
 
     saved = ("variances",)
@@ -82,13 +84,12 @@ class Hierarchical(Prior):
 
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
-        self.variances: dict[str, float] = {}
+        self.variances: dict[str, float] = {}  # of columns and of groups, relative to their size
 
-    def moments(
-        self, terms: Sequence[Term], family: Family, level: Array, scale: float
-    ) -> tuple[Array, Array]:
+    def moments(self, terms: Sequence[Term], typical: Typical) -> tuple[Array, Array]:
+        family, scale = typical.family, typical.scale
         mean, variance = np.zeros(len(terms)), np.empty(len(terms))
-        levels = iter(level[int(family.relative) :])
+        levels = iter(typical.level[int(family.relative) :])
         for j, term in enumerate(terms):
             if term.kind == "slope":
                 mean[j], variance[j] = scale * family.price_effect[0], family.price_effect[1] ** 2
@@ -99,47 +100,45 @@ class Hierarchical(Prior):
         return mean, variance
 
     def learn(
-        self,
-        terms: Sequence[Term],
-        mean: Array,
-        variance: Array,
-        scale: float,
-        curvature: Array,
-        pull: Array,
-        rounds: int,
-    ) -> bool:
+        self, terms: Sequence[Term], typical: Typical, curvature: Array, pull: Array, rounds: int
+    ) -> tuple[Array, Array]:
+        mean, variance = self.moments(terms, typical)
         free = np.array([j for j, term in enumerate(terms) if term.kind not in _FIXED], dtype=int)
         if not self.learned or not len(free):
-            return False
+            return mean, variance
         chosen = [terms[j] for j in free]
         names = {name: g for g, name in enumerate(dict.fromkeys(t.group or t.kind for t in chosen))}
-        group = np.array([names[t.group or t.kind] for t in chosen])
         place = {t.key: i for i, t in enumerate(chosen)}
+        group = np.array([names[t.group or t.kind] for t in chosen])
         parent = np.array([place.get(t.parent, -1) for t in chosen])
+        unit = (typical.scale * np.array([t.size for t in chosen])) ** 2
         members = np.bincount(group)
-        guess = np.array([_DEVIATIONS[t.kind] ** 2 for t in chosen])
-        own = np.array([self.variances.get(t.key, 0.0) for t in chosen])
-        own = np.where(own > 0, own, guess)
         # The more columns share a group, the less each is expected to matter.
-        expected = np.bincount(group, guess) / members * np.minimum(1, (4 / members) ** 1)
-        typical = np.array([self.variances.get(name, expected[g]) for name, g in names.items()])
-        unit = (scale * np.array([t.size for t in chosen])) ** 2
-        variance = variance.copy()
-        nu0 = 1.0
+        guess = np.bincount(group, [_DEVIATIONS[t.kind] ** 2 for t in chosen]) / members
+        guess *= np.minimum(1, _FEW / members)
+        usual = np.array([self.variances.get(name, guess[g]) for name, g in names.items()])
+        own, lead = variance[free] / unit, np.zeros(len(terms))
         for _ in range(rounds):
             covariance = np.linalg.inv(curvature + np.diag(1 / variance))
+            lead[free] = (covariance @ (pull + mean / variance))[free[parent]] * (parent >= 0)
+            mean[free] = self._tilt(lead, mean * (lead == 0), variance, covariance, pull) * lead[free]
             squares = (covariance @ (pull + mean / variance) - mean)[free] ** 2 / unit
             # MacKay's count of how far the data, not the prior, determine each coefficient.
             determined = np.clip(1 - covariance.diagonal()[free] / variance[free], 0, 1)
-            typical = (typical * np.bincount(group, squares / own) + nu0 * expected) / (
-                np.bincount(group, determined) + nu0
-            )
+            usual = (usual * np.bincount(group, squares / own) + guess) / (np.bincount(group, determined) + 1)
             standing = own / (np.bincount(group, own) / members)[group]
-            share = np.where(parent >= 0, standing[parent] ** 1.0, 1.0)
-            own = (self.pooling * typical[group] * share + squares) / (self.pooling + determined)
+            expected = usual[group] * np.where(parent >= 0, standing[parent], 1.0)
+            own = (self.pooling * expected + squares) / (self.pooling + determined)
             variance[free] = own * unit
-        self.variances = dict(zip([*place, *names], [*own.tolist(), *typical.tolist()], strict=True))
-        return True
+        self.variances = dict(zip([*place, *names], [*own.tolist(), *usual.tolist()], strict=True))
+        return mean, variance
+
+    def _tilt(self, lead: Array, mean: Array, variance: Array, covariance: Array, pull: Array) -> float:
+        """The posterior mean of t, if θ's prior mean is `mean` + t × `lead`."""
+        direction, (expected, deviation) = lead / variance, _TILT
+        score = direction @ (covariance @ (pull + mean / variance) - mean)
+        information = max(0.0, direction @ (lead - covariance @ direction))
+        return float((score + expected / deviation**2) / (information + 1 / deviation**2))
 
 
 class Falling:

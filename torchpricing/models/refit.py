@@ -1,16 +1,18 @@
 """One refit of a GLM on all its offers: rescale, tune the prior, run L-BFGS, and test for more columns."""
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
 
-from torchpricing.estimation.evidence import Residuals
+from torchpricing.estimation.evidence import Fit, Proposal, Residuals
 from torchpricing.estimation.lbfgs import FitError, cholesky, minimise
 from torchpricing.estimation.likelihood import Likelihood
 from torchpricing.models.feature_map import Term
-from torchpricing.models.priors import Falling
+from torchpricing.models.priors import Falling, Typical
 from torchpricing.offers import Offers
+from torchpricing.scaling import price_scale
 
 if TYPE_CHECKING:
     from torchpricing.models.glm import GLM
@@ -34,14 +36,12 @@ class Refit:
         """Leave the new fit in the model."""
         model, offers = self.model, self.offers
         level, model.scale = self.family.typical(offers.y, offers.weight)
-        self.level = level.cpu().numpy()
+        self.typical = Typical(self.family, level.cpu().numpy(), model.scale)
         self.w = self._start(level.expand(len(offers), -1))
         self._adapt()
         self._solve()
-        for _ in range(0 if not model.penalty else 16 if self.thorough else 4):
-            if not self._grow():
-                break
-            self._solve()
+        if model.penalty:
+            self._search()
         if self.drift:
             self.drift.suspect = []
         model.fitted += 1
@@ -98,7 +98,7 @@ class Refit:
             return None
         some = self.offers.thinned(256)
         k = some.price.shape[1]
-        step = 0.3 * some.price.abs().mean(0).clamp(min=1e-9)
+        step = price_scale(some.price, some.cost, some.weight, some.high[0] - some.low[0])[1]
         here = self.feature_map(some.x, some.price)
         rows = [
             (self.feature_map(some.x, some.price + move) - here)[:, p] for p, move in enumerate(step.diag())
@@ -120,24 +120,12 @@ class Refit:
             curvature, anchor, score = (part / dispersion for part in likelihood.quadratic(self.w))
             self._set_prior(terms, curvature, anchor + score)
             hessian = curvature + self.precision.diag()
-            start = torch.cholesky_solve((anchor + self.precision * self.mean)[:, None], cholesky(hessian))[
-                :, 0
-            ]
-
-            def loss(theta: Tensor, dispersion: float = dispersion) -> tuple[Tensor, Tensor]:
-                value, gradient = likelihood(theta)
-                pull = self.precision * (theta - self.mean)
-                value, gradient = (
-                    value / dispersion + pull @ (theta - self.mean) / 2,
-                    gradient / dispersion + pull,
-                )
-                if falling is None:
-                    return value, gradient
-                penalty, push = falling(theta)
-                return value + penalty, gradient + push
-
+            anchor = anchor + self.precision * self.mean
+            start = torch.cholesky_solve(anchor[:, None], cholesky(hessian))[:, 0]
             bent = falling.curvature(start) if falling else 0.0
-            self.theta, value = minimise(loss, start, hessian + bent, tolerance)
+            self.theta, value = minimise(
+                partial(self._loss, likelihood, falling), start, hessian + bent, tolerance
+            )
             w = likelihood.predict(self.theta)
             moved = float((w - self.w).square().mean().sqrt()) / model.scale
             self.w = w
@@ -149,16 +137,22 @@ class Refit:
         hessian = curvature * (dispersion / model.dispersion) + self.precision.diag()
         self._store(hessian + (falling.curvature(self.theta) if falling else 0.0), value)
 
+    def _loss(self, likelihood: Likelihood, falling: Falling | None, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """The regularised loss and its gradient."""
+        value, gradient = (part / self.model.dispersion for part in likelihood(theta))
+        pull = self.precision * (theta - self.mean)
+        penalty, push = falling(theta) if falling else (0.0, 0.0)
+        return value + pull @ (theta - self.mean) / 2 + penalty, gradient + pull + push
+
     def _set_prior(self, terms: list[Term], curvature: Tensor, pull: Tensor) -> None:
         model = self.model
-        mean, variance = model.prior.moments(terms, self.family, self.level, model.scale)
         if not curvature.isfinite().all() or not pull.isfinite().all():
             raise FitError("the loss's curvature is not finite")
-        loss = curvature.cpu().numpy(), pull.cpu().numpy()
-        if model.penalty and model.prior.learn(
-            terms, mean, variance, model.scale, *loss, 12 if self.thorough else 4
-        ):
-            mean, variance = model.prior.moments(terms, self.family, self.level, model.scale)
+        if model.penalty:
+            loss = curvature.cpu().numpy(), pull.cpu().numpy()
+            mean, variance = model.prior.learn(terms, self.typical, *loss, 12 if self.thorough else 4)
+        else:
+            mean, variance = model.prior.moments(terms, self.typical)
         self.mean = model.problem.tensor(mean)
         self.precision = max(model.penalty, _LEAST_PENALTY) / model.problem.tensor(variance)
 
@@ -183,28 +177,30 @@ class Refit:
         if self.drift:
             self.drift.offsets = self.theta[d:].clone()
 
-    def _grow(self) -> bool:
-        """Add the block of columns with the most evidence, if any has enough."""
+    def _search(self) -> None:
+        """Add blocks of columns, best first, while one has the evidence."""
+        model, n = self.model, float(self.offers.weight.sum())
+        if n < model.search_due and not self.thorough and not (self.drift and self.drift.suspect):
+            return
+        for _ in range(16 if self.thorough else 4):
+            best = max(self._proposals(), key=lambda proposal: proposal.margin, default=None)
+            if best is None or not best.margin > 0:
+                # A search costs as much as the refit, so sit the next one out unless it was close.
+                close = best is not None and best.margin > -2
+                model.search_due = n if close else n + min(0.6 * n, 1e5)
+                return
+            best.accept()
+            self._solve()
+
+    def _proposals(self) -> list[Proposal]:
         model = self.model
         cells = self.w.shape[1] * (len(self.theta) + 8 * self.offers.x.shape[1])
         rows = slice(None, None, 1 + len(self.offers) * cells // (4 * _TESTED_CELLS))
         offers = self.offers[rows]
         pull = self.precision * (self.theta - self.mean)
-        residuals = Residuals(
-            offers,
-            self._design(offers),
-            self.w[rows],
-            self.family,
-            model.dispersion,
-            model.scale,
-            self.precision,
-            pull,
-        )
+        fit = Fit(self.family, self.theta, model.dispersion, model.scale, self.precision, pull)
+        residuals = Residuals(offers, self._design(offers), self.w[rows], fit)
         proposals = list(self.feature_map.propose(residuals))
-        if self.drift:
-            proposals += self.drift.propose(residuals, self.feature_map.terms)
-        best = max(proposals, key=lambda proposal: proposal.margin, default=None)
-        if best is None or not best.margin > 0:
-            return False
-        best.accept()
-        return True
+        return (
+            [*proposals, *self.drift.propose(residuals, self.feature_map.terms)] if self.drift else proposals
+        )
