@@ -42,8 +42,8 @@ NEIGHBOURS = {
         *("lr_schedule.scale=0.25", "lr_schedule.scale=1"),
     ],
     "experiment=reward_bandit": [
-        *("policy.degree=2", "policy.degree=4", "policy.ridge=3", "policy.ridge=30"),
-        *("schedule.scale=2.5", "schedule.scale=10", "exploration=local schedule.scale=20"),
+        *("policy.degree=2", "policy.degree=4", "policy.ridge=0.3", "policy.ridge=3"),
+        *("schedule.scale=0.3", "schedule.scale=1.25", "exploration=local schedule.scale=20"),
     ],
     "experiment=greedy": ["schedule.scale=5", "schedule.scale=10", "schedule.scale=40"],
 }

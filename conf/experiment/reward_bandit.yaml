@@ -12,10 +12,10 @@ estimator:
 policy:
   _target_: torchpricing.baselines.RewardBandit
   degree: 3
-  ridge: 10.0
+  ridge: 1.0
 learner:
   _target_: torchpricing.baselines.ModelFreeLearner
   least_block: 10
   first_block: 50
 schedule:
-  scale: 5.0
+  scale: 0.6

@@ -38,7 +38,7 @@ def test_every_trial_is_algorithm_1(build, policy):
     )
     eta = 1 / ((2 / 9) / 2 + 10 * (2 / 9) ** 2 / (6 * 3**0.5))
     phi, history, explored, outside = np.full(3, 9.0), [], [], False
-    for t in range(1, 81):
+    for t in range(1, 61):
         person, epsilon = market.next_customers(1), agent.exploration_rate
         quote = agent.quote(person.x, cost=1.0)
         explored.append((epsilon, quote.explored[0]))

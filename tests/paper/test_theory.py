@@ -112,7 +112,7 @@ def test_theorem_2_1_covers_the_truth(build, serve, words):
     ratios = []
     for seed in range(20):
         agent, market = build(words, seed)
-        serve(agent, market, 8, size=250)
+        serve(agent, market, 4, size=500)
         star = theory.true_theta(agent, market)
         error = np.linalg.norm(agent.model.theta.numpy() - star)
         ratios.append(error / theory.error_bound(theory.total_information(agent), star))

@@ -19,7 +19,7 @@ class RewardBandit(ModelFreePolicy):
 
     saved = (*ModelFreePolicy.saved, "gram", "moment", "weights")
 
-    def __init__(self, degree: int = 3, ridge: float = 10.0) -> None:
+    def __init__(self, degree: int = 3, ridge: float = 1.0) -> None:
         super().__init__()
         self.degree, self.ridge = whole_number("degree", degree, 1), number("ridge", ridge, open=True)
 
