@@ -218,6 +218,15 @@ def test_a_policy_without_a_network_is_held_to_the_rules_too():
     assert agent.recommend([[3, 4]]).tolist() == [4]
 
 
+def test_rules_on_features_outrank_a_corridor(caplog):
+    agent = Agent(1, RANGE, policy=Linear)
+    agent.policy.hold(torch.tensor([[[-1.0], [0], [5]]] * 2, dtype=torch.float64))
+    assert agent.recommend([[0], [1]]).tolist() == [5, 4]
+    agent.set_guardrails(Guardrails(increasing=0))
+    assert np.diff(agent.recommend([[0], [1]])) >= 0
+    assert "no longer held" in caplog.text
+
+
 def best_profit_at(x, conversion):
     """The exact constrained optimum: bisection on the multiplier, with each price from a fine grid."""
     low, high = -8.0, 8.0

@@ -1,5 +1,6 @@
 """Rules on features: those that the price may not use, and those in which it must be monotone."""
 
+import logging
 from collections.abc import Iterable, Sequence
 from functools import partial
 from numbers import Integral
@@ -8,6 +9,8 @@ from typing import Any
 from torchpricing.policies import NetworkPolicy, Policy
 from torchpricing.policies.monotone import Shaped
 from torchpricing.problem import Problem
+
+logger = logging.getLogger("torchpricing")
 
 Feature = str | int
 
@@ -60,6 +63,8 @@ def shape(policy: Policy, hidden: list[int], increasing: list[int], decreasing: 
         present, own = {rule: own.keywords[rule] for rule in rules}, own.keywords["architecture"]
     if present == rules:
         return False
+    if policy.corridor.ndim > 1:  # its edges move with every feature, so binding anew drops it
+        logger.warning("With new rules on features, prices are no longer held near those of the log.")
     policy.architecture = partial(Shaped, architecture=own, **rules) if any(rules.values()) else own
     return True
 
