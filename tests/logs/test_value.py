@@ -108,7 +108,9 @@ def test_randomised_prices_correct_a_model_of_the_wrong_shape(shop, read, new_ag
     def demand(price):
         return 1 / (1 + np.exp(0.35 * (price - 9))) - 0.12 * np.cos(price - 9) * (np.abs(price - 9) < 4.7)
 
-    study = read(offers.frame(y=offers.rng.random(offers.n) < demand(offers.price)), randomised=True)
+    # Draws spread evenly along the prices leave next to no sampling error, so what remains is bias.
+    draws = offers.price.argsort().argsort() * (5**0.5 - 1) / 2 % 1
+    study = read(offers.frame(y=draws < demand(offers.price)), randomised=True)
     agent, value = value_of(study, new_agent)
     price = agent.recommend(study.log.x, cost=offers.cost)
     truth = np.mean((price - offers.cost) * demand(price))
@@ -116,6 +118,7 @@ def test_randomised_prices_correct_a_model_of_the_wrong_shape(shop, read, new_ag
     assert not model.low <= truth <= model.high
     assert value.method == "doubly_robust"
     assert value.reward.low <= truth <= value.reward.high
+    assert value.reward.estimate == pytest.approx(truth, rel=0.025)
 
 
 class Optimist(DemandModel):

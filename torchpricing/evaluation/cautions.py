@@ -182,7 +182,7 @@ class _SlopeTest:
         """[levels]: the slope in each, in standard errors; of all products' own prices, or of one's."""
 
         def total(values: Array) -> Array:
-            return np.bincount(codes, values, n_levels)
+            return np.asarray(np.bincount(codes, values, n_levels), dtype=np.float64)
 
         terms, expected = np.zeros(len(codes)), np.zeros(len(codes))
         for k in range(self.surprise.shape[1]) if product is None else [product]:

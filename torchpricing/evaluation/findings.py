@@ -11,6 +11,7 @@ from torchpricing.data import OfferLog
 from torchpricing.evaluation import cautions as checks
 from torchpricing.evaluation import curves, holding, leaks
 from torchpricing.evaluation.cautions import Caution
+from torchpricing.evaluation.curves import Curves, Elasticity
 from torchpricing.evaluation.old_prices import OldPrices
 from torchpricing.evaluation.probe import Probe
 from torchpricing.evaluation.sample import Sample, public, segmentations
@@ -79,8 +80,8 @@ class Findings:
     held: bool
     value: PolicyValue | None
     cautions: list[Caution]
-    curves: list[curves.Curves]
-    elasticities: list[list[curves.Elasticity]]
+    curves: list[Curves]
+    elasticities: list[list[Elasticity]]
 
     @property
     def assumptions(self) -> str:

@@ -42,7 +42,7 @@ def constant_response(log: OfferLog, sample: Sample) -> Iterator[Caution]:
         )
     elif log.schema.products:
         if unsold := [
-            product for product, sold in zip(log.schema.products, y.any(0), strict=True) if not sold
+            product for product, sold in zip(log.schema.products, y.sum(0), strict=True) if not sold
         ]:
             yield Caution(
                 "no_sales",
@@ -196,13 +196,13 @@ def _pure_levels(log: OfferLog, sample: Sample, events: dict[str, Mask], penalis
             sizes = np.bincount(codes)
             for outcome, happened in outcomes.items():
                 hits = np.bincount(codes, happened)
-                for level in np.flatnonzero((hits == sizes) & (sizes > 0) & (sizes < len(codes))):
+                for level in np.flatnonzero((hits == sizes) & (sizes > 0) & (sizes < len(codes))).tolist():
                     if not penalised or _log_chance(level, hits, sizes) < math.log(_CHANCE / n_tests):
                         rows = count(int(sizes[level]), "row")
                         yield f"{outcome} in the {rows} where {show(name)} is {show(levels[level])}"
 
 
-def _log_chance(level: int, hits: Array, sizes: Index) -> float:
+def _log_chance(level: int, hits: np.ndarray, sizes: Index) -> float:
     """Of a hit in every row of this level, if it is like the others: a beta-binomial fitted by moments."""
     n, rate = int(sizes[level]), float(hits.sum() / sizes.sum())
     others = (np.arange(len(sizes)) != level) & (sizes > 0)

@@ -135,7 +135,8 @@ class Probe:
         """Of θ [d, d], after a fit on `n_rows` offers."""
         if isinstance(self.model, GLM) and not self._bend:
             return self.model.covariance.cpu().numpy()
-        return np.linalg.inv(n_rows * self.information(self._sample) + np.diag(self.vague_precision))
+        precision = n_rows * self.information(self._sample) + np.diag(self.vague_precision)
+        return np.asarray(np.linalg.inv(precision), dtype=np.float64)
 
     @torch.no_grad()
     def _at(self, x: Array, price: Array) -> tuple[Tensor, Tensor]:

@@ -139,5 +139,7 @@ class _Fold:
         expected, weighted = probe.gradients(test.x, test.price, reward, weights / len(test))
         terms = modelled + weights * (probe.earned(test, self.target) - expected)
         prior = probe.vague_precision
-        directions = np.linalg.solve(n * self.information + np.diag(prior), (gradient - weighted).T)
-        return terms + n * probe.scores(test, directions).T, prior @ directions**2
+        directions: np.ndarray = np.linalg.solve(
+            n * self.information + np.diag(prior), (gradient - weighted).T
+        )
+        return np.add(terms, n * probe.scores(test, directions).T), prior @ directions**2
