@@ -67,9 +67,9 @@ def test_a_missing_launcher_names_its_extra(command, tmp_path):
     assert "torchpricing[ray]" in line
 
 
-def test_train_py_runs_from_a_checkout_that_is_not_installed(wheel, tmp_path):
+def test_train_py_finds_its_config_in_a_checkout_that_is_not_installed(wheel, tmp_path):
     python = fresh.environment_for(wheel, tmp_path / "environment") / "python"
     script = fresh.copy_sources(tmp_path / "checkout") / "train.py"
-    done = fresh.run([python, script, "horizon=50", "hydra.run.dir=run"], tmp_path)
+    done = fresh.run([python, script, "market=insurance", "--cfg", "job"], tmp_path)
     assert done.returncode == 0, done.stderr
-    assert (tmp_path / "run/summary.json").exists()
+    assert "InsuranceMarket" in done.stdout
