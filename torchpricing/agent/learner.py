@@ -131,6 +131,8 @@ class Learner(Part):
         self.latest |= {"learning_rate": rate} | self.policy.improve(self.history.sample, rate, thorough)
         self.kernel.adapt(self.objective, self.policy, self.history.sample, t, min(1.0, self.schedule(t)))
         self.stepped, self.step_due = self.history.size, self._after(self.step_growth)
+        if self.model.memory < math.inf:
+            self.step_due = min(self.step_due, self.seen + max(100, round(self.model.memory / 4)))
 
     def _plan(self) -> None:
         self.watched = self.history.size

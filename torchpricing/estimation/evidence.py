@@ -23,7 +23,7 @@ class Proposal(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """A GLM at its minimum. The prior's penalty has the curvature `precision` [d] and the gradient `pull` [d]."""
+    """A GLM at its minimum, where the penalty has the curvature `precision` [d] and gradient `pull` [d]."""
 
     family: "Family"
     theta: Tensor

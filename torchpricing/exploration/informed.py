@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -25,6 +27,15 @@ _RAMP = 30
 _FREE = 0.3
 
 
+class _Plan(NamedTuple):
+    tests: Array
+    """[K]: how many test prices each product needs."""
+    side: Array
+    """[K, 2]: the odds of testing below or above φ(x)."""
+    loss: float
+    """The share of a customer's reward that a test costs."""
+
+
 class Informed(Kernel):
     """A narrow band around φ(x), and two test bands, `step` × the margin over cost below and above it.
 
@@ -37,7 +48,7 @@ class Informed(Kernel):
     that has no covariance gets test prices whenever the coin says explore.
     """
 
-    saved = ("weights", "rest")
+    saved = ("weights", "stride", "edges", "rest")
 
     def __init__(
         self, step: float = 0.35, narrow: float = 0.03, horizon: float = 15000, opening: int = 20
@@ -45,12 +56,11 @@ class Informed(Kernel):
         self.step = number("step", step, most=0.75, open=True)
         self.narrow = number("narrow", narrow, most=1.0, open=True)
         self.horizon, self.opening = number("horizon", horizon), number("opening", opening)
-        self._left = np.array([-narrow, -1.3 * step, 0.7 * step])
-        self._right = np.array([narrow, -0.7 * step, 1.3 * step])
 
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
         self.weights = np.empty((0, 3))  # one row a product, once the opening is over
+        self._set_stride(self.step)
         self.rest = [0.0, 0.0]  # the ages between which there is no need to look again
 
     def bands(self, x: Array, cost: Array, price: Array, low: Array, high: Array) -> Bands:
@@ -61,8 +71,8 @@ class Informed(Kernel):
         reach, low, high = margin(price, cost, low, high)[..., None], low[..., None], high[..., None]
         price = price[..., None]
         # A band that would cross a bound is slid back inside, so that it keeps a width and a density.
-        width = np.minimum(reach * (self._right - self._left), high - low)
-        left = np.maximum(np.minimum(price + reach * self._left, high - width), low)
+        width = np.minimum(reach * self.edges[1], high - low)
+        left = np.maximum(np.minimum(price + reach * self.edges[0], high - width), low)
         return Bands(left, np.minimum(left + width, high), self.weights[None].repeat(len(x), 0))
 
     def adapt(
@@ -71,30 +81,40 @@ class Informed(Kernel):
         if (age < self.opening and not len(self.weights)) or self.rest[0] < age < self.rest[1]:
             return
         k = self.problem.n_products
-        tests, side = np.full(k, math.inf), np.full((k, 2), 0.5)
-        if isinstance(objective.model, GLM):
+        plan = _Plan(np.full(k, math.inf), np.full((k, 2), 0.5), 0.0)
+        if isinstance(model := objective.model, GLM):
             offers = sample(_CUSTOMERS)
             with torch.no_grad():
                 price = policy(offers.x, offers.cost).clamp(offers.low, offers.high)
-            try:
-                tests, side = self._plan(objective, objective.model, offers, price, age)
-            except FitError:
-                pass  # θ is too poorly known to plan by, so test freely
-        share = np.minimum(1.0, tests / max(10.0, _SPREAD * age * rate))[:, None]
-        self.weights = np.concatenate([1 - share, share * side], 1)
-        self.rest = [age, age * (1.0 if share.any() else 1.25)]
+            with suppress(FitError):  # θ is then too poorly known to plan by, so test freely
+                plan = self._plan(objective, model, offers, price, age)
+                self._fit_stride(plan, max(1.0, age * rate) if age > 1000 else math.inf)
+        share = np.minimum(1.0, plan.tests / max(10.0, _SPREAD * min(age, model.memory) * rate))[:, None]
+        self.weights = np.concatenate([1 - share, share * plan.side], 1)
+        self.rest = [age, age if share.any() else age + min(age, model.memory) / 4]
 
-    def _plan(
-        self, objective: Objective, model: GLM, offers: Offers, price: Tensor, age: float
-    ) -> tuple[Array, Array]:
-        """How many test prices each product needs [K], and the odds of going down or up [K, 2]."""
+    def _fit_stride(self, plan: _Plan, supply: float) -> None:
+        """Shorten the step where demand is steep, and lengthen it where ε supplies too few tests."""
+        shortage = min(4.0, max(1.0, plan.tests.max() * (self.stride / self.step) ** 2 / supply))
+        bearable = self.stride * math.sqrt(2 * self.step**2 * shortage / max(plan.loss, 1e-9))
+        self._set_stride(max(self.stride / 2, min(self.step * math.sqrt(shortage), bearable, 0.75), 0.01))
+
+    def _set_stride(self, stride: float) -> None:
+        self.stride = stride
+        narrow = self.narrow * min(1.0, stride / self.step)
+        # Each band's left end and its width, as shares of the margin.
+        self.edges = np.array(
+            [[-narrow, -1.3 * stride, 0.7 * stride], [2 * narrow, 0.6 * stride, 0.6 * stride]]
+        )
+
+    def _plan(self, objective: Objective, model: GLM, offers: Offers, price: Tensor, age: float) -> _Plan:
         (b, k), x, cost = price.shape, offers.x, offers.cost
         reach = price.new_tensor(margin(*(v.cpu().numpy() for v in (price, cost, offers.low, offers.high))))
         # φ(x); then for each product a nudge, and its two test prices.
         moves = (
             torch.eye(k).to(price)[:, None, None]
             * reach
-            * price.new_tensor([1e-3, -self.step, self.step])[:, None, None]
+            * price.new_tensor([1e-3, -self.stride, self.stride])[:, None, None]
         )
         moves[:, 1:] = (price + moves[:, 1:]).clamp(offers.low, offers.high) - price
         prices = torch.cat([price[None], (price + moves).flatten(0, 1)]).flatten(0, 1)
@@ -124,7 +144,7 @@ class Informed(Kernel):
 
         white = model.family.whiten(w, psi).reshape(1 + 3 * k, -1, psi.shape[2])
         information = white.mT @ white / (b * model.dispersion)
-        ahead = max(age, min(self.horizon, _RAMP * age))
+        ahead = min(max(age, min(self.horizon, _RAMP * age)), 10 * model.memory)
         # Much of θ will be learned for free from ordinary sales; only the rest is worth paying for.
         precision = torch.cholesky_inverse(cholesky(model.covariance)) + _FREE * ahead * information[0]
         covariance = torch.cholesky_inverse(cholesky(precision))
@@ -132,11 +152,12 @@ class Informed(Kernel):
         value = g.T @ g
         tests = information[1:].view(k, 3, *value.shape)[:, 1:]
         gain = ((tests - information[0]) * value).sum((2, 3)).clamp(min=0)
-        lost = torch.maximum(reward[0] - tried[:, 1:], 0.05 * reward[0].abs() * self.step**2 / k).mean(2)
+        lost = torch.maximum(reward[0] - tried[:, 1:], 0.05 * reward[0].abs() * self.stride**2 / k).mean(2)
         payoff = (ahead / 2 * gain / (lost + 1e-300)).nan_to_num(1e6).clamp(1e-9, 1e6)
-        side = (8 * payoff.log()).softmax(1)
+        side = (5 * payoff.log()).softmax(1)
         # After n more tests the payoff is 1 / (1 + n · dilution)² of what it is now; stop where it is 1.
         chosen = (side[..., None, None] * tests).sum(1)
         dilution = (chosen @ covariance @ chosen * value).sum((1, 2)) / (chosen * value).sum((1, 2))
         needed = ((side * payoff).sum(1).sqrt() - 1).clamp(min=0) / dilution
-        return needed.nan_to_num(0.0).clamp(min=0).cpu().numpy(), side.cpu().numpy()
+        loss = float((side * lost).sum() / (reward[0].abs().mean() + 1e-300))
+        return _Plan(needed.nan_to_num(0.0).clamp(min=0).cpu().numpy(), side.cpu().numpy(), loss)

@@ -1,5 +1,6 @@
 """What an agent asks of a demand model."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -90,6 +91,11 @@ class DemandModel(Part, nn.Module, ABC):
     def changed_at(self) -> float:
         """The time of the last known jump in demand."""
         return 0.0
+
+    @property
+    def memory(self) -> float:
+        """After how many customers a drift has made what the model knows stale."""
+        return math.inf
 
     def summarise(self, offers: Offers) -> tuple[Tensor, Tensor]:
         """The fitted E[y] [N, K] of each row, and how much the row matters to θ [N]; after a refit."""

@@ -32,7 +32,7 @@ class Drift(Part):
     residuals whose (sum)² / (sum of variances) passes `alarm` calls for a refit at once.
     """
 
-    saved = ("jumps", "horizon", "knots", "offsets", "recent", "suspect")
+    saved = ("jumps", "horizon", "knots", "offsets", "pace", "recent", "suspect")
 
     def __init__(self, evidence: float = 9.0, alarm: float = 23.0) -> None:
         self.evidence, self.alarm = number("evidence", evidence), number("alarm", alarm)
@@ -43,6 +43,7 @@ class Drift(Part):
         self.horizon = -np.inf  # rows before this time are from too many jumps ago to be worth columns
         self.knots: list[float] = []
         self.offsets = problem.tensor([])
+        self.pace = problem.tensor([])  # the variance that each coefficient gains with each customer
         self.recent = np.empty((0, 1 + 2 * problem.n_products))  # time, scores, variances
         self.suspect: list[float] = []
 
@@ -115,6 +116,14 @@ class Drift(Part):
         if allowed.any():
             self.jumps = [*self.jumps[:-1], float(times[1:][allowed][total[allowed].argmax()])]
 
+    def store(self, offsets: Tensor, variance: Tensor, base: Sequence[Term]) -> None:
+        """Keep the extra columns' coefficients after a refit, and the walk's pace from their prior variance."""
+        self.offsets, self.pace = offsets.clone(), offsets.new_zeros(len(base))
+        if self.knots:
+            wandering = _select(base)[1]
+            steps = variance[-_SEGMENTS * len(wandering) :].view(_SEGMENTS, -1)
+            self.pace[wandering] = steps.mean(0) / (self.knots[0] - self.knots[-1])
+
     def propose(self, residuals: Residuals, base: Sequence[Term]) -> Iterator[Proposal]:
         """The likeliest jump, and a drift."""
         time = residuals.offers.time
@@ -138,7 +147,8 @@ class Drift(Part):
             knots = _knots(time)
             walk = (_walk(time, knots).float()[:, None, :, None] * (core * sizes)).flatten(0, 1)
             factor = float(residuals.log_bayes_factors(walk[None], (0.3, 1.0)))
-            yield Proposal(factor - self.evidence, partial(self._add_walk, knots))
+            # A jump is the best of many dates and a drift a single guess, so it needs less evidence.
+            yield Proposal(factor - self.evidence * 2 / 3, partial(self._add_walk, knots))
 
     def _add_jump(self, time: float) -> None:
         logger.warning("Demand jumped near customer %s; relearning what changed.", f"{max(time, 0):,.0f}")

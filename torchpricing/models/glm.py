@@ -1,5 +1,6 @@
 """The generalised linear demand model, the paper's Example 2.1."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -41,6 +42,7 @@ class GLM(DemandModel):
         "scale",
         "fitted",
         "search_due",
+        "confounded",
         "feature_map",
         "prior",
         "drift",
@@ -74,6 +76,7 @@ class GLM(DemandModel):
             if part is not None:
                 part.bind(problem)
         self.scale, self.fitted, self.search_due = 1.0, 0, 50.0
+        self.confounded = False  # whether the user has been told that demand depends on the cost
         mean, variance = self.prior.moments(
             self.feature_map.terms, Typical(self.family, problem.low * 0, 1.0)
         )
@@ -98,7 +101,10 @@ class GLM(DemandModel):
         psi = self.feature_map(offers.x, offers.price)
         w = psi @ self.theta
         white = self.family.whiten(w, psi).flatten(0, 1)
-        precision = torch.cholesky_inverse(cholesky(self.covariance)) + white.T @ white / self.dispersion
+        covariance = self.covariance
+        if self.drift and self.drift.knots:
+            covariance = covariance + (len(offers) * self.drift.pace).diag()
+        precision = torch.cholesky_inverse(cholesky(covariance)) + white.T @ white / self.dispersion
         covariance = torch.cholesky_inverse(cholesky(precision))
         step = covariance @ (self.family.score(w, offers.y).flatten() @ psi.flatten(0, 1)) / self.dispersion
         # One Newton step is only trusted while it barely moves the predictions.
@@ -120,6 +126,12 @@ class GLM(DemandModel):
     @property
     def changed_at(self) -> float:
         return max([0.0, *self.drift.jumps]) if self.drift else 0.0
+
+    @property
+    def memory(self) -> float:
+        if not self.drift or not self.drift.knots:
+            return math.inf
+        return float((self.covariance.diagonal() / self.drift.pace).min())
 
     def summarise(self, offers: Offers) -> tuple[Tensor, Tensor]:
         return Refit(self, offers, thorough=False).summarise()

@@ -28,7 +28,7 @@ _DEVIATIONS = {
     "jump main": 0.1,
     "drift": 0.3,
 }
-_FIXED = {"level", "slope", "free", "jump", "jump slope"}
+_FIXED = {"level", "free", "jump", "jump slope"}
 _TILT = (0.08, 0.1)  # the prior mean and deviation of the tilt
 _FEW = 4
 
@@ -92,7 +92,8 @@ class Hierarchical(Prior):
         levels = iter(typical.level[int(family.relative) :])
         for j, term in enumerate(terms):
             if term.kind == "slope":
-                mean[j], variance[j] = scale * family.price_effect[0], family.price_effect[1] ** 2
+                mean[j] = scale * family.price_effect[0]
+                variance[j] = self.variances.get(term.key) or family.price_effect[1] ** 2
             else:
                 mean[j] = next(levels) if term.kind == "level" else 0.0
                 variance[j] = self.variances.get(term.key) or _DEVIATIONS[term.kind] ** 2
@@ -114,20 +115,24 @@ class Hierarchical(Prior):
         unit = (typical.scale * np.array([t.size for t in chosen])) ** 2
         members = np.bincount(group)
         # The more columns share a group, the less each is expected to matter.
-        guess = np.bincount(group, [_DEVIATIONS[t.kind] ** 2 for t in chosen]) / members
+        deviations = _DEVIATIONS | {"slope": typical.family.price_effect[1]}
+        guess = np.bincount(group, [deviations[t.kind] ** 2 for t in chosen]) / members
         guess *= np.minimum(1, _FEW / members)
+        # The slope's usual variance is known; only its heavy tail is learned, for a very steep market.
+        known, tied = np.array([name == "slope" for name in names]), parent >= 0
         usual = np.array([self.variances.get(name, guess[g]) for name, g in names.items()])
-        own, lead = variance[free] / unit, np.zeros(len(terms))
+        own, base, lead = variance[free] / unit, mean, np.zeros(len(terms))
         for _ in range(rounds):
             covariance = np.linalg.inv(curvature + np.diag(1 / variance))
-            lead[free] = (covariance @ (pull + mean / variance))[free[parent]] * (parent >= 0)
-            mean[free] = self._tilt(lead, mean * (lead == 0), variance, covariance, pull) * lead[free]
+            lead[free] = (covariance @ (pull + mean / variance))[free[parent]] * tied
+            mean = base + self._tilt(lead, base, variance, covariance, pull) * lead
             squares = (covariance @ (pull + mean / variance) - mean)[free] ** 2 / unit
             # MacKay's count of how far the data, not the prior, determine each coefficient.
             determined = np.clip(1 - covariance.diagonal()[free] / variance[free], 0, 1)
             usual = (usual * np.bincount(group, squares / own) + guess) / (np.bincount(group, determined) + 1)
+            usual[known] = guess[known]
             standing = own / (np.bincount(group, own) / members)[group]
-            expected = usual[group] * np.where(parent >= 0, standing[parent], 1.0)
+            expected = usual[group] * np.where(tied, standing[parent], 1.0)
             own = (self.pooling * expected + squares) / (self.pooling + determined)
             variance[free] = own * unit
         self.variances = dict(zip([*place, *names], [*own.tolist(), *usual.tolist()], strict=True))

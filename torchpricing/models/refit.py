@@ -1,5 +1,6 @@
 """One refit of a GLM on all its offers: rescale, tune the prior, run L-BFGS, and test for more columns."""
 
+import logging
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -16,6 +17,8 @@ from torchpricing.scaling import price_scale
 
 if TYPE_CHECKING:
     from torchpricing.models.glm import GLM
+
+logger = logging.getLogger("torchpricing")
 
 # Even plain maximum likelihood keeps a trace of the prior, so that separable data give a finite θ.
 _LEAST_PENALTY = 1e-9
@@ -175,7 +178,7 @@ class Refit:
         model.covariance = torch.cholesky_inverse(cholesky(hessian))[:d, :d].clone()
         model.mean_loss = value / float(self.offers.weight.sum())
         if self.drift:
-            self.drift.offsets = self.theta[d:].clone()
+            self.drift.store(self.theta[d:], 1 / self.precision[d:], self.feature_map.terms)
 
     def _search(self) -> None:
         """Add blocks of columns, best first, while one has the evidence."""
@@ -200,7 +203,22 @@ class Refit:
         pull = self.precision * (self.theta - self.mean)
         fit = Fit(self.family, self.theta, model.dispersion, model.scale, self.precision, pull)
         residuals = Residuals(offers, self._design(offers), self.w[rows], fit)
+        self._check_cost(residuals)
         proposals = list(self.feature_map.propose(residuals))
         return (
             [*proposals, *self.drift.propose(residuals, self.feature_map.terms)] if self.drift else proposals
         )
+
+    def _check_cost(self, residuals: Residuals) -> None:
+        """The policy sees the cost and the model does not, which is only sound if demand ignores it."""
+        cost = residuals.offers.cost
+        # A cost that only changes now and then is mistaken for time, which is the drift's business.
+        if self.model.confounded or not (cost.diff(dim=0) != 0).double().mean() > 0.2:
+            return
+        column = (cost - cost.mean(0)) / cost.std(0).clamp(min=1e-300)
+        if residuals.log_bayes_factors(column[None, None], (0.3, 1.0)) > 10:
+            self.model.confounded = True
+            logger.warning(
+                "Demand depends on the cost in a way that the features do not explain, which hides the "
+                "price's true effect. Give the cost as a feature too."
+            )
