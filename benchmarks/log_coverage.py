@@ -32,6 +32,7 @@ CASES = {
 }
 METHODS = ("model_based", "doubly_robust", "inverse_propensity")
 TRUTH_CUSTOMERS = 50_000
+PRICE_STREAM = 1000  # apart from the streams of the market, which has the same seed
 
 
 def draw_prices(
@@ -45,7 +46,8 @@ def draw_prices(
     if design == "markups":
         return customers.cost[:, None] * rng.uniform(1.0, 2.5, (n, 1)), None
     if design == "normal":
-        centre, deviation = market.best_price(customers)[:, None] * 1.2, (high - low) / 10
+        centre = market.best_price(customers)[:, None] * 1.2
+        deviation = centre.min() / 4
         z = rng.standard_normal((n, 1))
         return centre + deviation * z, np.exp(-(z[:, 0] ** 2) / 2) / (deviation * np.sqrt(2 * np.pi))
     return rng.uniform(low, high, (n, len(low))), None
@@ -63,7 +65,7 @@ def simulated_log(market: Market, rows: int, design: str, seed: int) -> tuple[pl
             agent.observe(quote.id, market.respond(batch, quote.price))
         return pl.DataFrame(agent.decision_log()), keys | {"propensity": "propensity", "atom": "atom"}
     customers = market.next_customers(rows)
-    price, density = draw_prices(design, market, customers, np.random.default_rng([seed, 1]))
+    price, density = draw_prices(design, market, customers, np.random.default_rng([seed, PRICE_STREAM]))
     table = dict(zip(keys["features"], customers.x.T, strict=True))
     if market.n_products == 1:
         y = market.respond(customers, price[:, 0])
