@@ -1,6 +1,7 @@
 """Offers and their outcomes, as the parts see them."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 from torch import Tensor
@@ -36,6 +37,10 @@ class Offers:
     def thinned(self, most: int) -> "Offers":
         """At most `most` rows, evenly spread."""
         return self if len(self) <= most else self[:: math.ceil(len(self) / most)]
+
+    def chunks(self, size: int = 4096) -> Iterator["Offers"]:
+        """The rows in pieces that fit the processor's cache."""
+        return (Offers(rows, self.columns) for rows in self.table.split(size))
 
     @property
     def x(self) -> Tensor:

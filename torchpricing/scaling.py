@@ -8,7 +8,7 @@ def moments(values: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
     """The weighted mean and standard deviation [C] of `values` [N, C]."""
     share = weight / weight.sum()
     mean = share @ values
-    chunks = zip(share.split(2**16), values.split(2**16), strict=True)  # a long log is not copied whole
+    chunks = zip(share.split(4096), values.split(4096), strict=True)  # a long log is not copied whole
     return mean, torch.stack([part @ (rows - mean).square_() for part, rows in chunks]).sum(0).sqrt()
 
 

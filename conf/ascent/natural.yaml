@@ -1,8 +1,8 @@
 # How a policy network climbs: a Newton step for its last layer, and Adam for the others.
 _target_: torchpricing.policies.Ascent
-batch_size: 512  # past customers a step
+batch_size: 384  # past customers a step
 natural: true
 steps: 8  # Adam steps a block
-adam_rate: 0.02
+adam_rate: 0.03
 tolerance: 3.0e-4  # Adam rests while less than this share of the reward is left to gain
 other_costs: 0.25  # the share of a batch that gets a made-up cost

@@ -93,7 +93,7 @@ class Assembly(Part):
         self.model = recipe.unbound(GLM() if model is None else model)
         self.policy = recipe.unbound(policy if isinstance(policy, Policy) else NetworkPolicy(policy))
         self.exploration = recipe.unbound(exploration or Informed())
-        self.schedule = recipe.unbound(schedule or schedules.Power(20.0))
+        self.schedule = recipe.unbound(schedule or schedules.Power(15.0))
         self.lr_schedule = recipe.unbound(lr_schedule or schedules.Constant(1.0))
         self.learner = recipe.unbound(learner or Learner())
         self.ledger = recipe.unbound(ledger or Ledger())

@@ -1,5 +1,6 @@
 """The offers that the agent learns from, in bounded memory."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ class History(Part):
 
     saved = ("rng",)
 
-    def __init__(self, capacity: int = 65536) -> None:
+    def __init__(self, capacity: int = 32768) -> None:
         self.capacity = whole_number("capacity", capacity, 256)
 
     def bind(self, problem: Problem) -> None:
@@ -40,7 +41,7 @@ class History(Part):
         """n more rows, for the caller to fill in."""
         end = self.size + n
         if end > len(self._table):
-            table = np.empty((max(end, min(2 * end, self.capacity + 4096)), self.columns.width))
+            table = np.empty((max(end, min(4 * end, self.capacity + 4096)), self.columns.width))
             table[: self.size] = self._table[: self.size]
             self._table = table
         self.size = end
@@ -64,20 +65,28 @@ class History(Part):
         draws[::2] = 1 - draws[::2] / 4
         return self._as_offers(self._table[np.minimum((draws * self.size).astype(np.intp), self.size - 1)])
 
-    def compact(self, mean: Tensor, leverage: Tensor) -> None:
-        """Replace the rows by a summary, given each one's fitted mean [N, K] and leverage [N]."""
+    def compact(self, summarise: Callable[[Offers], tuple[Tensor, Tensor]]) -> None:
+        """Replace the rows by a summary; `summarise` gives rows' fitted means [N, K] and leverages [N]."""
         table, kept = self._table[: self.size], self.capacity // 8
+        old = int(table[:, self.columns.real].argmax())
+        if old and self.size < 2 * self.capacity:
+            # The first summary holds the exploration; of the ordinary sales since, a third will do.
+            table = table[np.r_[:old, old + np.flatnonzero(self.rng.random(self.size - old) < 1 / 3)]]
+            table[old:, self.columns.weight] *= (self.size - old) / (len(table) - old)
+        mean, leverage = summarise(self._as_offers(table))
         weight, lever = table[:, self.columns.weight], np.nan_to_num(leverage.cpu().numpy())
         odds = weight / weight.sum() + lever / max(lever.sum(), 1e-300)
         odds *= kept / odds.sum()
         # Systematic sampling, which leaves less to chance than independent draws.
         picks = np.searchsorted(odds.cumsum(), np.arange(kept) + self.rng.random())
-        rows, counts = np.unique(np.minimum(picks, self.size - 1), return_counts=True)
+        rows, counts = np.unique(np.minimum(picks, len(table) - 1), return_counts=True)
         summary = table[rows]
         summary[:, self.columns.y] = mean.cpu().numpy()[rows]
         summary[:, self.columns.weight] *= counts / odds[rows]
         summary[:, self.columns.real] = 0
-        self._table, self.size = summary, len(summary)
+        if len(self._table) > 2 * self.capacity:  # give back the room that a long log took
+            self._table = summary
+        self._table[: len(summary)], self.size = summary, len(summary)
 
     def _as_offers(self, rows: Array) -> Offers:
         return Offers(torch.from_numpy(rows).to(self.problem.device), self.columns)

@@ -31,11 +31,11 @@ class Learner(Part):
 
     def __init__(
         self,
-        refit_growth: float = 0.3,
-        step_growth: float = 0.1,
-        watch_growth: float = 0.008,
+        refit_growth: float = 0.4,
+        step_growth: float = 0.12,
+        watch_growth: float = 0.01,
         least_block: int = 10,
-        capacity: int = 65536,
+        capacity: int = 32768,
     ) -> None:
         self.refit_growth = number("refit_growth", refit_growth)
         self.step_growth = number("step_growth", step_growth)
@@ -65,6 +65,12 @@ class Learner(Part):
         """Offers seen since the last jump in demand."""
         return self.seen - self.origin
 
+    @property
+    def _settled(self) -> bool:
+        """Whether demand has stood still for a whole history. Cheap steps are then all but exact, so a refit
+        waits until the offers have doubled and the history is full, where it has most to go on."""
+        return self.age >= self.history.capacity and self.model.memory == math.inf
+
     def observed(self, n: int) -> None:
         """n rows have joined the history; learn if a block is due."""
         self.seen += n
@@ -87,13 +93,14 @@ class Learner(Part):
                 self._follow(thorough=True)
 
     def _learn(self) -> None:
-        history, model = self.history, self.model
-        surprised = model.surprised(history.offers(self.watched))
-        if surprised or self.seen >= self.refit_due or history.size >= history.capacity:
-            self._refit(thorough=False)
-            self._follow(thorough=False)
-        elif self.seen >= self.step_due:
-            if not self._cheap_step():
+        history = self.history
+        surprised = self.model.surprised(history.offers(self.watched))
+        full = history.size >= history.capacity
+        refit = surprised or (
+            self.seen >= self.refit_due and (full or not self._settled or not self.refit_growth)
+        )
+        if refit or full or self.seen >= self.step_due:
+            if refit or not self._cheap_step():
                 self._refit(thorough=False)
             self._follow(thorough=False)
         self._plan()
@@ -118,27 +125,27 @@ class Learner(Part):
             self.origin = max(
                 0, self.seen - round(float(offers.weight[offers.time >= model.changed_at].sum()))
             )
-        if history.size >= history.capacity:
-            with torch.no_grad():
-                history.compact(*model.summarise(history.offers()))
-        self.refit_due = self._after(self.refit_growth)
+        self.refit_due = self._after(1.0 if self._settled and self.refit_growth else self.refit_growth)
         self.latest["loss"] = model.mean_loss
 
     def _follow(self, thorough: bool) -> None:
-        """Bring the policy and the kernel up to the model."""
+        """Bring the policy and the kernel up to the model, and make room in the history."""
         t = max(1, self.age)
         rate = self.lr_schedule(t)
         self.latest |= {"learning_rate": rate} | self.policy.improve(self.history.sample, rate, thorough)
         self.kernel.adapt(self.objective, self.policy, self.history.sample, t, min(1.0, self.schedule(t)))
+        if self.history.size >= self.history.capacity:
+            with torch.no_grad():
+                self.history.compact(self.model.summarise)
         self.stepped, self.step_due = self.history.size, self._after(self.step_growth)
         if self.model.memory < math.inf:
             self.step_due = min(self.step_due, self.seen + max(100, round(self.model.memory / 4)))
 
     def _plan(self) -> None:
         self.watched = self.history.size
-        watch_due = max(self._after(self.watch_growth), self.seen + 4 * self.least_block)
+        watch_due = max(self._after(self.watch_growth), self.seen + 7 * self.least_block)
         full = self.seen + self.history.capacity - self.history.size
-        self.due = min(self.refit_due, self.step_due, watch_due, full)
+        self.due = min(self.step_due, watch_due, full, self.refit_due if self.refit_due > self.seen else full)
 
     def _after(self, growth: float) -> int:
         return self.seen + max(self.least_block, math.ceil(growth * self.age))

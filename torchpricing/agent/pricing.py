@@ -3,14 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
 from torchpricing.exploration import Bands, Kernel
 from torchpricing.guardrails import Guardrails
 from torchpricing.guardrails.grid import Grid
 from torchpricing.guardrails.rules import Bounds
-from torchpricing.policies import NetworkPolicy, Policy
+from torchpricing.policies import Policy
 from torchpricing.problem import Array, Problem
 
 
@@ -40,19 +39,11 @@ class Draws(NamedTuple):
 def policy_price(policy: Policy, rails: Guardrails, customers: Customers) -> Array:
     """φ(x) [B, K], held to the bounds and the grid."""
     x, cost, bounds = customers
-    problem = rails.problem
-    # Copies, as a caller's arrays may be read-only or reversed, and a user's policy may write to them.
-    inputs = torch.from_numpy(rails.disguise(x, rails.hidden) if rails.hidden else x.copy())
-    with torch.inference_mode():
-        if problem.device.type == "cpu":
-            price = policy(inputs, torch.from_numpy(cost.copy())).numpy()
-        else:
-            price = policy(inputs.to(problem.device), problem.tensor(cost.copy())).cpu().numpy()
+    price = policy.on_arrays(rails.disguise(x, rails.hidden) if rails.hidden else x, cost)
     if price.shape != cost.shape or not np.vdot(price, price) < np.inf:
         raise _bad_policy(price, cost)
-    if bounds or type(policy) is not NetworkPolicy:  # which keeps to the range by itself
-        low, high = bounds or (problem.low, problem.high)
-        price = np.minimum(np.maximum(price, low), high)
+    if bounds:
+        price = np.minimum(np.maximum(price, bounds[0]), bounds[1])
     return rails.grid.nearest(price) if rails.grid else price
 
 
@@ -69,6 +60,9 @@ def explore(
     rows = explored.nonzero()[0]
     if not len(rows):
         return own, explored, None
+    if len(rows) == len(own):
+        bands, low, high = _bands(kernel, rails, customers, own)
+        return _draw(bands, low, high, kernel, rng), explored, Draws(rows, bands, None)
     x, cost, bounds = customers
     bounds = bounds and (bounds[0].take(rows, 0), bounds[1].take(rows, 0))
     chosen = Customers(x.take(rows, 0), cost.take(rows, 0), bounds)

@@ -11,7 +11,7 @@ from torchpricing.offers import Offers
 if TYPE_CHECKING:
     from torchpricing.models.family import Family
 
-_CHUNK = 2**19
+_CHUNK = 2**17
 _CACHE = 2**24
 
 
@@ -27,7 +27,7 @@ class Likelihood:
     ) -> None:
         self.family, self.offers, self.design = family, offers, design
         cells = width * offers.price.shape[1]
-        self._size = max(256, _CHUNK // cells)
+        self._size = max(2048, _CHUNK // cells)
         self._kept = list(self._build()) if len(offers) * cells <= _CACHE else None
 
     def _build(self) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
@@ -41,13 +41,13 @@ class Likelihood:
 
     def predict(self, theta: Tensor) -> Tensor:
         """w [N, K]"""
-        return torch.cat([_times(psi, theta) for _, psi, _, _ in self._chunks()])
+        return torch.cat([times(psi, theta) for _, psi, _, _ in self._chunks()])
 
     def __call__(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """The loss and its gradient [d]."""
         value, gradient = theta.new_zeros(()), torch.zeros_like(theta)
         for _, psi, y, weight in self._chunks():
-            w = _times(psi, theta)
+            w = times(psi, theta)
             value += weight @ self.family.loss(w, y)
             gradient -= (self.family.score(w, y) * weight[:, None]).flatten() @ psi.flatten(0, 1)
         return value, gradient
@@ -60,22 +60,27 @@ class Likelihood:
         """
         parts = []
         for rows, psi, y, weight in self._chunks():
-            root = weight.sqrt()[:, None, None]
-            white = (self.family.whiten(w[rows], psi) * root).flatten(0, 1)
-            anchor = (self.family.whiten(w[rows], w[rows, :, None]) * root).flatten() @ white
+            # One more column, w itself, gives the anchor by the same product.
+            both = torch.cat([psi.permute(2, 0, 1), w[None, rows]]).permute(1, 2, 0)
+            white = self.family.whiten(w[rows], both).mul_(weight.sqrt()[:, None, None]).flatten(0, 1)
+            gram = white.T @ white
             score = (self.family.score(w[rows], y) * weight[:, None]).flatten() @ psi.flatten(0, 1)
-            parts.append((white.T @ white, anchor, score))
+            parts.append((gram[:-1, :-1], gram[-1, :-1], score))
         curvature, anchor, score = (torch.stack(part).sum(0) for part in zip(*parts, strict=True))
         return curvature, anchor, score
 
     def leverage(self, w: Tensor, covariance: Tensor) -> Tensor:
         """[N]: each row's share in what is known of θ."""
-        shares = []
-        for rows, psi, _, weight in self._chunks():
-            white = self.family.whiten(w[rows], psi)
-            shares.append(((white @ covariance) * white).sum((1, 2)) * weight)
-        return torch.cat(shares)
+        parts = (leverage(self.family, psi, w[rows], covariance) * n for rows, psi, _, n in self._chunks())
+        return torch.cat(list(parts))
 
 
-def _times(psi: Tensor, theta: Tensor) -> Tensor:
+def times(psi: Tensor, theta: Tensor) -> Tensor:
+    """ψθ [B, K]"""
     return (psi.flatten(0, 1) @ theta).view(psi.shape[:2])
+
+
+def leverage(family: "Family", psi: Tensor, w: Tensor, covariance: Tensor) -> Tensor:
+    """[B]: what one offer like each of these tells of θ, beside all that is known."""
+    white = family.whiten(w, psi).flatten(0, 1).T
+    return (covariance @ white).mul_(white).sum(0).view(len(w), -1).sum(1)

@@ -26,12 +26,15 @@ class Bands(NamedTuple):
 
     def draw(self, rng: np.random.Generator) -> Array:
         """Prices [B, K]."""
-        pick, place = rng.random((2, *self.left.shape[:2], 1))
-        prices = self.left + place * (self.right - self.left)
-        if prices.shape[2] == 1:
-            return prices[..., 0]
-        band = (self.weight.cumsum(2)[..., :-1] <= pick).sum(2, keepdims=True)
-        return np.take_along_axis(prices, band, 2)[..., 0]
+        b, k, g = self.left.shape
+        if g == 1:
+            return (self.left + rng.random((b, k, 1)) * (self.right - self.left))[..., 0]
+        pick, place = rng.random((2, b * k))
+        band = (self.weight.reshape(-1, g)[:, :-1].cumsum(1) <= pick[:, None]).sum(1) + np.arange(
+            0, b * k * g, g
+        )
+        left = self.left.take(band)
+        return (left + place * (self.right.take(band) - left)).reshape(b, k)
 
     def density(self, price: Array) -> Array:
         """[B, K]: each product's density at `price` [B, K]."""

@@ -48,7 +48,7 @@ class Informed(Kernel):
     that has no covariance gets test prices whenever the coin says explore.
     """
 
-    saved = ("weights", "stride", "edges", "rest")
+    saved = ("weights", "testing", "stride", "edges", "rest")
 
     def __init__(
         self, step: float = 0.35, narrow: float = 0.03, horizon: float = 15000, opening: int = 20
@@ -60,6 +60,7 @@ class Informed(Kernel):
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
         self.weights = np.empty((0, 3))  # one row a product, once the opening is over
+        self.testing = True
         self._set_stride(self.step)
         self.rest = [0.0, 0.0]  # the ages between which there is no need to look again
 
@@ -70,6 +71,11 @@ class Informed(Kernel):
             return Bands(edges[..., :-1], edges[..., 1:], _OPENING_WEIGHTS * np.ones((*price.shape, 1)))
         reach, low, high = margin(price, cost, low, high)[..., None], low[..., None], high[..., None]
         price = price[..., None]
+        if not self.testing:
+            reach *= -self.edges[0, 0]
+            return Bands(
+                np.maximum(price - reach, low), np.minimum(price + reach, high), np.ones(price.shape)
+            )
         # A band that would cross a bound is slid back inside, so that it keeps a width and a density.
         width = np.minimum(reach * self.edges[1], high - low)
         left = np.maximum(np.minimum(price + reach * self.edges[0], high - width), low)
@@ -91,7 +97,8 @@ class Informed(Kernel):
                 self._fit_stride(plan, max(1.0, age * rate) if age > 1000 else math.inf)
         share = np.minimum(1.0, plan.tests / max(10.0, _SPREAD * min(age, model.memory) * rate))[:, None]
         self.weights = np.concatenate([1 - share, share * plan.side], 1)
-        self.rest = [age, age if share.any() else age + min(age, model.memory) / 4]
+        self.testing = bool(share.any())
+        self.rest = [age, age if self.testing else age + min(age, model.memory) / 4]
 
     def _fit_stride(self, plan: _Plan, supply: float) -> None:
         """Shorten the step where demand is steep, and lengthen it where ε supplies too few tests."""

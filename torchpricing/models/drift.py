@@ -117,7 +117,7 @@ class Drift(Part):
             self.jumps = [*self.jumps[:-1], float(times[1:][allowed][total[allowed].argmax()])]
 
     def store(self, offsets: Tensor, variance: Tensor, base: Sequence[Term]) -> None:
-        """Keep the extra columns' coefficients after a refit, and the walk's pace from their prior variance."""
+        """Keep the extra columns' coefficients, and take the walk's pace from their prior variance."""
         self.offsets, self.pace = offsets.clone(), offsets.new_zeros(len(base))
         if self.knots:
             wandering = _select(base)[1]

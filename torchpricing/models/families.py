@@ -25,7 +25,7 @@ def _exp(w: Tensor) -> Tensor:
 
 
 def _refuse(family: Family, y: Array, bad: NDArray[np.bool_], allowed: str) -> None:
-    if bad.any():
+    if np.count_nonzero(bad):
         row = int(np.argwhere(bad)[0][0])
         shown = f"{y[row, 0]:g}" if y.shape[1] == 1 else str(y[row].tolist())
         raise ValueError(
@@ -42,7 +42,7 @@ class _Independent(Family):
     """Each product's response is drawn on its own."""
 
     @abstractmethod
-    def _curvature(self, w: Tensor) -> Tensor:
+    def curvature(self, w: Tensor) -> Tensor:
         """The loss's expected second derivative [B, K]."""
 
     @abstractmethod
@@ -50,7 +50,7 @@ class _Independent(Family):
         """Up to `count` values of each response [B, K, Q], and their unnormalised log-probabilities."""
 
     def whiten(self, w: Tensor, rows: Tensor) -> Tensor:
-        return rows * self._curvature(w).sqrt()[..., None]
+        return rows * self.curvature(w).sqrt()[..., None]
 
     def outcomes(self, w: Tensor, dispersion: float = 1.0) -> tuple[Tensor, Tensor]:
         k = w.shape[1]
@@ -81,7 +81,7 @@ class Bernoulli(_Independent, ExponentialFamily):
     def check(self, y: Array) -> None:
         _refuse(self, y, y * y != y, "0 or 1")
 
-    def _curvature(self, w: Tensor) -> Tensor:
+    def curvature(self, w: Tensor) -> Tensor:
         rarer = (-w.abs()).sigmoid()
         return rarer * (1 - rarer)
 
@@ -116,7 +116,7 @@ class Poisson(_Independent, ExponentialFamily):
     def log_likelihood(self, w: Tensor, y: Tensor, dispersion: float = 1.0) -> Tensor:
         return -self.loss(w, y) - (y + 1).lgamma().sum(-1)
 
-    def _curvature(self, w: Tensor) -> Tensor:
+    def curvature(self, w: Tensor) -> Tensor:
         return self.mean(w)
 
     def _nodes(self, w: Tensor, dispersion: float, count: int) -> tuple[Tensor, Tensor]:
@@ -156,7 +156,7 @@ class Gaussian(_Independent, ExponentialFamily):
     def log_likelihood(self, w: Tensor, y: Tensor, dispersion: float = 1.0) -> Tensor:
         return -self.loss(w, y) / dispersion - y.shape[1] * math.log(2 * math.pi * dispersion) / 2
 
-    def _curvature(self, w: Tensor) -> Tensor:
+    def curvature(self, w: Tensor) -> Tensor:
         return torch.ones_like(w)
 
     def _nodes(self, w: Tensor, dispersion: float, count: int) -> tuple[Tensor, Tensor]:
@@ -194,7 +194,7 @@ class Gamma(_Independent):
         rest = shape * math.log(shape) - math.lgamma(shape) + (shape - 1) * y.log()
         return rest.sum(-1) - shape * self.loss(w, y)
 
-    def _curvature(self, w: Tensor) -> Tensor:
+    def curvature(self, w: Tensor) -> Tensor:
         return torch.ones_like(w)
 
     def _nodes(self, w: Tensor, dispersion: float, count: int) -> tuple[Tensor, Tensor]:

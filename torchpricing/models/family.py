@@ -55,6 +55,11 @@ class Family(Part, ABC):
         values, vectors = torch.linalg.eigh(torch.stack(columns, 1))
         return (vectors * values.clamp(min=0).sqrt()[:, None]).mT @ rows
 
+    def curvature(self, w: Tensor) -> Tensor:
+        """The diagonal [B, K] of the loss's expected curvature in w."""
+        eye = torch.eye(w.shape[1], dtype=w.dtype, device=w.device)
+        return self.whiten(w, eye.expand(len(w), -1, -1)).square().sum(1)
+
     def pearson(self, w: Tensor, y: Tensor) -> Tensor:
         """Squared standardised residuals [B, K], whose mean estimates the dispersion."""
         return (y - self.mean(w)).square()

@@ -49,7 +49,7 @@ class FlexibleMap(LinearMap):
 
     def adapt(self, offers: Offers, w: Tensor) -> None:
         super().adapt(offers, w)
-        z = (offers.thinned(1024).x - self.x_centre) / self.x_unit
+        z = (offers.thinned(512).x - self.x_centre) / self.x_unit
         ordered, n = z.sort(0).values, len(z) - 1
         least, lower, median, upper, most = ordered[[n // 200, n // 6, n // 2, n - n // 6, n - n // 200]]
         width = torch.where(upper > lower, upper - lower, 2.0)
@@ -63,7 +63,9 @@ class FlexibleMap(LinearMap):
         offers = residuals.offers
         if not self.log_price:
             yield self._propose_bend(residuals)
-        basis = self._polynomials(((offers.x - self.x_centre) / self.x_unit).T.float(), slice(None))
+        basis = self._polynomials(
+            ((offers.x - self.x_centre) / self.x_unit).T.float().contiguous(), slice(None)
+        )
         room = _MOST_UNITS - sum(map(len, self.blocks.values()))
         for candidates, rivals in self._candidates(basis, residuals):
             blocks = list(candidates.values())
@@ -71,7 +73,9 @@ class FlexibleMap(LinearMap):
                 continue
             j, a, k, b = torch.tensor(blocks, device=basis.device).unbind(-1)
             sizes = basis.new_tensor([_size(unit) for unit in blocks[0]])[:, None]
-            columns = (basis[a, j] * basis[b, k] if b.any() else basis[a, j]).mul_(sizes)
+            columns = _pick(basis, a, j).mul_(sizes)
+            if b.any():
+                columns *= _pick(basis, b, k)
             factors = residuals.log_bayes_factors_by_product(columns, _DEVIATIONS)
             best = int(factors.argmax())
             # The best of many candidates needs more evidence than a lone one.
@@ -136,26 +140,30 @@ class FlexibleMap(LinearMap):
             ("pair", scores[0, :, 0], [(1, 1)]),
             ("surface", scores.sum((0, 2)) - scores[0, :, 0], smooth),
         ):
-            batch: dict[str, list[Unit]] = {}
+            batches: dict[int, dict[str, list[Unit]]] = {}
             for flat in strength.triu(1).flatten().argsort(descending=True, stable=True).tolist():
                 j, k = features[flat // f], features[flat % f]
-                usable = j < k and (kind == "pair" or varied[j] or varied[k])
-                if usable and f"{kind} {j} {k}" not in self.blocks:
-                    batch[f"{kind} {j} {k}"] = [[j, a, k, b] for a, b in shape]
-                if len(batch) == 3:
+                # A column of two values has no higher orders.
+                block = [[j, a, k, b] for a, b in shape if (a == 1 or varied[j]) and (b == 1 or varied[k])]
+                if j < k and block and f"{kind} {j} {k}" not in self.blocks:
+                    batches.setdefault(len(block), {})[f"{kind} {j} {k}"] = block
+                if sum(map(len, batches.values())) == (3 if kind == "pair" else 2):
                     break
-            yield batch, f * (f - 1) // 2
+            yield from ((batch, f * (f - 1) // 2) for batch in batches.values())
 
     def _polynomials(self, z: Tensor, features: Any) -> Tensor:
         """[orders + 1, F, B] for `z` [F, B]; each has unit variance if the squashed feature is uniform."""
         median, width, centre, radius = self.warp[:, features, None].to(z.dtype)
-        t = ((((z - median) / width).asinh() - centre) / radius).clamp(-1, 1)
-        rows = [torch.ones_like(t), t]
+        t = (z - median).div_(width)
+        t = t.square().add_(1).sqrt_().add_(t.abs()).log_().copysign_(t)  # asinh, which torch does slowly
+        t = t.sub_(centre).div_(radius).clamp_(-1, 1)
+        rows = t.new_ones(_ORDERS + 1, *t.shape)
+        rows[1] = t
         for n in range(1, _ORDERS):
-            rows.append(torch.addcmul(rows[-2] * (-n / (n + 1)), t, rows[-1], value=(2 * n + 1) / (n + 1)))
-        return torch.stack(rows).mul_(
-            t.new_tensor([(2 * n + 1) ** 0.5 for n in range(len(rows))])[:, None, None]
-        )
+            torch.mul(rows[n - 1], -n / (n + 1), out=rows[n + 1]).addcmul_(
+                t, rows[n], value=(2 * n + 1) / (n + 1)
+            )
+        return rows.mul_(t.new_tensor([(2 * n + 1) ** 0.5 for n in range(len(rows))])[:, None, None])
 
     def _more_customer_factors(self, z: Tensor) -> list[Tensor]:
         if not self.blocks:
@@ -193,3 +201,9 @@ class FlexibleMap(LinearMap):
 def _size(unit: Unit) -> float:
     """Higher orders are expected to matter less."""
     return float(2 / max(2, unit[1] + unit[3]))
+
+
+def _pick(basis: Tensor, order: Tensor, feature: Tensor) -> Tensor:
+    """basis[order, feature], by whole rows, which is several times faster."""
+    rows = basis.flatten(0, 1).index_select(0, (order * basis.shape[1] + feature).flatten())
+    return rows.view(*order.shape, -1)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpricing.estimation.lbfgs import cholesky
+from torchpricing.estimation.likelihood import leverage, times
 from torchpricing.models.base import DemandModel
 from torchpricing.models.drift import Drift
 from torchpricing.models.families import Bernoulli
@@ -98,17 +99,21 @@ class GLM(DemandModel):
     def update(self, offers: Offers) -> bool:
         if not self.fitted:
             return False
-        psi = self.feature_map(offers.x, offers.price)
-        w = psi @ self.theta
-        white = self.family.whiten(w, psi).flatten(0, 1)
+        curvature, score = torch.zeros_like(self.covariance), torch.zeros_like(self.theta)
+        designs = [(chunk.y, self.feature_map(chunk.x, chunk.price)) for chunk in offers.chunks()]
+        for y, psi in designs:
+            w = times(psi, self.theta)
+            white = self.family.whiten(w, psi).flatten(0, 1)
+            curvature.addmm_(white.T, white)
+            score += self.family.score(w, y).flatten() @ psi.flatten(0, 1)
         covariance = self.covariance
         if self.drift and self.drift.knots:
             covariance = covariance + (len(offers) * self.drift.pace).diag()
-        precision = torch.cholesky_inverse(cholesky(covariance)) + white.T @ white / self.dispersion
+        precision = torch.cholesky_inverse(cholesky(covariance)) + curvature / self.dispersion
         covariance = torch.cholesky_inverse(cholesky(precision))
-        step = covariance @ (self.family.score(w, offers.y).flatten() @ psi.flatten(0, 1)) / self.dispersion
+        step = covariance @ score / self.dispersion
         # One Newton step is only trusted while it barely moves the predictions.
-        if not float((psi @ step).abs().max()) < 1.5 * self.scale:
+        if not all(float(times(psi, step).abs().max()) < 1.5 * self.scale for _, psi in designs):
             return False
         self.theta, self.covariance = nn.Parameter(self.theta + step, requires_grad=False), covariance
         return True
@@ -117,15 +122,14 @@ class GLM(DemandModel):
         if self.drift is None or not self.fitted:
             return False
         w = self(offers.x, offers.price)
-        eye = torch.eye(w.shape[1], dtype=w.dtype, device=w.device).expand(len(w), -1, -1)
-        variance = self.family.whiten(w, eye).square().sum(1) * (self.scale**2 / self.dispersion)
+        variance = self.family.curvature(w) * (self.scale**2 / self.dispersion)
         return self.drift.watch(
             offers.time, self.family.score(w, offers.y) * (self.scale / self.dispersion), variance
         )
 
     @property
     def changed_at(self) -> float:
-        return max([0.0, *self.drift.jumps]) if self.drift else 0.0
+        return max(0.0, self.drift.jumps[-1]) if self.drift and self.drift.jumps else 0.0
 
     @property
     def memory(self) -> float:
@@ -134,7 +138,15 @@ class GLM(DemandModel):
         return float((self.covariance.diagonal() / self.drift.pace).min())
 
     def summarise(self, offers: Offers) -> tuple[Tensor, Tensor]:
-        return Refit(self, offers, thorough=False).summarise()
+        if self.drift and self.drift.active:
+            return Refit(self, offers, thorough=False).summarise()
+        means, leverages = [], []
+        for chunk in offers.chunks():
+            psi = self.feature_map(chunk.x, chunk.price)
+            w = times(psi, self.theta)
+            means.append(self.family.mean(w))
+            leverages.append(leverage(self.family, psi, w, self.covariance) * chunk.weight)
+        return torch.cat(means), torch.cat(leverages)
 
     def coefficients(
         self, feature_names: Sequence[str] | None = None, price_names: Sequence[str] | None = None

@@ -66,7 +66,7 @@ class LinearMap(FeatureMap):
         for columns in self.problem.product_features.values():
             self.x_unit[columns] = self.x_unit[columns].mean()
         # Centre on the prices that say something: one that nobody would pay says next to nothing.
-        curvature = self.family.whiten(w, w.new_ones(*w.shape, 1)).square().sum((1, 2))
+        curvature = self.family.curvature(w).sum(1)
         weight = offers.weight * (curvature + 1e-3 * curvature.mean() + 1e-12)
         span = self.problem.tensor(self.problem.high - self.problem.low)
         centre, unit = price_scale(offers.price, offers.cost, weight, span)
@@ -112,8 +112,10 @@ class LinearMap(FeatureMap):
     # Factors lie one to a row, [·, B], because picking whole rows is several times faster than columns.
 
     def _customer_factors(self, x: Tensor) -> Tensor:
-        z = ((x - self.x_centre) / self.x_unit).T
-        return torch.cat([x.new_ones(1, len(x)), z, *self._more_customer_factors(z)])
+        factors = torch.cat([x.new_ones(1, x.shape[0]), x.T])
+        z = factors[1:].sub_(self.x_centre[:, None]).div_(self.x_unit[:, None])
+        more = self._more_customer_factors(z)
+        return torch.cat([factors, *more]) if more else factors
 
     def _price_factors(self, price: Tensor) -> Tensor:
         u = ((self._measured(price) - self.price_centre) / self.price_unit).T

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -121,6 +121,7 @@ class Hierarchical(Prior):
         # The slope's usual variance is known; only its heavy tail is learned, for a very steep market.
         known, tied = np.array([name == "slope" for name in names]), parent >= 0
         usual = np.array([self.variances.get(name, guess[g]) for name, g in names.items()])
+        own: Any
         own, base, lead = variance[free] / unit, mean, np.zeros(len(terms))
         for _ in range(rounds):
             covariance = np.linalg.inv(curvature + np.diag(1 / variance))
@@ -130,7 +131,7 @@ class Hierarchical(Prior):
             # MacKay's count of how far the data, not the prior, determine each coefficient.
             determined = np.clip(1 - covariance.diagonal()[free] / variance[free], 0, 1)
             usual = (usual * np.bincount(group, squares / own) + guess) / (np.bincount(group, determined) + 1)
-            usual[known] = guess[known]
+            usual = np.where(known, guess, usual)
             standing = own / (np.bincount(group, own) / members)[group]
             expected = usual[group] * np.where(tied, standing[parent], 1.0)
             own = (self.pooling * expected + squares) / (self.pooling + determined)

@@ -1,6 +1,7 @@
 """One refit of a GLM on all its offers: rescale, tune the prior, run L-BFGS, and test for more columns."""
 
 import logging
+import math
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -23,6 +24,7 @@ logger = logging.getLogger("torchpricing")
 # Even plain maximum likelihood keeps a trace of the prior, so that separable data give a finite θ.
 _LEAST_PENALTY = 1e-9
 _TESTED_CELLS = 2**22
+_TESTED_ROWS = 17000
 
 
 class Refit:
@@ -73,8 +75,7 @@ class Refit:
     def _fitted(self) -> Tensor:
         if self.drift and self.drift.active:
             return self._likelihood().predict(torch.cat([self.model.theta, self.drift.offsets]))
-        chunks = (self.offers[start : start + 2**14] for start in range(0, len(self.offers), 2**14))
-        return torch.cat([self.model(chunk.x, chunk.price) for chunk in chunks])
+        return torch.cat([self.model(chunk.x, chunk.price) for chunk in self.offers.chunks()])
 
     def _start(self, flat: Tensor) -> Tensor:
         """The old fit, unless a flat line does better: a wild θ has no curvature to find its way back by."""
@@ -190,7 +191,7 @@ class Refit:
             if best is None or not best.margin > 0:
                 # A search costs as much as the refit, so sit the next one out unless it was close.
                 close = best is not None and best.margin > -2
-                model.search_due = n if close else n + min(0.6 * n, 1e5)
+                model.search_due = n if close else n * (1.6 if n < 5000 else 2.2)
                 return
             best.accept()
             self._solve()
@@ -198,7 +199,10 @@ class Refit:
     def _proposals(self) -> list[Proposal]:
         model = self.model
         cells = self.w.shape[1] * (len(self.theta) + 8 * self.offers.x.shape[1])
-        rows = slice(None, None, 1 + len(self.offers) * cells // (4 * _TESTED_CELLS))
+        most = 4 * _TESTED_CELLS // cells
+        if not self.thorough and not (self.drift and self.drift.suspect):
+            most = min(most, _TESTED_ROWS)  # what these cannot show costs next to no profit
+        rows = slice(None, None, math.ceil(len(self.offers) / max(1, most)))
         offers = self.offers[rows]
         pull = self.precision * (self.theta - self.mean)
         fit = Fit(self.family, self.theta, model.dispersion, model.scale, self.precision, pull)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from torchpricing.policies.network_policy import NetworkPolicy
 
 
-_THOROUGH_ROUNDS = 40
+_THOROUGH_ROUNDS = 30
 
 
 class Ascent(Part):
@@ -32,14 +32,14 @@ class Ascent(Part):
     A share `other_costs` of each batch is given a made-up cost, so that the policy is ready for a change.
     """
 
-    saved = ("rng",)
+    saved = ("rng", "rounds")
 
     def __init__(
         self,
-        batch_size: int = 512,
+        batch_size: int = 384,
         natural: bool = True,
         steps: int = 8,
-        adam_rate: float = 0.02,
+        adam_rate: float = 0.03,
         tolerance: float = 3e-4,
         other_costs: float = 0.25,
     ) -> None:
@@ -50,7 +50,7 @@ class Ascent(Part):
 
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
-        self.rng = problem.rng("ascent")
+        self.rng, self.rounds = problem.rng("ascent"), 0
 
     def attach(self, network: nn.Module, probe: Tensor) -> None:
         """Look at the network once, with `probe` [B, n_inputs] as its input."""
@@ -85,7 +85,9 @@ class Ascent(Part):
         for done in range(_THOROUGH_ROUNDS if thorough else 3):
             calm = min(1.0, 2.05 - 2 * done / _THOROUGH_ROUNDS)
             moved, left, norm = self._step(policy, sample(size), learning_rate, calm, thorough)
-            if moved < (1e-3 if thorough else 0.25) and (not thorough or left < self.tolerance / 30):
+            if thorough and moved < 0.01 and done >= 3 and (left < self.tolerance / 10 or not self._body):
+                break
+            if not thorough and moved < 0.25:
                 break
         return {"gradient_norm": norm}
 
@@ -99,7 +101,10 @@ class Ascent(Part):
         unclamped = torch.addcmul(policy.centre, output, policy.unit)
         price = unclamped.clamp(offers.low, offers.high)
         target, weight, reward, gradient = self._targets(policy, offers, x, cost, unclamped, price, rate)
-        if policy.rescale(offers, target.clamp(offers.low, offers.high)):
+        self.rounds += 1
+        # Measuring the units costs a fifth of a step, so it waits unless something looks out of scale.
+        due = self.rounds <= 4 or self.rounds % 8 == 0 or max(inputs.abs().max(), output.abs().max()) > 8
+        if due and policy.rescale(offers, target.clamp(offers.low, offers.high)):
             inputs = policy.inputs(x, cost)
             output, seen = self.heads.run(inputs)
         goal = ((target - policy.centre) / policy.unit).float()
@@ -108,8 +113,13 @@ class Ascent(Part):
         weight = (weight / weight.sum().clamp(min=1e-300)).float()
         start = output
         output = self._newton(output, seen, goal, weight * calm)
-        left = float((weight * (goal - output).square()).sum()) / max(2 * worth, 1e-300)
-        if self._body and (left > self.tolerance / (30 if thorough else 1) or not self.heads.layers):
+        left, gained = (
+            float((weight * gap.square()).sum()) / max(2 * worth, 1e-300)
+            for gap in (goal - output, output - start)
+        )
+        # A lag that is smaller than what the model has just moved by is lost in the model's own error.
+        enough = self.tolerance / 10 if thorough else max(self.tolerance, gained)
+        if self._body and (left > enough or not self.heads.layers):
             self._adam_steps(policy.network, inputs, goal, weight, rate * calm)
             output = self._newton(*self.heads.run(inputs), goal, weight * calm)
         moved = float((weight * (output - start).square()).sum().sqrt())
@@ -161,16 +171,15 @@ class Ascent(Part):
         """Move the last layer towards `goal` [B, K]; returns the new output."""
         if not self.heads.layers:
             return output
-        seen = seen.double()
         weighted = weight.T[:, None] * seen.T
-        gram = weighted @ seen
+        gram = (weighted @ seen).double()
         # Damping keeps what the batch says nothing about, such as a rare segment, as it was.
-        damping = 1e-3 * self.batch_size / len(seen) * weight.sum(0, keepdim=True).T + 1e-30
+        damping = 4e-4 * self.batch_size / len(seen) * weight.sum(0, keepdim=True).T + 1e-30
         gram.diagonal(dim1=1, dim2=2).add_(damping)
-        step = torch.linalg.solve_ex(gram, weighted @ (goal - output).T[..., None].double())[0][..., 0]
-        step = step.nan_to_num(0.0, 0.0, 0.0)
-        self.heads.move(step.float())
-        return output + (seen @ step.T).float()
+        step = torch.linalg.solve_ex(gram, (weighted @ (goal - output).T[..., None]).double())[0][..., 0]
+        step = step.float().nan_to_num(0.0, 0.0, 0.0)
+        self.heads.move(step)
+        return torch.addmm(output, seen, step.T)
 
     def _adam_steps(
         self, network: nn.Module, inputs: Tensor, goal: Tensor, weight: Tensor, rate: float

@@ -3,12 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
+import torch
 from torch import Tensor, nn
 
 from torchpricing.objective import Objective
 from torchpricing.offers import Offers
 from torchpricing.part import Part
-from torchpricing.problem import Problem
+from torchpricing.problem import Array, Problem
 
 
 class Policy(Part, nn.Module, ABC):
@@ -30,6 +31,13 @@ class Policy(Part, nn.Module, ABC):
     @abstractmethod
     def forward(self, x: Tensor, cost: Tensor) -> Tensor:
         """x: [B, F], cost: [B, K], float64 in raw units -> prices [B, K] within the range."""
+
+    def on_arrays(self, x: Array, cost: Array) -> Array:
+        """`forward` on NumPy arrays, held to the range: what a quote calls."""
+        # Copies, as a caller's arrays may be read-only or reversed, and a user's policy may write to them.
+        with torch.inference_mode():
+            price = self(self.problem.tensor(x.copy()), self.problem.tensor(cost.copy())).cpu().numpy()
+        return price.clip(self.problem.low, self.problem.high) if price.shape == cost.shape else price
 
     @abstractmethod
     def improve(

@@ -1,7 +1,9 @@
 """A policy made from any network: raw units in, admissible prices out."""
 
 from collections.abc import Callable
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -10,7 +12,7 @@ from torchpricing.policies.ascent import Ascent
 from torchpricing.policies.base import Policy
 from torchpricing.policies.networks import MLP
 from torchpricing.policies.seeding import seeded
-from torchpricing.problem import Problem
+from torchpricing.problem import Array, Problem
 from torchpricing.scaling import feature_scale, price_scale
 
 
@@ -57,6 +59,11 @@ class NetworkPolicy(Policy):
             self.ascent.bind(problem)
             self.ascent.attach(self.network, torch.randn(8, width, dtype=torch.float32).to(problem.device))
         self.eval()
+        self._share()
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        self._share()
 
     def _build(self, width: int, problem: Problem) -> nn.Module:
         k = problem.n_products
@@ -92,9 +99,30 @@ class NetworkPolicy(Policy):
             price = torch.minimum(torch.maximum(price, ends[0]), ends[1])
         return price.clamp(self.low, self.high)
 
+    def on_arrays(self, x: Array, cost: Array) -> Array:
+        if self._shared is None:
+            return super().on_arrays(x, cost)
+        # For a few customers a torch call costs three times a NumPy one, so only the network runs in torch.
+        network, gain, offset, centre, unit, low, high = self._shared
+        inputs = np.concatenate((x, cost), 1)
+        inputs *= gain
+        inputs += offset
+        with torch.inference_mode():
+            output = network(torch.from_numpy(inputs.astype(np.float32))).numpy()
+        return np.minimum(np.maximum(output.astype(np.float64) * unit + centre, low), high)
+
+    def _share(self) -> None:
+        """Show the buffers to NumPy, where nothing but scaling and the range lies around the network."""
+        buffers = self.gain, self.offset, self.centre, self.unit, self.low, self.high
+        plain = self.gain.is_cpu and self.corridor.ndim == 1 and type(self).forward is NetworkPolicy.forward
+        self._shared: Any = (
+            (self.network, *(buffer.numpy().squeeze() for buffer in buffers)) if plain else None
+        )
+
     def hold(self, corridor: Tensor | None) -> None:
         """Keep prices between two planes [2, F + K + 1, K] in (x, cost, 1), or with None set them free."""
         self.corridor = self.low.new_zeros(0) if corridor is None else corridor
+        self._share()
 
     def improve(
         self, sample: Callable[[int], Offers], learning_rate: float, thorough: bool
@@ -112,18 +140,14 @@ class NetworkPolicy(Policy):
         # The cost is measured in the price's unit, as it may stand still for months and then jump.
         middle = torch.cat([x_centre, offers.cost.mean(0)])
         spread = torch.cat([x_unit, torch.maximum(2 * unit, offers.cost.std(0, correction=0))])
-        ratio = torch.cat([spread * self.gain, unit / self.unit])
-        varies = torch.cat([offers.x.amax(0) > offers.x.amin(0), unit > 0, unit > 0])
-        misfit = ((ratio > 2.5) | (ratio < 0.4)) & varies
-        if self.scaled and not misfit.any() and (middle * self.gain + self.offset).abs().max() < 2:
-            return False
-        if self.scaled:  # a rare column that this sample lacks keeps its unit
-            spread = torch.where(varies[: len(spread)], spread, 1 / self.gain)
-        self.gain, self.offset, self.centre, self.unit, self.scaled = (
-            1 / spread,
-            -middle / spread,
-            centre,
-            unit,
-            True,
-        )
+        if self.scaled:
+            # A rare column that this sample lacks keeps its unit.
+            idle = torch.cat([(offers.x == offers.x[0]).all(0), unit < 0])
+            spread = torch.where(idle, 1 / self.gain, spread)
+            misfit = torch.cat([spread * self.gain, unit / self.unit]).log().abs().max()
+            if misfit < 0.9 and (middle * self.gain + self.offset).abs().max() < 2:
+                return False
+        self.gain, self.offset, self.scaled = 1 / spread, -middle / spread, True
+        self.centre, self.unit = centre, unit
+        self._share()
         return True

@@ -3,8 +3,11 @@
 The inputs are the standardised features, then one cost a product. An output of 0 is a typical price.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import linear, silu
 
 from torchpricing.problem import whole_number
 
@@ -40,24 +43,26 @@ class Linear(nn.Module):
 
 
 class MLP(nn.Module):
-    """`depth` tanh layers of `width` units. The last also sees the inputs, so linear prices are exact."""
+    """`depth` sigmoid layers of `width` units. The last also sees the inputs, so linear prices are exact."""
 
     def __init__(self, n_inputs: int, n_outputs: int, width: int = 48, depth: int = 1) -> None:
         super().__init__()
         sizes = [n_inputs] + [whole_number("width", width, 1)] * whole_number("depth", depth, 1)
-        self.hidden = nn.ModuleList(nn.Linear(size, width) for size in sizes[:-1])
-        for layer in self.hidden:
-            assert isinstance(layer, nn.Linear)
-            # torch's default leaves tanh nearly linear, and the units nearly alike.
-            nn.init.normal_(layer.weight, std=layer.in_features**-0.5)
-            nn.init.uniform_(layer.bias, -1.5, 1.5)
-        self.head = _zeroed(n_inputs + width, n_outputs)
+        # Bare parameters, as calling a layer costs more than its arithmetic for a few customers. torch's
+        # usual start would leave the units nearly linear, and nearly alike.
+        self._names = [(f"weight{i}", f"bias{i}") for i in range(depth)]
+        for (weight, bias), size in zip(self._names, sizes, strict=False):
+            self.register_parameter(weight, nn.Parameter(2 * torch.randn(size, width) / size**0.5))
+            self.register_parameter(bias, nn.Parameter(6 * torch.rand(width) - 3))
+        self.weight = nn.Parameter(torch.zeros(n_outputs, n_inputs + width))
+        self.bias = nn.Parameter(torch.zeros(n_outputs))
 
     def forward(self, inputs: Tensor) -> Tensor:
         units = inputs
-        for layer in self.hidden:
-            units = layer(units).tanh()
-        return self.head(torch.cat([inputs, units], 1))
+        parameters: Any = self._parameters  # nn.Module's attribute look-up takes as long as a layer
+        for weight, bias in self._names:
+            units = torch.addmm(parameters[bias], units, parameters[weight]).sigmoid_()
+        return linear(torch.cat((inputs, units), 1), parameters["weight"], parameters["bias"])
 
 
 class Residual(nn.Module):
@@ -76,4 +81,4 @@ class Residual(nn.Module):
         units = self.stem(inputs)
         for block in self.blocks:
             units = units + block(units)
-        return self.head(torch.cat([inputs, nn.functional.silu(units)], 1))
+        return self.head(torch.cat([inputs, silu(units)], 1))
