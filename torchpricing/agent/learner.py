@@ -67,8 +67,10 @@ class Learner(Part):
 
     @property
     def _settled(self) -> bool:
-        """Whether demand has stood still for a whole history. Cheap steps are then all but exact, so a refit
-        waits until the offers have doubled and the history is full, where it has most to go on."""
+        """Whether demand has stood still for a whole history.
+
+        Cheap steps are then all but exact, so blocks grow further, and a refit waits for a full history.
+        """
         return self.age >= self.history.capacity and self.model.memory == math.inf
 
     def observed(self, n: int) -> None:
@@ -125,7 +127,7 @@ class Learner(Part):
             self.origin = max(
                 0, self.seen - round(float(offers.weight[offers.time >= model.changed_at].sum()))
             )
-        self.refit_due = self._after(1.0 if self._settled and self.refit_growth else self.refit_growth)
+        self.refit_due = self._after(self.refit_growth * (2.5 if self._settled else 1))
         self.latest["loss"] = model.mean_loss
 
     def _follow(self, thorough: bool) -> None:
@@ -137,7 +139,10 @@ class Learner(Part):
         if self.history.size >= self.history.capacity:
             with torch.no_grad():
                 self.history.compact(self.model.summarise)
-        self.stepped, self.step_due = self.history.size, self._after(self.step_growth)
+        self.stepped, self.step_due = (
+            self.history.size,
+            self._after(self.step_growth * (2.5 if self._settled else 1)),
+        )
         if self.model.memory < math.inf:
             self.step_due = min(self.step_due, self.seen + max(100, round(self.model.memory / 4)))
 

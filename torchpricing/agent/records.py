@@ -140,11 +140,13 @@ class Records(Part):
     def _squeeze(self, room: int) -> None:
         rows = self.needed()
         n, table = len(rows), self.table
-        if len(table) < 1.5 * n + room + _LEAST_ROOM:
-            most = max(2 * n, min(4 * n, 2 * self.log_size))  # few steps while the log fills up
-            table = np.empty((most + 2 * room + 2 * _LEAST_ROOM, self.fields.width))
+        if len(table) < 1.45 * n + room + _LEAST_ROOM:
+            most = max(1.5 * n, min(8 * n, 1.5 * self.log_size))  # few steps while the log fills up
+            table = np.empty((int(most) + 2 * room + 2 * _LEAST_ROOM, self.fields.width))
         for start in range(0, n, 4096):  # in blocks, so that the table is never held twice
-            table[start : min(start + 4096, n)] = self.table[rows[start : start + 4096]]
+            block = rows[start : start + 4096]
+            run = block[-1] - block[0] == len(block) - 1
+            table[start : start + len(block)] = self.table[slice(block[0], block[-1] + 1) if run else block]
         self._adopt(table, self.ids[rows], self.status[rows], self.next_id)
 
     def _fill(self, rows: Array, ids: Ids, status: NDArray[np.uint8], next_id: int) -> None:

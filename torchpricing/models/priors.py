@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -121,10 +121,9 @@ class Hierarchical(Prior):
         # The slope's usual variance is known; only its heavy tail is learned, for a very steep market.
         known, tied = np.array([name == "slope" for name in names]), parent >= 0
         usual = np.array([self.variances.get(name, guess[g]) for name, g in names.items()])
-        own: Any
         own, base, lead = variance[free] / unit, mean, np.zeros(len(terms))
         for _ in range(rounds):
-            covariance = np.linalg.inv(curvature + np.diag(1 / variance))
+            covariance = np.linalg.inv(curvature + np.diag(1 / variance)).astype(np.float64, copy=False)
             lead[free] = (covariance @ (pull + mean / variance))[free[parent]] * tied
             mean = base + self._tilt(lead, base, variance, covariance, pull) * lead
             squares = (covariance @ (pull + mean / variance) - mean)[free] ** 2 / unit
@@ -143,7 +142,7 @@ class Hierarchical(Prior):
         """The posterior mean of t, if θ's prior mean is `mean` + t × `lead`."""
         direction, (expected, deviation) = lead / variance, _TILT
         score = direction @ (covariance @ (pull + mean / variance) - mean)
-        information = max(0.0, direction @ (lead - covariance @ direction))
+        information = max(0.0, float(direction @ (lead - covariance @ direction)))
         return float((score + expected / deviation**2) / (information + 1 / deviation**2))
 
 
