@@ -77,3 +77,12 @@ def test_prices_that_follow_from_the_features_are_held_near_them(shop, learn, tm
     assert any("held within those seen" in sentence for sentence in held.summary["warnings"])
     free = learn(frame, features=["last"], price_range=(10, 1500))
     assert np.median(free.agent.recommend(frame) / last) > 1.5
+
+
+def test_a_monotone_policy_is_not_put_in_a_corridor_that_could_undo_its_order(shop, learn):
+    offers = shop(600)
+    last = offers.rng.lognormal(5, 0.6, offers.n)
+    offers.price = last * offers.rng.normal(1, 0.03, offers.n)
+    frame = offers.frame(y=offers.rng.random(offers.n) < 0.85, last=last)
+    agent = learn(frame, "policy=monotone", "policy.decreasing=[0]", features=["last"]).agent
+    assert (np.diff(agent.recommend(np.linspace(50, 500, 20)[:, None])) <= 1e-4).all()

@@ -10,6 +10,7 @@ from torchpricing.agent import Agent
 from torchpricing.evaluation.old_prices import OldPrices, Trend
 from torchpricing.evaluation.sample import Sample
 from torchpricing.policies import NetworkPolicy
+from torchpricing.policies.monotone import Shaped
 from torchpricing.problem import Array
 
 _PERSONAL = 0.5  # the share of the price's variance that the customer must account for
@@ -18,11 +19,12 @@ _ROWS = 50_000
 
 
 def can_hold(agent: Agent, sample: Sample, rules: list[OldPrices]) -> bool:
-    """Not under a user's guardrails on prices or features, which the corridor knows nothing of."""
+    """Not under a user's guardrails, or a monotone policy, which the corridor knows nothing of."""
     rails = agent.guardrails
     ruled = rails.needs_reference or any(rails.sources.values()) or rails.shaped or rails.target
     personal = all(rule.explained > _PERSONAL for rule in rules) and sample.price.min() > 0
-    return bool(personal and not ruled and isinstance(agent.policy, NetworkPolicy))
+    free = isinstance(agent.policy, NetworkPolicy) and not isinstance(agent.policy.network, Shaped)
+    return bool(personal and free and not ruled)
 
 
 def corridor(sample: Sample) -> Array:
