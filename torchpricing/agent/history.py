@@ -19,7 +19,7 @@ class History(Part):
     where all the rows did, about as firmly. Dropping old rows instead would lose the early exploration.
     """
 
-    saved = ("rng",)
+    saved = ("rng", "amended")
 
     def __init__(self, capacity: int = 32768) -> None:
         self.capacity = whole_number("capacity", capacity, 256)
@@ -28,6 +28,7 @@ class History(Part):
         super().bind(problem)
         self.columns, self.rng = Columns(problem), problem.rng("history")
         self._table, self.size = np.empty((0, self.columns.width)), 0
+        self.amended = False  # whether responses have been corrected since the last refit
 
     def state(self) -> dict[str, Any]:
         return super().state() | {"table": torch.from_numpy(self._table[: self.size].copy())}
@@ -54,6 +55,7 @@ class History(Part):
         times = offers[:, columns.time]
         rows = np.flatnonzero(np.isin(table[:, columns.time], times) & (table[:, columns.real] > 0))
         table[rows, columns.y] = offers[times.searchsorted(table[rows, columns.time]), columns.y]
+        self.amended |= bool(len(rows))
 
     def offers(self, start: int = 0) -> Offers:
         """The rows from `start` on, oldest first."""

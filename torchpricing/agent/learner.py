@@ -84,8 +84,9 @@ class Learner(Part):
         """The n rows of a log have joined the history; learn from all of it, to convergence."""
         self.seen += n
         with torch.inference_mode(False), torch.enable_grad():
-            self._refit(thorough=True)
+            fitted = self._refit(thorough=True)
             self._follow(thorough=True)
+            self._close_block(fitted)
         self._plan()
 
     def retrain(self) -> None:
@@ -96,16 +97,18 @@ class Learner(Part):
 
     def _learn(self) -> None:
         history = self.history
-        surprised = self.model.surprised(history.offers(self.watched))
         full = history.size >= history.capacity
-        refit = surprised or (
-            self.seen >= self.refit_due and (full or not self._settled or not self.refit_growth)
-        )
+        refit = self.model.surprised(history.offers(self.watched)) or self._refit_is_due(full)
         if refit or full or self.seen >= self.step_due:
-            if refit or not self._cheap_step():
-                self._refit(thorough=False)
+            fitted = (not refit and self._cheap_step()) or self._refit(thorough=False)
             self._follow(thorough=False)
+            self._close_block(fitted)
         self._plan()
+
+    def _refit_is_due(self, full: bool) -> bool:
+        if full:  # cheap steps have not seen corrected responses, and a summary would lose them
+            return self.seen >= self.refit_due or self.history.amended
+        return self.seen >= self.refit_due and not (self._settled and self.refit_growth)
 
     def _cheap_step(self) -> bool:
         try:
@@ -113,7 +116,7 @@ class Learner(Part):
         except FitError:
             return False
 
-    def _refit(self, thorough: bool) -> None:
+    def _refit(self, thorough: bool) -> bool:
         history, model = self.history, self.model
         good, changed_at = model.state(), model.changed_at
         try:
@@ -121,36 +124,45 @@ class Learner(Part):
         except (FitError, torch.linalg.LinAlgError, np.linalg.LinAlgError) as error:
             model.restore(good)
             self.latest["failed_fits"] = self.latest.get("failed_fits", 0) + 1
+            self.refit_due = self._after(self.step_growth)
             logger.warning("A fit on %d offers failed (%s); keeping the last good θ.", self.seen, error)
+            return False
         if model.changed_at != changed_at:
             offers = history.offers()
-            self.origin = max(
-                0, self.seen - round(float(offers.weight[offers.time >= model.changed_at].sum()))
-            )
-        self.refit_due = self._after(self.refit_growth * (2.5 if self._settled else 1))
+            since = float(offers.weight[offers.time >= model.changed_at].sum())
+            self.origin = max(0, self.seen - round(since))
+        self.refit_due, history.amended = self._after(self._slack * self.refit_growth), False
         self.latest["loss"] = model.mean_loss
+        return True
 
     def _follow(self, thorough: bool) -> None:
-        """Bring the policy and the kernel up to the model, and make room in the history."""
+        """Bring the policy and the kernel up to the model."""
         t = max(1, self.age)
         rate = self.lr_schedule(t)
         self.latest |= {"learning_rate": rate} | self.policy.improve(self.history.sample, rate, thorough)
         self.kernel.adapt(self.objective, self.policy, self.history.sample, t, min(1.0, self.schedule(t)))
-        if self.history.size >= self.history.capacity:
+
+    def _close_block(self, fitted: bool) -> None:
+        """Make room in a full history. A summary rests on the fit, so after a failed one it is put off."""
+        history = self.history
+        if history.size >= history.capacity and (fitted or self.stepped >= 4 * history.capacity):
             with torch.no_grad():
-                self.history.compact(self.model.summarise)
-        self.stepped, self.step_due = (
-            self.history.size,
-            self._after(self.step_growth * (2.5 if self._settled else 1)),
-        )
+                history.compact(self.model.summarise)
+        self.stepped, self.step_due = history.size, self._after(self._slack * self.step_growth)
         if self.model.memory < math.inf:
             self.step_due = min(self.step_due, self.seen + max(100, round(self.model.memory / 4)))
 
     def _plan(self) -> None:
+        """Set the count of offers at which there is next something to do."""
         self.watched = self.history.size
         watch_due = max(self._after(self.watch_growth), self.seen + 7 * self.least_block)
-        full = self.seen + self.history.capacity - self.history.size
-        self.due = min(self.step_due, watch_due, full, self.refit_due if self.refit_due > self.seen else full)
+        full_due = self.seen + self.history.capacity - self.history.size
+        ahead = [due for due in (self.refit_due, full_due) if due > self.seen]
+        self.due = min(self.step_due, watch_due, *ahead)
+
+    @property
+    def _slack(self) -> float:
+        return 2.5 if self._settled else 1.0
 
     def _after(self, growth: float) -> int:
         return self.seen + max(self.least_block, math.ceil(growth * self.age))

@@ -80,8 +80,8 @@ class DemandModel(Part, nn.Module, ABC):
             self.dispersion = max(self.family.least_dispersion, estimate) or self.dispersion
 
     def update(self, offers: Offers) -> bool:
-        """A cheap step on the `offers` since the last step. Returns False if they call for a refit."""
-        return True
+        """A cheap step on the `offers` since the last step. False asks for a refit instead."""
+        return False
 
     def surprised(self, offers: Offers) -> bool:
         """Look at the newest `offers` before learning from them: has demand changed?"""

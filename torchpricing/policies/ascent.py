@@ -94,7 +94,7 @@ class Ascent(Part):
     def _step(
         self, policy: "NetworkPolicy", offers: Offers, rate: float, calm: float, thorough: bool
     ) -> tuple[float, float, float]:
-        """Returns how far prices moved in the policy units, the share left to gain, and ‖∇_a r̄‖."""
+        """How far prices moved in the policy's unit, the share left to gain, and ‖∇_a r̄‖."""
         x, cost, importance = self._with_other_costs(offers)
         inputs = policy.inputs(x, cost)
         output, seen = self.heads.run(inputs)
@@ -158,14 +158,9 @@ class Ascent(Part):
         wanted = wanted.clamp(offers.low - margin, offers.high + margin)
         # The floor gives a sensible price even to customers who are too unlikely to buy to matter.
         weight = torch.maximum(curvature, 0.03 * curvature.mean(0))
-        return (
-            torch.where(
-                out, torch.where((beyond - price).abs() > (wanted - price).abs(), beyond, wanted), wanted
-            ),
-            torch.where(out, weight / 20, weight),
-            reward.nan_to_num(0.0, 0.0, 0.0),
-            gradient.masked_fill(out, 0.0),
-        )
+        wanted = torch.where(out & ((beyond - price).abs() > (wanted - price).abs()), beyond, wanted)
+        weight = torch.where(out, weight / 20, weight)
+        return wanted, weight, reward.nan_to_num(0.0, 0.0, 0.0), gradient.masked_fill(out, 0.0)
 
     def _newton(self, output: Tensor, seen: Tensor, goal: Tensor, weight: Tensor) -> Tensor:
         """Move the last layer towards `goal` [B, K]; returns the new output."""
