@@ -1,6 +1,8 @@
 """L-BFGS, in coordinates where the loss is nearly round."""
 
+import math
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 
 import torch
 from torch import Tensor, nn
@@ -53,15 +55,17 @@ def minimise(
         position.grad = gradient @ unwhiten / stretch**2
         if float(value) <= least:
             best, least = theta, float(value)
-        return float(value) / stretch**2
+        return _defined(float(value)) / stretch**2
 
-    torch.optim.LBFGS(
+    optimiser = torch.optim.LBFGS(
         [position],
         max_iter=iterations,
         tolerance_grad=tolerance / stretch,
         tolerance_change=(0.01 * tolerance / stretch) ** 2,
         line_search_fn="strong_wolfe",
-    ).step(evaluate)
+    )
+    with suppress(FitError):  # the best θ so far still stands, if there is one
+        optimiser.step(evaluate)
     if not abs(least) < float("inf") or not best.isfinite().all():
         raise FitError("the loss is not finite")
     return best, least
@@ -79,11 +83,11 @@ def minimise_module(loss: Callable[[], Tensor], parameters: Iterable[nn.Paramete
         line_search_fn="strong_wolfe",
     )
 
-    def evaluate() -> Tensor:
+    def evaluate() -> float:
         optimiser.zero_grad()
         value = loss()
         value.backward()
-        return value.detach()
+        return _defined(float(value.detach()))
 
     optimiser.step(evaluate)
     optimiser.zero_grad()
@@ -92,3 +96,10 @@ def minimise_module(loss: Callable[[], Tensor], parameters: Iterable[nn.Paramete
     if not value.isfinite() or not all(p.isfinite().all() for p in parameters):
         raise FitError("the loss is not finite")
     return float(value)
+
+
+def _defined(value: float) -> float:
+    """torch's line search cannot order a NaN, and may then fail with an IndexError."""
+    if math.isnan(value):
+        raise FitError("the loss is not finite")
+    return value
