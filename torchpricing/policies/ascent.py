@@ -12,6 +12,7 @@ from torchpricing.part import Part
 from torchpricing.policies.heads import Heads
 from torchpricing.policies.seeding import seeded
 from torchpricing.problem import Problem, number, whole_number
+from torchpricing.search import best_prices
 
 if TYPE_CHECKING:
     from torchpricing.policies.network_policy import NetworkPolicy
@@ -150,7 +151,10 @@ class Ascent(Part):
         gradient, curvature = gradient.nan_to_num(0.0, 0.0, 0.0), curvature.nan_to_num(0.0, 0.0, 0.0)
         # Where the reward is flat or convex, the step is as long as is trusted.
         curvature = torch.maximum(curvature, gradient.abs() / radius).clamp(min=1e-300)
-        wanted = price + min(rate, 1.0) * gradient / curvature
+        step = gradient / curvature
+        if (shorter := _step_by_a_cliff(policy, offers, cost, price, reward, step, radius)) is not None:
+            step, curvature = shorter, (reward.abs().mean() + 1e-100) / radius.square()
+        wanted = price + min(rate, 1.0) * step
         # Past the edge and pushed outwards, a price is as good as it gets: it is only kept from straying.
         out = ((unclamped >= offers.high) & (gradient >= 0)) | ((unclamped <= offers.low) & (gradient <= 0))
         beyond = unclamped.clamp(offers.low - radius, offers.high + radius)
@@ -199,6 +203,32 @@ class Ascent(Part):
         finally:
             self._adam.zero_grad()
             network.eval()
+
+
+@torch.no_grad()
+def _step_by_a_cliff(
+    policy: "NetworkPolicy",
+    offers: Offers,
+    cost: Tensor,
+    price: Tensor,
+    reward: Tensor,
+    step: Tensor,
+    radius: Tensor,
+) -> Tensor | None:
+    """A searched step [B, K] within `radius`, if Newton's `step` takes many customers over a cliff.
+
+    Where sales have next to no noise, demand falls from all to nothing at one price. Below it the curvature
+    gives no warning, and above it the gradient underflows.
+    """
+    if not ((step.abs() > 0.05 * radius).any(1) | (reward == 0)).double().mean() > 0.3:
+        return None
+    curve = policy.objective.curve(offers.x, cost)
+    after = curve((price + step).clamp(offers.low, offers.high))
+    if not ((after.abs() <= 0.05 * reward) & (price > cost).any(1)).double().mean() > 0.1:
+        return None
+    low, high = ((price + side * radius).clamp(offers.low, offers.high) for side in (-1, 1))
+    # A little short of the top, as the network's own error would put half of the customers over it.
+    return best_prices(curve, low, high) - 0.02 * radius - price
 
 
 def _copied(moments: dict[int, Any]) -> dict[int, Any]:
