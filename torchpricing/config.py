@@ -27,6 +27,7 @@ CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.par
 
 _LOCK = threading.Lock()  # Hydra's parser and plugin registry are shared by all threads
 _PARTS = ("reward", "exploration", "schedule", "lr_schedule", "learner", "ledger", "guardrails")
+_FAMILIES = ("bernoulli", "poisson", "gaussian", "gamma", "multinomial")
 
 
 def compose(overrides: Iterable[str] = ()) -> DictConfig:
@@ -120,10 +121,16 @@ def attach_schema(agent: Agent, schema: "Schema | Mapping[str, Any]") -> None:
 
 
 def _settle_family(node: dict[str, Any], family: str, outside_option: bool) -> None:
-    """Replace `auto`, also in a family that wraps another."""
-    if node.get("family") == "auto":
-        node["family"] = {"_target_": f"{models.__name__}.{family.capitalize()}"}
-        if family == "multinomial":
+    """Replace `auto` or a family's name by its node, also in a family that wraps another."""
+    if isinstance(name := node.get("family"), str):
+        name = family if name == "auto" else name.lower()
+        if name not in _FAMILIES:
+            raise ValueError(
+                f"model.family={name} is unknown; choose from {', '.join(_FAMILIES)}, or give your own as "
+                "model=custom model.family._target_=my_module.MyFamily"
+            )
+        node["family"] = {"_target_": f"{models.__name__}.{name.capitalize()}"}
+        if name == "multinomial":
             node["family"]["outside_option"] = "auto"
     if node.get("outside_option") == "auto":
         node["outside_option"] = outside_option
