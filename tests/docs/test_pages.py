@@ -17,6 +17,7 @@ from types import ModuleType
 from urllib.parse import unquote
 
 import pytest
+from omegaconf import OmegaConf
 
 from torchpricing.cli import main
 from torchpricing.config import CONFIG_DIR, compose
@@ -128,3 +129,14 @@ def test_the_configuration_page_names_every_group_option_and_top_level_key():
     assert {*compose(), *(path.stem for path in options)} - {"default"} <= named
     markets = prose(ROOT / "docs/simulation.md")
     assert [path.stem for path in CONFIG_DIR.glob("market/*.yaml") if f"{path.stem}`" not in markets] == []
+
+
+def test_the_configuration_page_gives_the_true_defaults():
+    cfg, text = compose(), prose(ROOT / "docs/configuration.md")
+    stated = {
+        group + key: float(value.replace(",", ""))
+        for group, rows in re.findall(r"^\| `(\w+\.)` key .*\n((?:\|.*\n)+)", text, re.MULTILINE)
+        for key, value in re.findall(r"^\| `([\w.]+)` \| ([\d.,]+) \|", rows, re.MULTILINE)
+    }
+    assert len(stated) > 10
+    assert stated == {key: OmegaConf.select(cfg, key) for key in stated}
