@@ -120,8 +120,12 @@ class Thompson(_GLMPeer):
         self.seen += len(y)
         if self.seen >= 1.2 * self.fitted:
             self.refit()
+            return
+        step = self._newton_step(ids, y, self.precision, 0.0)
+        if self.hints.family == "poisson" and np.abs(ids @ step).max() > 2:
+            self.refit()  # one long step on an exponential can diverge
         else:
-            self.theta = self.theta + self._newton_step(ids, y, self.precision, 0.0)
+            self.theta = self.theta + step
 
     def refit(self) -> None:
         """Move θ to the posterior's mode."""

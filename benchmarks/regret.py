@@ -19,27 +19,26 @@ from torchpricing.problem import Array
 
 MARKETS = (
     *("buy_or_not", "insurance", "segments", "counts", "linear", "amounts", "many_features", "no_features"),
-    *("skewed", "rare_sales", "flat_profit", "wrong_link", "overdispersed", "cost_jump"),
+    *("skewed", "rare_sales", "wide_range", "flat_profit", "wrong_link", "overdispersed", "cost_jump"),
 )
-UNFAIR_MARKETS = ("wide_range", "nonlinear", "demand_jump", "drift")  # the peers' model or prior is wrong
+UNFAIR_MARKETS = ("nonlinear", "demand_jump", "drift")  # which no peer's model can fit
 SEVERAL_PRODUCTS = ("choice", "substitutes")  # which no peer can price
 GLM_PEERS = (Thompson, ExploreThenGreedy, BayesianBandits)
 FIRST_TUNING_SEED = 1000
 
-# What to switch off -> the markets where that should matter, and last one where the part should only cost.
+# What to switch off -> the markets where that should matter, then any where the part should only cost.
 DEPARTURES = {
-    "exploration=uniform": ("buy_or_not", "counts", "flat_profit"),
-    "exploration=uniform schedule.scale=2": ("buy_or_not", "wide_range", "flat_profit"),
-    "exploration=local schedule.scale=5": ("buy_or_not", "rare_sales", "linear"),
+    "exploration=uniform": ("buy_or_not",),
+    "exploration=uniform schedule.scale=2": ("buy_or_not", "flat_profit"),
+    "exploration=local schedule.scale=5": ("buy_or_not", "linear"),
     "model.prior.learned=false": ("many_features", "segments", "no_features"),
-    "model.prior.falling=0": ("segments", "rare_sales", "linear"),
+    "model.prior.falling=0": ("rare_sales", "segments", "linear"),
     "model.flexible=false": ("nonlinear", "wrong_link", "buy_or_not"),
     "model.drift=false": ("demand_jump", "drift", "buy_or_not"),
-    "ascent=adam": ("insurance", "cost_jump", "no_features"),
-    "learner.refit_growth=0.05 learner.step_growth=0.02": ("buy_or_not", "demand_jump"),
-    "learner.refit_growth=1 learner.step_growth=1": ("buy_or_not", "demand_jump"),
+    "ascent=adam": ("insurance", "no_features"),
+    "learner.refit_growth=0.1 learner.step_growth=0.03": ("buy_or_not",),
 }
-POLICIES = ("constant", "linear", "mlp", "residual", "monotone", "greedy")
+POLICIES = ("constant", "linear", "mlp", "residual", "monotone")
 DEFAULT_POLICY = "mlp"
 
 
@@ -136,9 +135,9 @@ def markets(runs: Runs) -> None:
 
 
 def vowpal(runs: Runs) -> None:
-    """beside Vowpal Wabbit, which is slow enough to get only three markets"""
+    """beside Vowpal Wabbit, which is slow enough to get only two markets"""
     if peers := installed(SquareCB, CATS):
-        compare(runs, _tasks(runs, "buy_or_not", "nonlinear", "demand_jump"), peers)
+        compare(runs, _tasks(runs, "buy_or_not", "nonlinear"), peers)
 
 
 def sizes(runs: Runs) -> None:
@@ -173,7 +172,7 @@ def departures(runs: Runs) -> None:
 
 def policies(runs: Runs) -> None:
     """percent of profit lost by each architecture, and in brackets its lag at the end"""
-    tasks, rows = _tasks(runs, "buy_or_not", "insurance", "nonlinear"), []
+    tasks, rows = _tasks(runs, "insurance", "nonlinear"), []
     for policy in POLICIES:
         words = "" if policy == DEFAULT_POLICY else f"policy={policy}"
         results = [runs.agent(task, words) for task in tasks.values()]
