@@ -7,7 +7,7 @@ import torch
 from statsmodels.discrete.conditional_models import ConditionalLogit
 
 from tests.core.helpers import build, random_offers, said, serve, share_lost
-from torchpricing import Agent
+from torchpricing import Agent, make_agent
 from torchpricing.models import GLM, Bernoulli, Gaussian, Multinomial, NeuralMap
 from torchpricing.policies import Linear
 
@@ -180,3 +180,15 @@ def test_demand_that_depends_on_a_cost_that_is_no_feature_is_warned_of(caplog, e
         y = rng.logistic(size=n) < 4 + effect * (cost - 4) - 0.4 * price
         agent.fit((cost if as_feature else rng.normal(size=n))[:, None], price, y, cost=cost)
     assert len(said(caplog, "Give the cost as a feature")) == warned
+
+
+def test_late_corrections_reach_theta_before_their_rows_are_summarised():
+    agent = make_agent(0, (1, 2), ["learner.capacity=256", "model.drift=false", "learner.refit_growth=50"])
+    agent.set_expiry(quotes=0)
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        quote = agent.quote(np.empty((20, 0)))
+        agent.expire()  # all 20 count as no sale, until the sales come in
+        sold = quote.id[rng.random(20) < 0.6]
+        agent.observe(sold, np.ones(len(sold)))
+    assert agent.demand(np.empty((1, 0)), np.median(agent.decision_log()["price"]))[0] > 0.4

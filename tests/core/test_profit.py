@@ -63,3 +63,23 @@ def test_demand_that_stands_still_raises_no_alarm(words, caplog):
     assert not caplog.records
     assert agent.model.changed_at == 0
     assert share_lost(agent, market) < 0.02
+
+
+def test_a_few_huge_orders_are_not_taken_for_a_jump(caplog):
+    for seed in range(3):
+        serve(*build("market=overdispersed market.overdispersion=1.3", seed), 60, size=100)
+    assert not said(caplog, "Demand")
+
+
+def test_a_jump_in_overdispersed_counts_is_still_found(caplog):
+    agent, market = build("market=overdispersed market.change_start=3000 market.sensitivity_factor=1.6")
+    serve(agent, market, 45, size=100)
+    assert agent.model.changed_at == pytest.approx(3000, abs=200)
+
+
+def test_the_residual_network_keeps_up_with_a_nonlinear_model():
+    agent, market = build("market=nonlinear policy=residual")
+    serve(agent, market, 80, size=100)
+    people = market.sample_customers(500)
+    earned = agent.expected_reward(people.x, agent.recommend(people.x, people.cost), people.cost).mean()
+    assert agent.lag(people.x, people.cost) < 0.01 * earned

@@ -86,3 +86,8 @@ def test_a_monotone_policy_is_not_put_in_a_corridor_that_could_undo_its_order(sh
     frame = offers.frame(y=offers.rng.random(offers.n) < 0.85, last=last)
     agent = learn(frame, "policy=monotone", "policy.decreasing=[0]", features=["last"]).agent
     assert (np.diff(agent.recommend(np.linspace(50, 500, 20)[:, None])) <= 1e-4).all()
+
+
+def test_a_family_given_by_name_decides_how_the_response_is_read(shop, learn):
+    frame = shop(300, family="poisson").frame()
+    assert learn(frame, "model.family=gaussian").agent.schema["outcome"]["family"] == "gaussian"

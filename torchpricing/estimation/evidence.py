@@ -62,6 +62,12 @@ class Residuals:
         overlap = (whitened @ self._design).double()
         information = (whitened @ whitened.mT).double() - overlap @ overlap.mT
         score = (columns.flatten(2) @ self.score.flatten().float()).double() - overlap @ self._left
+        if self.fit.family.least_dispersion is not None:
+            # One dispersion seldom fits all rows, and amounts have heavy tails. So a block is judged by
+            # the scatter of its own rows where that is larger, or a few big orders would pass for a jump.
+            scatter = (columns * self.score.float()).sum(3).square().sum((1, 2))
+            excess = (scatter / whitened.square().sum((1, 2))).nan_to_num(1.0).clamp(min=1).double()
+            score, information = score / excess[:, None], information / excess[:, None, None]
         return score.nan_to_num(0.0, 0.0, 0.0), information.nan_to_num(0.0, 0.0, 0.0)
 
     def log_bayes_factors(self, columns: Tensor, deviations: Sequence[float]) -> Tensor:

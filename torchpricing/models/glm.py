@@ -123,9 +123,10 @@ class GLM(DemandModel):
             return False
         w = self(offers.x, offers.price)
         variance = self.family.curvature(w) * (self.scale**2 / self.dispersion)
-        return self.drift.watch(
-            offers.time, self.family.score(w, offers.y) * (self.scale / self.dispersion), variance
-        )
+        score = self.family.score(w, offers.y) * (self.scale / self.dispersion)
+        if self.family.least_dispersion is not None:  # one huge order is no jump
+            variance = torch.maximum(variance, score.square())
+        return self.drift.watch(offers.time, score, variance)
 
     @property
     def changed_at(self) -> float:

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import linear, silu
+from torch.nn.functional import linear
 
 from torchpricing.problem import whole_number
 
@@ -71,6 +71,8 @@ class Residual(nn.Module):
     def __init__(self, n_inputs: int, n_outputs: int, width: int = 32, depth: int = 2) -> None:
         super().__init__()
         self.stem = nn.Linear(n_inputs, whole_number("width", width, 1))
+        nn.init.normal_(self.stem.weight, std=2 / n_inputs**0.5)
+        nn.init.uniform_(self.stem.bias, -3, 3)
         self.blocks = nn.ModuleList(
             nn.Sequential(nn.Linear(width, width), nn.SiLU(), _zeroed(width, width))
             for _ in range(whole_number("depth", depth, 1))
@@ -80,5 +82,5 @@ class Residual(nn.Module):
     def forward(self, inputs: Tensor) -> Tensor:
         units = self.stem(inputs)
         for block in self.blocks:
-            units = units + block(units)
-        return self.head(torch.cat([inputs, silu(units)], 1))
+            units = units + block(units) / units.shape[1]  # or a block's many weights would outrun the rest
+        return self.head(torch.cat([inputs, units.sigmoid()], 1))

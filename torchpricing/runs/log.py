@@ -156,7 +156,9 @@ def _spec(cfg: DictConfig, keys: dict[str, Any]) -> LogSpec:
 
 def _chosen_family(cfg: DictConfig) -> str | None:
     """The built-in family that the user asked for, if any."""
-    name = str(OmegaConf.select(cfg, "model.family._target_", default="")).rpartition(".")[2].lower()
+    family = OmegaConf.select(cfg, "model.family", default="")
+    target = family.get("_target_", "") if isinstance(family, DictConfig) else family
+    name = str(target).rpartition(".")[2].lower()
     return name if name in FAMILIES else None
 
 
