@@ -159,7 +159,7 @@ def _contrast(runs: Runs, changes: dict[str, Sequence[str]]) -> None:
             cells = [f"{default.lost.mean():.2f}", f"{changed.lost.mean():.2f}"]
             cells += [
                 cell(changed.lost - default.lost),
-                f"{changed.seconds.sum() / default.seconds.sum():.1f}",
+                f"{np.median(changed.seconds / default.seconds):.1f}",
             ]
             rows.append(["" if index else f"`{words}`", name, *cells])
     print_table(["Override", "Market", "Default", "With it", "Difference", "Time ratio"], rows)
