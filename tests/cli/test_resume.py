@@ -47,12 +47,13 @@ def test_a_stopped_a_killed_and_a_lengthened_run_all_end_as_the_unbroken_one(cli
     assert cli("train", *SETTINGS, "hydra.run.dir=unbroken").status == 0
     unbroken = outcome("unbroken")
 
+    handler = signal.getsignal(signal.SIGINT)
     after(120, lambda: os.kill(os.getpid(), signal.SIGINT))
     stopped = cli("train", *SETTINGS, "hydra.run.dir=stopped")
     assert stopped.status == 130
     assert "after 130 customers. Carry on with: resume=stopped" in stopped.err
     assert not Path("stopped/summary.json").exists()
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is handler
 
     # A killed run leaves an agent.pt that is older than its last events.
     shutil.copy("stopped/agent.pt", "early.pt")

@@ -182,15 +182,18 @@ def test_any_weights_give_a_monotone_network(k):
     generator = torch.Generator().manual_seed(0)
     with torch.random.fork_rng():
         network = Shaped(4 + k, k, partial(Monotone, increasing=[0]), hidden=[1], decreasing=[2])
-    for parameter in network.parameters():
-        parameter.data.normal_(generator=generator)
     inputs = (2 * torch.randn(500, 4 + k, generator=generator)).requires_grad_()
     for product in range(k):
-        (slope,) = torch.autograd.grad(network(inputs)[:, product].sum(), inputs)
-        assert (slope[:, [0, 4 + product]] > 0).all()
-        assert (slope[:, 1] == 0).all()
-        assert (slope[:, 2] < 0).all()
-        assert slope[:, 3].min() < 0 < slope[:, 3].max()
+        turns = []
+        for _ in range(8):
+            for parameter in network.parameters():
+                parameter.data.normal_(generator=generator)
+            (slope,) = torch.autograd.grad(network(inputs)[:, product].sum(), inputs)
+            assert (slope[:, [0, 4 + product]] > 0).all()
+            assert (slope[:, 1] == 0).all()
+            assert (slope[:, 2] < 0).all()
+            turns.append(slope[:, 3].min() < 0 < slope[:, 3].max())
+        assert any(turns)  # a feature with no rule may move the price both ways
 
 
 def test_rules_on_features_cost_no_more_than_they_must():
