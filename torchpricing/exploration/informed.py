@@ -22,7 +22,7 @@ _OPENING_EDGES = np.array([0.0, 0.03, 0.12, 0.3, 0.6, 1.0])
 _OPENING_WEIGHTS = np.array([0.06, 0.12, 0.34, 0.34, 0.14])
 _CUSTOMERS = 256
 _SPREAD = 0.12  # the tests that are needed are spread over this much growth in the customers
-_RAMP = 30  # at first, no more than this many customers are expected for each that has come
+_RAMP = 10  # at first, no more than this many customers are expected for each that has come
 
 
 class Informed(Kernel):
@@ -32,9 +32,9 @@ class Informed(Kernel):
     price answers to θ. A test price shrinks Σ and costs some reward now. The test bands get the weight at
     which the two balance, on the side where information is cheaper, and none once it no longer pays.
 
-    Information is worth most early, so it is bought as if `horizon` customers will come, or as many again
-    as have come if that is more. The first `opening` prices are spread over the range above cost. A model
-    that has no covariance gets test prices whenever the coin says explore.
+    Information is worth most early, so it is bought as if ten more customers will come for each that has,
+    up to `horizon`, and never fewer than have come. The first `opening` prices are spread over the range
+    above cost. A model that has no covariance gets test prices whenever the coin says explore.
     """
 
     saved = ("weights", "testing", "stride", "edges", "rest")
