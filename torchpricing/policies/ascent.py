@@ -96,7 +96,8 @@ class Ascent(Part):
         self, policy: "NetworkPolicy", offers: Offers, rate: float, calm: float, thorough: bool
     ) -> tuple[float, float, float]:
         """How far prices moved in the policy's unit, the share left to gain, and ‖∇_a r̄‖."""
-        x, cost, importance = self._with_other_costs(offers)
+        # A thorough climb has the steps to serve other costs well without lagging at the real ones.
+        x, cost, importance = self._with_other_costs(offers, 0.3 if thorough else 0.05)
         inputs = policy.inputs(x, cost)
         output, seen = self.heads.run(inputs)
         unclamped = torch.addcmul(policy.centre, output, policy.unit)
@@ -126,13 +127,13 @@ class Ascent(Part):
         moved = float((weight * (output - start).square()).sum().sqrt())
         return moved, left, float(gradient.square().sum(1).mean().sqrt())
 
-    def _with_other_costs(self, offers: Offers) -> tuple[Tensor, Tensor, Tensor]:
-        """x, cost and each row's importance [B, 1]. The made-up costs count for little beside the real."""
+    def _with_other_costs(self, offers: Offers, worth: float) -> tuple[Tensor, Tensor, Tensor]:
+        """x, cost and each row's importance [B, 1]. A made-up cost is `worth` that much of a real one."""
         n, cost = int(self.other_costs * len(offers)), offers.cost.clone()
         reach = torch.minimum(1.2 * torch.maximum(offers.price[:n], cost[:n]), offers.high[:n])
         cost[:n] = reach * self.problem.tensor(self.rng.random((n, cost.shape[1])))
         importance = cost.new_ones(len(cost), 1)
-        importance[:n] = 0.05
+        importance[:n] = worth
         return offers.x, cost, importance
 
     def _targets(
