@@ -85,7 +85,9 @@ class Ascent(Part):
         size = self.batch_size * (4 if thorough else 1)
         for done in range(_THOROUGH_ROUNDS if thorough else 3):
             calm = min(1.0, 2.05 - 2 * done / _THOROUGH_ROUNDS)
-            moved, left, norm = self._step(policy, sample(size), learning_rate, calm, thorough)
+            # By a third step, prices may be leaping to and fro across the peak; half a step ends that.
+            rate = learning_rate / 2 if done == 2 and not thorough else learning_rate
+            moved, left, norm = self._step(policy, sample(size), rate, calm, thorough)
             if thorough and moved < 0.01 and done >= 3 and (left < self.tolerance / 10 or not self._body):
                 break
             if not thorough and moved < 0.25:
