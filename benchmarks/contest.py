@@ -15,9 +15,9 @@ from threadpoolctl import threadpool_limits
 
 from torchpricing import Agent
 from torchpricing.config import build_agent, compose
+from torchpricing.core import Array
 from torchpricing.evaluation.regret import Seller, percent
 from torchpricing.markets import Market
-from torchpricing.problem import Array
 from torchpricing.runs.simulation import build_market
 
 AGENT = "torchpricing"

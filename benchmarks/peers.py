@@ -11,8 +11,8 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs, dtrtrs
 from scipy.special import expit, wrightomega
 
+from torchpricing.core import Array
 from torchpricing.markets import Market
-from torchpricing.problem import Array
 
 Setting = dict[str, float]
 

@@ -15,7 +15,7 @@ from contest import AGENT, Contest, Stopwatch, agent_for, one_quiet_thread
 from peers import CATS, BayesianBandits, ExploreThenGreedy, Peer, Setting, SquareCB, Thompson, installed
 from study_runs import mean_and_error, print_table
 
-from torchpricing.problem import Array
+from torchpricing.core import Array
 
 MARKETS = (
     *("buy_or_not", "insurance", "segments", "counts", "linear", "amounts", "many_features", "no_features"),

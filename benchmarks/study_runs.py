@@ -12,9 +12,9 @@ from omegaconf import DictConfig
 
 from torchpricing import Agent
 from torchpricing.config import build_agent, compose
+from torchpricing.core import Array
 from torchpricing.evaluation import RegretCurve, simulate
 from torchpricing.markets import Market
-from torchpricing.problem import Array
 from torchpricing.runs.simulation import build_market
 from torchpricing.runs.theory import with_theorem_scale
 

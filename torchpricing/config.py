@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.utils import create_config_search_path
@@ -16,10 +16,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torchpricing import models
 from torchpricing.agent import Agent
+from torchpricing.io.frames import attach_schema as attach_schema
 from torchpricing.policies import NetworkPolicy, Policy
-
-if TYPE_CHECKING:
-    from torchpricing.data import Schema
 
 _PACKAGE = Path(__file__).resolve().parent
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
@@ -101,23 +99,6 @@ def build_agent(
         device=cfg.device,
         **{name: _build(name, resolved[name]) for name in _PARTS if name in resolved},
     )
-
-
-def attach_schema(agent: Agent, schema: "Schema | Mapping[str, Any]") -> None:
-    """Give the agent its columns: they are saved with it, and it reads frames as its log was read."""
-    # Imported here, so that an agent that works on arrays does not load polars.
-    from torchpricing.data import Schema
-    from torchpricing.encoder import Encoder
-
-    schema = schema if isinstance(schema, Schema) else Schema.from_dict(schema)
-    if len(schema.feature_names) != agent.problem.n_features:
-        raise ValueError(
-            f"the schema makes {len(schema.feature_names)} columns, but the agent has "
-            f"{agent.problem.n_features} features"
-        )
-    agent.name_features(schema.feature_names)
-    agent.schema, agent.encoder = schema.to_dict(), Encoder(schema)
-    agent.product_names = list(schema.products) or None
 
 
 def _settle_family(node: dict[str, Any], family: str, outside_option: bool) -> None:

@@ -3,8 +3,10 @@
 import math
 from abc import ABC, abstractmethod
 
-from torchpricing.part import Part
-from torchpricing.problem import number
+from torchpricing.core import Part, number
+from torchpricing.core.lazy import lazy_names
+
+__getattr__ = lazy_names(__name__, {"RootLog": "paper:RootLog"})
 
 
 class Schedule(Part, ABC):
@@ -38,24 +40,6 @@ class Power(Schedule):
 
     def __call__(self, t: float) -> float:
         return min(self.ceiling, max(self.floor, self.scale * t**-self.power))
-
-
-class RootLog(Schedule):
-    """Theorem 2.4's ε: its sum over T trials is `scale` × √T ln(dT), or T for as long as that is less."""
-
-    def __init__(self, scale: float = 0.5) -> None:
-        if isinstance(scale, str) and scale == "theorem":
-            raise ValueError(
-                "scale=theorem needs a simulated market to measure 30 C_H / ρ_H on; elsewhere give the "
-                "number, which is torchpricing.theory.kernel_constants(agent, x).theorem_scale"
-            )
-        self.scale = number("scale", scale)
-
-    def __call__(self, t: float) -> float:
-        return min(1.0, self._total(t) - self._total(max(0.0, t - 1)))
-
-    def _total(self, t: float) -> float:
-        return min(t, self.scale * math.sqrt(t) * math.log(max(1.0, self.dimension * t)))
 
 
 class Transition(Schedule):

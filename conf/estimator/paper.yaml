@@ -1,6 +1,6 @@
 # The paper's (2.1) with the loss of Example 2.1, in place of the default GLM's estimator.
 # The keys of `model` that are not named here have no effect then.
-_target_: torchpricing.models.PaperGLM
+_target_: torchpricing.paper.PaperGLM
 family: ${model.family}
 feature_map: ${model.feature_map}
 interactions: ${model.interactions}

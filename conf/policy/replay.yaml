@@ -4,6 +4,6 @@ defaults:
   - override /estimator: paper
 
 policy:
-  _target_: torchpricing.policies.Replay
+  _target_: torchpricing.paper.Replay
   initial: null  # φ₀; null is the middle of the range
   smoothness: null  # L_a; η is the learning rate over it. null derives it from the model

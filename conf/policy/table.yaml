@@ -4,7 +4,7 @@ defaults:
   - override /estimator: paper
 
 policy:
-  _target_: torchpricing.policies.Table
+  _target_: torchpricing.paper.TabularPolicy
   initial: null  # φ₀; null is the middle of the range
   smoothness: null  # L_a; η is the learning rate over it. null derives it from the model
   capacity: 256  # segments

@@ -9,7 +9,7 @@ from playwright.sync_api import sync_playwright
 
 import torchpricing
 from torchpricing.config import compose
-from torchpricing.runs.recipe import Recipe
+from torchpricing.runs.run_config import Recipe
 from torchpricing.runs.simulation import run_simulation
 
 HOSTILE = "<img src=x onerror=console.error(1)>"

@@ -9,8 +9,7 @@ from scipy import stats
 
 from tests.core.helpers import build, random_offers
 from torchpricing import models
-from torchpricing.objective import Objective
-from torchpricing.rewards import CustomReward, Profit, Revenue, expected_reward
+from torchpricing.rewards import CustomReward, Objective, Profit, Revenue, expected_reward
 
 MARKETS = ["buy_or_not", "counts", "linear", "amounts", "choice", "substitutes"]
 

@@ -5,8 +5,8 @@ import pytest
 import torchpricing
 from torchpricing import Agent
 from torchpricing.data import LogSpec, read_log
-from torchpricing.evaluation.findings import Study, find_cautions
-from torchpricing.evaluation.probe import Probe
+from torchpricing.evaluation.offline.findings import Study, find_cautions
+from torchpricing.evaluation.offline.predictor import Probe
 from torchpricing.models import GLM, Bernoulli, Gamma, Gaussian, Poisson
 from torchpricing.policies import Linear
 

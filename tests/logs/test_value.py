@@ -5,9 +5,9 @@ import pytest
 import torch
 
 from torchpricing import Agent
-from torchpricing.evaluation.probe import Probe
-from torchpricing.evaluation.value import policy_value
-from torchpricing.evaluation.weights import importance_weights
+from torchpricing.evaluation.offline.predictor import Probe
+from torchpricing.evaluation.offline.value import policy_value
+from torchpricing.evaluation.offline.weights import importance_weights
 from torchpricing.models import Bernoulli, DemandModel
 from torchpricing.policies import Linear
 

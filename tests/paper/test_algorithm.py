@@ -9,7 +9,8 @@ from torchpricing import Agent, load, make_agent
 from torchpricing.agent import Learner
 from torchpricing.evaluation import simulate
 from torchpricing.models import PaperGLM
-from torchpricing.policies import Replay, Table, affine_steps
+from torchpricing.paper import affine_steps
+from torchpricing.policies import Replay, Table
 from torchpricing.schedules import RootLog
 
 SEGMENTS = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])

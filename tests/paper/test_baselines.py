@@ -8,10 +8,10 @@ from scipy import special, stats
 from torchpricing import Agent
 from torchpricing.baselines import ModelFreeLearner, NoDemand, Normal, Reinforce
 from torchpricing.config import compose
+from torchpricing.core import Problem
+from torchpricing.core.offers import Columns, Offers
 from torchpricing.evaluation import simulate
-from torchpricing.offers import Columns, Offers
-from torchpricing.problem import Problem
-from torchpricing.runs.recipe import Recipe
+from torchpricing.runs.run_config import Recipe
 from torchpricing.runs.simulation import run_simulation
 
 MODEL_FREE = ["experiment=reinforce", "experiment=reward_bandit"]

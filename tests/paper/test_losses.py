@@ -10,6 +10,7 @@ import torch
 from scipy import optimize, special
 
 from torchpricing import Agent, load
+from torchpricing.core import Problem
 from torchpricing.models import (
     GLM,
     Bernoulli,
@@ -23,7 +24,6 @@ from torchpricing.models import (
     Poisson,
 )
 from torchpricing.policies import Table
-from torchpricing.problem import Problem
 
 
 class OutOfFive(ExponentialFamily):

@@ -14,7 +14,7 @@ from torchpricing.evaluation import simulate
 from torchpricing.exploration import Uniform
 from torchpricing.models import Gaussian, PaperGLM
 from torchpricing.policies import Table
-from torchpricing.runs.recipe import Recipe
+from torchpricing.runs.run_config import Recipe
 from torchpricing.runs.simulation import run_simulation
 
 PLAIN = "experiment=paper estimator.bounds=[-3,3] estimator.gain=1"

@@ -2,6 +2,6 @@
 
 from torchpricing.agent.agent import Agent, Quote
 from torchpricing.agent.learner import Learner
-from torchpricing.agent.ledger import Ledger
+from torchpricing.agent.ledger.ledger import Ledger
 
 __all__ = ["Agent", "Learner", "Ledger", "Quote"]

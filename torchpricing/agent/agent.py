@@ -7,14 +7,15 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchpricing.agent import checks, decisions
+from torchpricing.agent import checks
 from torchpricing.agent.assembly import Assembly, exclusive
-from torchpricing.agent.intake import NO_LIMITS, by_product
-from torchpricing.agent.pricing import explore, policy_price
+from torchpricing.agent.inputs import NO_LIMITS, by_product
+from torchpricing.agent.ledger import decisions
+from torchpricing.agent.quoting import explore, policy_price
 from torchpricing.agent.steering import steer
-from torchpricing.objective import Objective
-from torchpricing.problem import Array, whole_number
-from torchpricing.search import best_prices
+from torchpricing.core import Array, whole_number
+from torchpricing.optim.search import best_prices
+from torchpricing.rewards import Objective
 
 
 @dataclass(slots=True)

@@ -12,20 +12,18 @@ import torch
 from torch import Tensor, nn
 
 from torchpricing import schedules
-from torchpricing.agent import checks, intake, recipe, storage
+from torchpricing.agent import checks, inputs, recipe, storage
 from torchpricing.agent.learner import Learner
-from torchpricing.agent.ledger import Ledger
-from torchpricing.agent.pricing import Customers
+from torchpricing.agent.ledger.ledger import Ledger
+from torchpricing.agent.quoting import Customers
 from torchpricing.agent.steering import steer
+from torchpricing.core import Array, Part, Problem, number
 from torchpricing.exploration import Informed, Kernel
 from torchpricing.guardrails import Guardrails
 from torchpricing.guardrails.features import shape
 from torchpricing.models import GLM, DemandModel
-from torchpricing.objective import Objective
-from torchpricing.part import Part
 from torchpricing.policies import MLP, NetworkPolicy, Policy
-from torchpricing.problem import Array, Problem, number
-from torchpricing.rewards import Profit, Revenue, Reward, as_reward
+from torchpricing.rewards import Objective, Profit, Revenue, Reward, as_reward
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -110,7 +108,7 @@ class Assembly(Part):
         self.schema: dict[str, Any] | None = None
         self.extras: dict[str, Any] = {}
         self.product_names: list[str] | None = None
-        self.encoder: intake.Encoder | None = None
+        self.encoder: inputs.Encoder | None = None
         self.clock: Callable[[], float] = time.time
         self._lock, self._save_lock = threading.RLock(), threading.Lock()
         self._name(None)
@@ -245,20 +243,20 @@ class Assembly(Part):
 
     def _read(self, x: Any, cost: Any) -> tuple[Any, Any, Mapping[str, Array]]:
         """x and the cost, taken from a frame if `x` is one, and the frame's columns for the guardrails."""
-        cost = intake.by_product(cost, self.product_names)
-        if (columns := intake.column_names(x)) is None:
+        cost = inputs.by_product(cost, self.product_names)
+        if (columns := inputs.column_names(x)) is None:
             return x, cost, {}
         if self.feature_names is None:
-            self.name_features(intake.first_names(columns, self.guardrails))
+            self.name_features(inputs.first_names(columns, self.guardrails))
         names = self.feature_names or []
-        x, own_cost, limits = intake.read_frame(x, names, self.encoder, self.guardrails, cost is None)
+        x, own_cost, limits = inputs.read_frame(x, names, self.encoder, self.guardrails, cost is None)
         return x, own_cost if cost is None else cost, limits
 
     def _customers(self, x: Any, cost: Any, limits: tuple[Any, ...], strict: bool) -> Customers:
         x, cost, columns = self._read(x, cost)
         if self.product_names:
-            limits = tuple(intake.by_product(limit, self.product_names) for limit in limits)
-        return intake.customers(x, cost, limits, columns, self.guardrails, strict)
+            limits = tuple(inputs.by_product(limit, self.product_names) for limit in limits)
+        return inputs.customers(x, cost, limits, columns, self.guardrails, strict)
 
     def _learn(self, offers: Array) -> None:
         """Steps 2 and 3 of the method, on the ledger's rows of `offers` whose outcomes are settled."""

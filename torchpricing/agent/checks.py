@@ -8,10 +8,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchpricing.core import Array, Offers, Problem
 from torchpricing.models import Family
-from torchpricing.objective import Objective
-from torchpricing.offers import Offers
-from torchpricing.problem import Array, Problem
+from torchpricing.rewards import Objective
 
 _FLOAT, _INTEGER = np.dtype(np.float64), np.dtype(np.int64)
 _LARGEST = 1e30  # anything larger is some system's code for no value, and would overflow a fit

@@ -7,9 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpricing.offers import Columns, Offers
-from torchpricing.part import Part
-from torchpricing.problem import Array, Problem, whole_number
+from torchpricing.core import Array, Part, Problem, whole_number
+from torchpricing.core.offers import Columns, Offers
 
 
 class History(Part):

@@ -7,12 +7,11 @@ import numpy as np
 import torch
 
 from torchpricing.agent.history import History
-from torchpricing.estimation.lbfgs import FitError
+from torchpricing.core import Part, Problem, number, whole_number
 from torchpricing.exploration import Kernel
-from torchpricing.objective import Objective
-from torchpricing.part import Part
+from torchpricing.optim.lbfgs import FitError
 from torchpricing.policies import Policy
-from torchpricing.problem import Problem, number, whole_number
+from torchpricing.rewards import Objective
 from torchpricing.schedules import Schedule
 
 logger = logging.getLogger("torchpricing")

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchpricing.part import Part
+from torchpricing.core import Part
 
 P = TypeVar("P")
 Resolver = Callable[[dict[str, Any], tuple[str, ...]], Any]

@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 
 from torchpricing.agent.learner import Learner
-from torchpricing.agent.pricing import Customers, explore, policy_price
+from torchpricing.agent.quoting import Customers, explore, policy_price
+from torchpricing.core import Offers
 from torchpricing.guardrails import Guardrails
-from torchpricing.offers import Offers
 
 _RECENT = 8192  # customers whose mean demand stands for the book's
 _MOST_ROUNDS = 30

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torchpricing.offers import Offers
+from torchpricing.core import Offers
+from torchpricing.optim.search import best_prices
 from torchpricing.policies import Policy
-from torchpricing.search import best_prices
 
 
 class Greedy(Policy):

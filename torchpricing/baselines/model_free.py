@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 
 from torchpricing.agent.learner import Learner
+from torchpricing.core import Array, Offers, Problem, whole_number
+from torchpricing.core.scaling import feature_scale
 from torchpricing.exploration import Kernel
 from torchpricing.models import Bernoulli, DemandModel, Family
-from torchpricing.offers import Offers
 from torchpricing.policies import Policy
-from torchpricing.problem import Array, Problem, whole_number
-from torchpricing.scaling import feature_scale
 
 
 class NoDemand(DemandModel):

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from torchpricing.baselines.model_free import ModelFreePolicy
+from torchpricing.core import Array, Offers, Problem, number
 from torchpricing.exploration import Bands, Kernel
-from torchpricing.offers import Offers
-from torchpricing.problem import Array, Problem, number
 
 _BANDS, _REACH = 32, 4.0  # the normal density is a staircase of this many steps over ± this many deviations
 _MOMENTUM, _MEMORY = 0.9, 0.99  # Adam's two decay rates

@@ -4,10 +4,9 @@ import torch
 from torch import Tensor
 
 from torchpricing.baselines.model_free import ModelFreePolicy
+from torchpricing.core import Offers, number, whole_number
 from torchpricing.exploration import Kernel
-from torchpricing.offers import Offers
-from torchpricing.problem import number, whole_number
-from torchpricing.search import best_prices
+from torchpricing.optim.search import best_prices
 
 
 class RewardBandit(ModelFreePolicy):

@@ -13,7 +13,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
 from torchpricing.config import CONFIG_DIR
-from torchpricing.runs.recipe import check_resumable
+from torchpricing.runs.run_config import check_resumable
 
 _NAMES_AND_PATHS = re.compile(r"data\.\w+|resume|hydra\.(run|sweep)\.dir")
 

@@ -12,11 +12,11 @@ import numpy as np
 import polars as pl
 
 from torchpricing.agent import Agent
+from torchpricing.core import Array
 from torchpricing.data import DataError, Schema, Table, read_table
 from torchpricing.data.errors import count, listing
 from torchpricing.data.names import loose
 from torchpricing.guardrails.rules import ContradictionError
-from torchpricing.problem import Array
 
 _ID = "quote_id"
 

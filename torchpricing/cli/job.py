@@ -16,8 +16,8 @@ from omegaconf import DictConfig
 from threadpoolctl import threadpool_limits
 
 from torchpricing.cli.errors import describe
-from torchpricing.problem import whole_number
-from torchpricing.runs.recipe import Recipe
+from torchpricing.core import whole_number
+from torchpricing.runs.run_config import Recipe
 
 _ERROR_FILE = "error.txt"
 

@@ -9,14 +9,14 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from torchpricing.agent import Agent
-from torchpricing.loading import UntrustedCodeError, load
+from torchpricing.io.loading import UntrustedCodeError, load
 
 
 def main(argv: Sequence[str]) -> int:
     """Run one of the three commands, whose name `argv` begins with; return the exit status."""
     arguments = _parser(argv[0]).parse_args(argv[1:])
     if argv[0] == "export":
-        from torchpricing.export import export_onnx
+        from torchpricing.io.onnx import export_onnx
 
         if arguments.file.resolve() == arguments.agent.resolve():
             raise ValueError("the ONNX file would overwrite the agent; give it another name")

@@ -14,9 +14,9 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from .cells import HEAD_ROWS, Grid, extent, find_header
 from .decoding import Decoded
 from .errors import MAX_COLUMNS, MAX_ROWS, DataError, check_limit, count, show
-from .grid import HEAD_ROWS, Grid, extent, find_header
 from .spec import ReadOptions
 
 

@@ -12,10 +12,10 @@ from typing import Any
 
 import polars as pl
 
+from .cells import Grid
 from .decoding import decode
 from .delimited import read_delimited
 from .errors import MAX_BYTES, MAX_COLUMNS, MAX_ROWS, DataError, check_limit, count, first_line, show
-from .grid import Grid
 from .names import fold, loose, tidy
 from .spec import ReadOptions
 from .table import Table

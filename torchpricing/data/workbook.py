@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import fastexcel
 import polars as pl
 
+from .cells import HEAD_ROWS, Grid, find_header
 from .errors import MAX_BYTES, MAX_SHEET_CELLS, DataError, check_limit, first_line, listing, show
-from .grid import HEAD_ROWS, Grid, find_header
 from .names import fold
 from .spec import ReadOptions
 

@@ -8,8 +8,8 @@ from typing import Any, Protocol
 import numpy as np
 import torch
 
+from torchpricing.core import Array, whole_number
 from torchpricing.markets import Customers, Market
-from torchpricing.problem import Array, whole_number
 from torchpricing.rewards import Reward
 
 # Customers are scored a window at a time, because the search for their best prices is cheap only in bulk.

@@ -6,10 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchpricing.objective import Objective
-from torchpricing.offers import Offers
-from torchpricing.part import Part
-from torchpricing.problem import Array
+from torchpricing.core import Array, Offers, Part
+from torchpricing.rewards import Objective
 
 
 class Bands(NamedTuple):

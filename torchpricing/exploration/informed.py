@@ -7,14 +7,13 @@ from contextlib import suppress
 import numpy as np
 import torch
 
-from torchpricing.estimation.lbfgs import FitError
+from torchpricing.core import Array, Offers, Problem, number
 from torchpricing.exploration.base import Bands, Kernel
 from torchpricing.exploration.planning import Plan, plan_tests
 from torchpricing.exploration.simple import margin
 from torchpricing.models import GLM
-from torchpricing.objective import Objective
-from torchpricing.offers import Offers
-from torchpricing.problem import Array, Problem, number
+from torchpricing.optim.lbfgs import FitError
+from torchpricing.rewards import Objective
 
 # Opening prices: bands of the way from cost to the ceiling. The low ones find a market whose range is
 # far too wide.

@@ -5,12 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpricing.estimation.lbfgs import cholesky
+from torchpricing.core import Array, Offers
 from torchpricing.exploration.simple import margin
 from torchpricing.models import GLM
-from torchpricing.objective import Objective
-from torchpricing.offers import Offers
-from torchpricing.problem import Array
+from torchpricing.optim.lbfgs import cholesky
+from torchpricing.rewards import Objective
 
 _NUDGE = 1e-3
 _FREE = 0.3  # the share of the customers ahead whose ordinary sales inform the average one of them

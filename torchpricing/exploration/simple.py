@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from torchpricing.core import Array, number
 from torchpricing.exploration.base import Bands, Kernel
-from torchpricing.problem import Array, number
 
 
 class Uniform(Kernel):

@@ -6,9 +6,9 @@ from functools import partial
 from numbers import Integral
 from typing import Any
 
+from torchpricing.core import Problem
 from torchpricing.policies import NetworkPolicy, Policy
 from torchpricing.policies.monotone import Shaped
-from torchpricing.problem import Problem
 
 logger = logging.getLogger("torchpricing")
 

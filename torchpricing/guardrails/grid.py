@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpricing.core import Array
 from torchpricing.exploration import Bands
-from torchpricing.problem import Array
 
 _MOST_DECIMALS = 9
 

@@ -6,12 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from torchpricing.core import Array, Offers, Part, Problem, number
 from torchpricing.guardrails.features import Feature, column_named, columns_of, feature_list
 from torchpricing.guardrails.grid import Grid
 from torchpricing.guardrails.target import Target
-from torchpricing.offers import Offers
-from torchpricing.part import Part
-from torchpricing.problem import Array, Problem, number
 
 Bounds = tuple[Array, Array]
 """Each customer's lowest and highest admissible price, [B, K] each."""

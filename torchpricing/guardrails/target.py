@@ -7,10 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpricing.objective import Objective
-from torchpricing.offers import Offers
-from torchpricing.part import Part
-from torchpricing.problem import Problem, number
+from torchpricing.core import Offers, Part, Problem, number
+from torchpricing.rewards import Objective
 
 logger = logging.getLogger("torchpricing")
 

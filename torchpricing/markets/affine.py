@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from torchpricing.core import Array
 from torchpricing.markets.base import Customers, DemandCurve, Market
-from torchpricing.problem import Array
 
 
 class AffineMarket(Market):

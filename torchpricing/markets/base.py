@@ -11,10 +11,10 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
+from torchpricing.core import Array, Problem
 from torchpricing.markets.noise import Noise
-from torchpricing.problem import Array, Problem
+from torchpricing.optim.search import best_prices
 from torchpricing.rewards import Profit, Reward
-from torchpricing.search import best_prices
 
 DemandCurve = Callable[[Tensor], Tensor]
 """Maps the prices [B, K] offered to given customers to their responses' natural parameters [B, K]."""

@@ -5,9 +5,9 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
+from torchpricing.core import Array, number, whole_number
 from torchpricing.markets.affine import AffineMarket
 from torchpricing.markets.base import Customers, DemandCurve
-from torchpricing.problem import Array, number, whole_number
 
 _CLIP = 2.5  # features are bounded, so that every customer's demand can be made to fall with the price
 _N_SENSITIVE = 3  # features that change the slope, as well as the level

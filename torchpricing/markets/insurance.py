@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from torchpricing.core import Array, number
 from torchpricing.markets.affine import AffineMarket
-from torchpricing.problem import Array, number
 
 # name: (typical value, unit, effect of one unit on the logit, and on the sensitivity as a share of it)
 _FEATURES = {

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
 
+from torchpricing.core import Array, number, whole_number
 from torchpricing.markets.base import Customers, DemandCurve, Market
-from torchpricing.problem import Array, number, whole_number
 
 
 class ProductsMarket(Market):

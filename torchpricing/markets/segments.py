@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from torchpricing.core import Array, number, whole_number
 from torchpricing.markets.affine import AffineMarket
-from torchpricing.problem import Array, number, whole_number
 
 
 class SegmentsMarket(AffineMarket):

@@ -1,19 +1,20 @@
 """Demand models: a family for the response, and a map from customer and price to its parameter."""
 
+from torchpricing.core.lazy import lazy_names
 from torchpricing.models.base import DemandModel
-from torchpricing.models.drift import Drift
 from torchpricing.models.families import Bernoulli, Gamma, Gaussian, Multinomial, Poisson
 from torchpricing.models.family import ExponentialFamily, Family
-from torchpricing.models.feature_map import FeatureMap
-from torchpricing.models.flexible import FlexibleMap
-from torchpricing.models.glm import GLM
-from torchpricing.models.least_squares import LeastSquares
-from torchpricing.models.linear import LinearMap
-from torchpricing.models.neural import NeuralMap
-from torchpricing.models.paper_glm import PaperGLM
-from torchpricing.models.paper_model import PaperModel
-from torchpricing.models.priors import Hierarchical, Prior, Ridge
+from torchpricing.models.features.base import FeatureMap
+from torchpricing.models.features.flexible import FlexibleMap
+from torchpricing.models.features.linear import LinearMap
+from torchpricing.models.features.neural import NeuralMap
+from torchpricing.models.glm.drift import Drift
+from torchpricing.models.glm.model import GLM
+from torchpricing.models.glm.priors import Hierarchical, Prior, Ridge
 
+__getattr__ = lazy_names(
+    __name__, {name: f"paper:{name}" for name in ("LeastSquares", "PaperGLM", "PaperModel")}
+)
 __all__ = [
     "GLM",
     "Bernoulli",

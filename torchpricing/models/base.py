@@ -8,11 +8,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from torchpricing.estimation.lbfgs import minimise_module
+from torchpricing.core import Array, Offers, Part, Problem, number
 from torchpricing.models.family import Family
-from torchpricing.offers import Offers
-from torchpricing.part import Part
-from torchpricing.problem import Array, Problem, number
+from torchpricing.optim.lbfgs import minimise_module
 
 
 class DemandModel(Part, nn.Module, ABC):

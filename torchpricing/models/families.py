@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
+from torchpricing.core import Array, number
 from torchpricing.models.family import ExponentialFamily, Family
-from torchpricing.problem import Array, number
 
 _MOST_OUTCOMES = 4096
 _MOST_NODES = 257

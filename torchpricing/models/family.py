@@ -6,8 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchpricing.part import Part
-from torchpricing.problem import Array
+from torchpricing.core import Array, Part
 
 
 class Family(Part, ABC):

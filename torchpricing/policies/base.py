@@ -6,10 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from torchpricing.objective import Objective
-from torchpricing.offers import Offers
-from torchpricing.part import Part
-from torchpricing.problem import Array, Problem
+from torchpricing.core import Array, Offers, Part, Problem
+from torchpricing.rewards import Objective
 
 
 class Policy(Part, nn.Module, ABC):

@@ -7,13 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchpricing.offers import Offers
-from torchpricing.policies.ascent import Ascent
+from torchpricing.core import Array, Offers, Problem
+from torchpricing.core.modules import seeded
+from torchpricing.core.scaling import feature_scale, price_scale
+from torchpricing.policies.ascent.natural import Ascent
 from torchpricing.policies.base import Policy
 from torchpricing.policies.networks import MLP
-from torchpricing.policies.seeding import seeded
-from torchpricing.problem import Array, Problem
-from torchpricing.scaling import feature_scale, price_scale
 
 
 class NetworkPolicy(Policy):

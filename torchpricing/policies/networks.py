@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
 
-from torchpricing.problem import whole_number
+from torchpricing.core import whole_number
 
 
 def _zeroed(n_inputs: int, n_outputs: int) -> nn.Linear:

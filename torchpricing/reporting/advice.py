@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchpricing.evaluation.findings import Findings
-from torchpricing.evaluation.sample import Estimate, figure
-from torchpricing.problem import Array
+from torchpricing.core import Array
+from torchpricing.evaluation.offline.findings import Findings
+from torchpricing.evaluation.offline.sample import Estimate, figure
 from torchpricing.rewards import Profit, Revenue, Reward
 
 METHODS = {

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchpricing.problem import Array
+from torchpricing.core import Array
 
 _NOT_A_SETTING = ("seed", "market.seed", "threads", "save_every")  # runs that differ only in these are alike
 

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchpricing.agent import Agent
+from torchpricing.core import Array
 from torchpricing.markets import Customers, Market
-from torchpricing.problem import Array
 
 _MOST_PANELS = 4
 _CURVE_POINTS = 81

@@ -9,7 +9,8 @@ import numpy as np
 from torchpricing.agent import Agent
 from torchpricing.evaluation.regret import Window
 from torchpricing.markets import Customers, Market
-from torchpricing.models import GLM, PaperGLM
+from torchpricing.models import GLM
+from torchpricing.paper import PaperGLM
 from torchpricing.reporting.figures import demand_figure, prices_figure
 from torchpricing.reporting.tensorboard import Board
 

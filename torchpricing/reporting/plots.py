@@ -16,9 +16,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from torchpricing.evaluation.curves import Curves, Points
-from torchpricing.evaluation.sample import figure as shown
-from torchpricing.problem import Array
+from torchpricing.core import Array
+from torchpricing.evaluation.offline.curves import Curves, Points
+from torchpricing.evaluation.offline.sample import figure as shown
 
 _MODEL, _NEW, _GREY, _INK = "#1f5fa8", "#c2570c", "#8a929c", "#1c2430"
 _DOTS = 600

@@ -7,9 +7,9 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from torchpricing.evaluation.curves import calibration
-from torchpricing.evaluation.findings import Findings
-from torchpricing.evaluation.sample import Estimate, figure
+from torchpricing.evaluation.offline.curves import calibration
+from torchpricing.evaluation.offline.findings import Findings
+from torchpricing.evaluation.offline.sample import Estimate, figure
 from torchpricing.reporting import plots
 from torchpricing.reporting.advice import METHODS, Advice, relative_gain, span
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from torchpricing.agent import Agent
+from torchpricing.core import Array
+from torchpricing.evaluation.offline.sample import columns, public
 from torchpricing.evaluation.regret import RegretCurve, percent
-from torchpricing.evaluation.sample import columns, public
 from torchpricing.markets import Customers, Market
-from torchpricing.problem import Array
 from torchpricing.reporting import plots
 from torchpricing.reporting.advice import reward_noun
 from torchpricing.reporting.report import coefficient_values, render

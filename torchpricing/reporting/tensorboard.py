@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from torch.utils.tensorboard import FileWriter, SummaryWriter
 
-from torchpricing.problem import Array
+from torchpricing.core import Array
 
 _EVENT_FILES = "events.out.tfevents.*"
 _HYPERPARAMETERS = ".hparams"

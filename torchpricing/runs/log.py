@@ -16,11 +16,11 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchpricing.agent import Agent
 from torchpricing.config import attach_schema, build_agent, compose
+from torchpricing.core import whole_number
 from torchpricing.data import LogSpec, OfferLog, read_log
 from torchpricing.data.response import FAMILIES
-from torchpricing.evaluation.cautions import Caution
-from torchpricing.evaluation.findings import Findings, Study, examine
-from torchpricing.problem import whole_number
+from torchpricing.evaluation.offline.cautions import Caution
+from torchpricing.evaluation.offline.findings import Findings, Study, examine
 from torchpricing.reporting.advice import Advice, advise
 from torchpricing.runs import console, outputs
 

@@ -11,17 +11,17 @@ from omegaconf import DictConfig
 
 from torchpricing.agent import Agent
 from torchpricing.config import attach_schema, build_agent
+from torchpricing.core import number, whole_number
 from torchpricing.data import Schema
 from torchpricing.evaluation.regret import Simulation, Window
-from torchpricing.loading import load
+from torchpricing.io.loading import load
 from torchpricing.markets import Market
-from torchpricing.problem import number, whole_number
 from torchpricing.reporting.monitor import record_window
 from torchpricing.reporting.simulation_report import write_simulation_report
 from torchpricing.reporting.tensorboard import Board
 from torchpricing.runs import console, outputs, theory
 from torchpricing.runs.interrupts import deferred_interrupts
-from torchpricing.runs.recipe import RECIPE_FILE, Recipe, check_resumable
+from torchpricing.runs.run_config import RECIPE_FILE, Recipe, check_resumable
 
 _STATE_KEY = "simulation"  # in `agent.extras`, so that one atomic file holds the agent and the run
 

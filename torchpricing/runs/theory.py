@@ -7,8 +7,8 @@ from omegaconf import DictConfig
 from torchpricing.agent import Agent
 from torchpricing.config import build_agent
 from torchpricing.markets import Market
-from torchpricing.models import PaperModel
-from torchpricing.theory.diagnostics import Diagnostics, market_kernel_constants
+from torchpricing.paper import PaperModel
+from torchpricing.paper.theory.diagnostics import Diagnostics, market_kernel_constants
 
 
 def with_theorem_scale(cfg: DictConfig, market: Market) -> DictConfig:

@@ -1,0 +1,1 @@
+"""The quotes that wait for their outcome, and the decision log."""

@@ -1,0 +1,30 @@
+"""The types that the package's signatures share."""
+
+import os
+from collections.abc import Sequence
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+from numpy import typing as npt
+from torch import Tensor
+
+
+class Frame(Protocol):
+    """A pandas or polars data frame, described here so that neither library has to be imported."""
+
+    @property
+    def columns(self) -> Any: ...
+
+    def __getitem__(self, column: Any, /) -> Any: ...
+
+    def __len__(self) -> int: ...
+
+
+Array: TypeAlias = npt.NDArray[np.float64]
+ArrayLike: TypeAlias = npt.ArrayLike | Tensor | Frame
+"""Numbers as a caller may give them: a number, a list, a NumPy array, a tensor or a frame."""
+PriceRange: TypeAlias = Sequence[float] | Sequence[Sequence[float]] | Array
+"""One pair `(low, high)`, or one such pair for each product."""
+State: TypeAlias = dict[str, Any]
+"""What a part has learned, as tensors and plain values by name."""
+StrPath: TypeAlias = str | os.PathLike[str]

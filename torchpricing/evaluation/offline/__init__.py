@@ -1,0 +1,1 @@
+"""What a log of past offers says of new prices: their value, and reasons to distrust them."""

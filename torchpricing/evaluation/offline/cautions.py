@@ -1,0 +1,195 @@
+"""Reasons to distrust what a log says about prices. Each is a sentence with its cause and its remedy."""
+
+from collections.abc import Iterator
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from torchpricing.core import Array
+from torchpricing.data import OfferLog
+from torchpricing.data.errors import listing, show
+from torchpricing.evaluation.offline.old_prices import OldPrices, Trend
+from torchpricing.evaluation.offline.predictor import Probe
+from torchpricing.evaluation.offline.sample import Mask, Sample, Segmentation, figure
+
+DETERMINED, _DETERMINED_IF_RANDOMISED = 0.9, 0.998
+TOO_MANY = 0.1
+_FALSE_ALARMS = 0.02  # over all segments together, even if demand were flat in every one
+_SMALLEST_SEGMENT = 20
+
+
+class Caution(NamedTuple):
+    """A warning. A `grave` one means that the prices should not be used at all."""
+
+    kind: str
+    sentence: str
+    grave: bool = True
+
+
+def single_prices(log: OfferLog, sample: Sample) -> Iterator[Caution]:
+    """A price that never changed."""
+    for name, price in zip(log.schema.price, sample.price.T, strict=True):
+        if np.ptp(price) <= 1e-9 * np.abs(price).max():
+            yield Caution(
+                "one_price",
+                f"The log has only one price ({show(name)} is {figure(price[0])} in every row), so it cannot "
+                "show how demand answers price; offer a few different prices at random, and train on that.",
+            )
+
+
+def is_determined(rule: OldPrices, randomised: bool) -> bool:
+    """A small random part is enough where the user vouches that it is random."""
+    return rule.explained > (_DETERMINED_IF_RANDOMISED if randomised else DETERMINED)
+
+
+def determined_prices(log: OfferLog, rules: list[OldPrices], randomised: bool) -> Iterator[Caution]:
+    """A price that follows from the features."""
+    given = "features and the cost" if np.ptp(log.cost, axis=0).any() else "features"
+    for name, rule in zip(log.schema.price, rules, strict=True):
+        if is_determined(rule, randomised):
+            yield Caution(
+                "determined",
+                f"The {given} almost determine the price {show(name)} (they explain "
+                f"{min(rule.explained, 0.999):.1%} of its variance), so its effect is confounded with theirs "
+                "and may not be causal; run a test with randomised prices before acting on it.",
+            )
+
+
+def no_outside_option(log: OfferLog) -> Iterator[Caution]:
+    """A choice in which everyone buys."""
+    if not log.outside_option:
+        yield Caution(
+            "no_outside_option",
+            "Every row buys one of the products, so the model has no option to buy nothing and raising all "
+            "prices together looks free; trust only the differences between prices, or add the visits that "
+            "ended with no purchase.",
+        )
+
+
+def edge_prices(log: OfferLog, new: Array, low: Array, high: Array) -> Iterator[Caution]:
+    """Best prices `new` [N, K] at an end of the range `low`, `high` [K]."""
+    span = high - low
+    free = span > 1e-5 * np.abs(high) + 1e-8  # a single price has a warning of its own
+    slack = [np.clip(0.02 * np.abs(end), 0.001 * span, 0.01 * span) for end in (low, high)]
+    sides = {"lower": (new <= low + slack[0]) & free, "upper": (new >= high - slack[1]) & free}
+    at_edge = sides["lower"] | sides["upper"]
+    if (affected := at_edge.mean(0) > TOO_MANY).any():
+        side = max(sides, key=lambda name: sides[name].sum())
+        ends = ", ".join(figure(end) for end in (low if side == "lower" else high)[affected])
+        place = f"the {side} edge" if sides[side].sum() >= 0.9 * at_edge.sum() else "an edge"
+        remedy = "test prices beyond it before widening data.price_range"
+        if side == "lower" and not log.schema.cost:
+            remedy = "give data.cost, since with no cost a sale at any price counts as a gain"
+        yield Caution(
+            "edge",
+            f"The best price{_of(log, affected)} is at {place} of the price range"
+            f"{f' ({ends})' if place != 'an edge' else ''} for {at_edge[:, affected].any(1).mean():.0%} of "
+            f"customers, so the limit sets it and not a peak in the data; {remedy}.",
+            grave=False,
+        )
+
+
+def unseen_prices(sample: Sample, rules: list[OldPrices], new: Array) -> Mask:
+    """[N, K]: where the prices `new` [N, K] lie beyond those that similar customers were offered."""
+    least, most = np.array([rule.seen(sample) for rule in rules]).transpose(1, 2, 0)
+    slack = 1e-5 * np.abs(new) + 1e-8
+    return np.asarray((new < least - slack) | (new > most + slack))
+
+
+def extrapolation(log: OfferLog, outside: Mask, held: bool, randomised: bool) -> Iterator[Caution]:
+    """Too many best prices `outside` [N, K] those seen; `held` if the new prices stop short of them."""
+    if (affected := outside.mean(0) > TOO_MANY).any():
+        remedy = "move in small steps and test them, or narrow data.price_range"
+        if held:
+            remedy = "the new prices are held within those seen instead (data.price_range lifts that)"
+        yield Caution(
+            "outside",
+            f"The best price{_of(log, affected)} lies outside the prices seen for similar customers for "
+            f"{outside[:, affected].any(1).mean():.0%} of them, where demand is extrapolated; {remedy}.",
+            grave=bool(outside.mean(0).max() > 0.5 and not held and not randomised),
+        )
+
+
+def _of(log: OfferLog, affected: np.ndarray) -> str:
+    products = [name for name, chosen in zip(log.schema.products, affected, strict=False) if chosen]
+    return f" of {listing(products)}" if products else ""
+
+
+def rising_demand(
+    log: OfferLog, probe: Probe, sample: Sample, splits: list[Segmentation]
+) -> Iterator[Caution]:
+    """Demand that rises with the price, overall or in a segment, by the data alone."""
+    test = _SlopeTest(probe, sample)
+    if not test.surprise.any():
+        return
+    overall = float(test.z(np.zeros(len(sample), dtype=np.int64), 1)[0])
+    cause = "prices were probably raised where demand was strong"
+    if log.family == "bernoulli":
+        cause = f"either data.success names the wrong outcome or {cause}"
+    remedy = "add the features that prices were set by, or randomise them"
+    if overall > 2:
+        yield Caution(
+            "rising", f"Demand rises with the price in this log (z = {overall:.1f}): {cause}; {remedy}."
+        )
+        return
+    if overall > 0:
+        yield Caution(
+            "rising",
+            f"Demand does not fall with the price in this log: it rises, though within chance (z = "
+            f"{overall:.1f}), so the prices rest on assumptions; gather more offers at more varied prices.",
+        )
+    scores = {}
+    for split in splits:
+        z, sizes = (
+            test.z(split.codes, len(split.levels)),
+            np.bincount(split.codes, minlength=len(split.levels)),
+        )
+        for level in np.flatnonzero(sizes >= _SMALLEST_SEGMENT):
+            scores[f"{show(split.column)} is {show(split.levels[level])}"] = z[level]
+    everyone = np.zeros(len(sample), dtype=np.int64)
+    for k, product in enumerate(log.schema.products):
+        scores[f"the product is {show(product)}"] = test.z(everyone, 1, product=k)[0]
+    critical = NormalDist().inv_cdf(1 - _FALSE_ALARMS / max(len(scores), 1))
+    if rising := sorted((name for name in scores if scores[name] > critical), key=lambda name: -scores[name]):
+        shown = ", or ".join(rising[:3]) + f", and in {len(rising) - 3} more segments" * (len(rising) > 3)
+        yield Caution(
+            "rising_segment",
+            f"Demand rises with the price in the segment where {shown} (z = {scores[rising[0]]:.1f}), so the "
+            f"prices there cannot be trusted; {remedy}.",
+        )
+
+
+class _SlopeTest:
+    """A score test of the response on the part of the price that the features do not predict.
+
+    The fitted model expects demand to fall, so it is only asked for each customer's level of demand.
+    """
+
+    def __init__(self, probe: Probe, sample: Sample) -> None:
+        usual = np.column_stack([Trend.fit(sample.x, price)(sample.x) for price in sample.price.T])
+        self.surprise = sample.price - usual
+        self.surprise[:, self.surprise.std(0) <= 1e-6 * np.abs(sample.price).mean(0)] = 0.0
+        usual = usual.clip(sample.price.min(0), sample.price.max(0))
+        family, tensor = probe.family, probe.tensor
+        self.score = probe.values(sample.x, usual, lambda w, rows: family.score(w, tensor(sample.y[rows])))
+        eye = tensor(np.eye(usual.shape[1]))
+        self.variance = probe.model.dispersion * probe.values(
+            sample.x, usual, lambda w, _: family.whiten(w, eye.expand(len(w), -1, -1)).square().sum(1)
+        )
+
+    def z(self, codes: np.ndarray, n_levels: int, product: int | None = None) -> Array:
+        """[levels]: the slope in each, in standard errors; of all products' own prices, or of one's."""
+
+        def total(values: Array) -> Array:
+            return np.asarray(np.bincount(codes, values, n_levels), dtype=np.float64)
+
+        terms, expected = np.zeros(len(codes)), np.zeros(len(codes))
+        for k in range(self.surprise.shape[1]) if product is None else [product]:
+            variance = self.variance[:, k]
+            weight = np.maximum(total(variance), 1e-300)
+            surprise = self.surprise[:, k] - (total(variance * self.surprise[:, k]) / weight)[codes]
+            terms += surprise * (self.score[:, k] - variance * (total(self.score[:, k]) / weight)[codes])
+            expected += variance * surprise**2
+        # The model's variance fails under overdispersion, and the observed one where sales are few.
+        return total(terms) / np.sqrt(np.maximum(np.maximum(total(terms**2), total(expected)), 1e-300))

@@ -1,0 +1,169 @@
+"""Demand and reward against the price, elasticities and calibration, each with its 95% interval."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from torchpricing.core import Array
+from torchpricing.evaluation.offline.predictor import Function, Probe
+from torchpricing.evaluation.offline.sample import Z95, Estimate, Index, Sample, Segmentation, bins
+
+_CURVE_ROWS, _CURVE_POINTS = 2_000, 31
+_TAIL = 0.005  # of the prices, at each end: too few to count as seen
+_ELASTICITY_ROWS, _STEP = 20_000, 0.01
+_MOST_COLUMNS, _MOST_LEVELS = 12, 8
+
+
+class Points(NamedTuple):
+    """Values [G] with half the width of their intervals [G], at the places `at` [G]."""
+
+    at: Array
+    value: Array
+    error: Array
+
+
+@dataclass(frozen=True)
+class Curves:
+    """One product's mean demand, and the mean reward, if every customer were offered the same price.
+
+    If `relative`, the price is instead a percentage of each customer's usual one.
+
+    Attributes:
+        observed: the raw mean response in bins of the offered price.
+        adjusted: the same, moved by the model to the mix of customers in the whole log.
+        seen: the lowest and highest price offered, but for stray rows.
+        means: the mean of the old prices, and of the new.
+    """
+
+    relative: bool
+    demand: Points
+    reward: Points
+    observed: Points
+    adjusted: Points
+    adjusted_reward: Points
+    seen: tuple[float, float]
+    means: tuple[float, float]
+
+
+class Elasticity(NamedTuple):
+    """The percentage change in a group's demand if its logged prices were all 1% higher."""
+
+    column: str
+    level: str
+    share: float
+    elasticity: Estimate
+    old_price: float
+    new_price: float
+
+
+def price_curves(
+    probe: Probe, covariance: Array, sample: Sample, new: Array, product: int, usual: Array | None = None
+) -> Curves:
+    """Other products keep their logged prices. `new` is [N, K]; `usual` [N] makes the price relative."""
+    unit = np.ones(len(sample)) if usual is None else usual / 100
+    offered, some = sample.price[:, product] / unit, sample[:_CURVE_ROWS]
+    seen = np.quantile(offered, [_TAIL, 1 - _TAIL])
+    wanted = np.quantile(new[:, product] / unit, [0.05, 0.95])
+    grid = np.linspace(min(seen[0], wanted[0]), max(seen[1], wanted[1]), _CURVE_POINTS)
+    rows = []
+    for level in grid:
+        price = some.price.copy()
+        price[:, product] = level * unit[: len(some)]
+        for function in (_demand(probe, product), probe.reward(some, price)):
+            values, gradient = probe.gradients(some.x, price, function)
+            rows.append((values.mean(), Z95 * _std_errors(gradient, covariance)[0]))
+    demand, reward = (Points(grid, *np.array(rows[start::2]).T) for start in (0, 1))
+    codes = _groups(offered, int(np.clip(len(sample) // 60, 3, 12)))
+    observed = _binned(codes, offered, sample.y[:, product])
+
+    def adjusted(curve: Points, actual: Array, function: Function) -> Points:
+        fitted = probe.values(sample.x, sample.price, function)
+        residual = _binned(codes, offered, actual - fitted)
+        level = _binned(codes, offered, np.interp(offered, grid, curve.value)).value
+        factor = np.ones_like(level)
+        if probe.family.name in ("poisson", "gamma") and (fitted > 0).all():  # errors grow with the mean
+            factor = level / _binned(codes, offered, fitted).value
+        return Points(residual.at, level + factor * residual.value, factor * residual.error)
+
+    rates = adjusted(demand, sample.y[:, product], _demand(probe, product))
+    return Curves(
+        usual is not None,
+        demand,
+        reward,
+        observed,
+        rates._replace(value=rates.value.clip(sample.y.min(), sample.y.max())),
+        adjusted(reward, probe.earned(sample, sample.price), probe.reward(sample, sample.price)),
+        (float(seen[0]), float(seen[1])),
+        (float(offered.mean()), float((new[:, product] / unit).mean())),
+    )
+
+
+def elasticities(
+    probe: Probe, covariance: Array, sample: Sample, new: Array, product: int, splits: list[Segmentation]
+) -> list[Elasticity]:
+    """Of a product's demand in its own price: first overall, then in the largest segments of some columns."""
+    some = sample[:_ELASTICITY_ROWS]
+    groups = [("", "", np.ones(len(sample), dtype=bool))]
+    for split in splits[:_MOST_COLUMNS]:
+        sizes = np.bincount(split.codes[: len(some)])
+        largest = np.sort(np.argsort(-sizes, kind="stable")[:_MOST_LEVELS])
+        groups += [(split.column, split.levels[c], split.codes == c) for c in largest if sizes[c]]
+    weights = np.array([members[: len(some)] for _, _, members in groups], dtype=np.float64)
+    totals, slopes = [], []
+    for factor in (1 - _STEP, 1 + _STEP):
+        price = some.price.copy()
+        price[:, product] *= factor
+        values, gradient = probe.gradients(some.x, price, _demand(probe, product), weights)
+        total = np.where(weights @ values > 0, weights @ values, np.nan)  # no demand has no elasticity
+        totals.append(np.log(total))
+        slopes.append(gradient / total[:, None])
+    width = np.log((1 + _STEP) / (1 - _STEP))
+    estimates, errors = (
+        (totals[1] - totals[0]) / width,
+        _std_errors((slopes[1] - slopes[0]) / width, covariance),
+    )
+    return [
+        Elasticity(
+            column,
+            level,
+            float(members.mean()),
+            Estimate.around(estimate, error),
+            float(sample.price[members, product].mean()),
+            float(new[members, product].mean()),
+        )
+        for (column, level, members), estimate, error in zip(groups, estimates, errors, strict=True)
+    ]
+
+
+def calibration(predicted: Array, y: Array) -> Points:
+    """The mean of the responses `y` [N] in up to ten groups of like `predicted` [N] means."""
+    return _binned(_groups(predicted, int(np.clip(len(y) // 40, 2, 10))), predicted, y)
+
+
+def _demand(probe: Probe, product: int) -> Function:
+    def demand(w: Tensor, _: slice) -> Tensor:
+        return probe.family.mean(w)[:, product]
+
+    return demand
+
+
+def _std_errors(gradients: Array, covariance: Array) -> Array:
+    return np.sqrt(np.maximum(((gradients @ covariance) * gradients).sum(1), 0.0))
+
+
+def _groups(values: Array, most: int) -> Index:
+    """Bins [N] for a plot: one too small to show a rate joins its nearest neighbour."""
+    codes = bins(values, most)
+    sizes = np.bincount(codes)
+    centres = np.bincount(codes, values) / sizes
+    kept = centres[sizes >= min(30, len(values) / (2 * len(sizes)))]
+    return np.asarray(np.abs(centres[:, None] - kept).argmin(1)[codes])
+
+
+def _binned(codes: Index, place: Array, values: Array) -> Points:
+    sizes = np.bincount(codes)
+    mean = np.bincount(codes, values) / sizes
+    variance = np.bincount(codes, (values - mean[codes]) ** 2) / np.maximum(sizes - 1, 1)
+    return Points(np.bincount(codes, place) / sizes, mean, Z95 * np.sqrt(variance / sizes))

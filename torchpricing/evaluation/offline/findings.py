@@ -1,0 +1,187 @@
+"""All that is worked out about an agent fitted on a log: its value, the warnings and the curves."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchpricing.agent import Agent
+from torchpricing.core import Array
+from torchpricing.data import OfferLog
+from torchpricing.evaluation.offline import cautions as checks
+from torchpricing.evaluation.offline import corridor as holding
+from torchpricing.evaluation.offline import curves, leaks
+from torchpricing.evaluation.offline.cautions import Caution
+from torchpricing.evaluation.offline.curves import Curves, Elasticity
+from torchpricing.evaluation.offline.old_prices import OldPrices
+from torchpricing.evaluation.offline.predictor import Probe
+from torchpricing.evaluation.offline.sample import Sample, public, segmentations
+from torchpricing.evaluation.offline.value import LEAST_ROWS, MODEL_BASED, PolicyValue, policy_value
+from torchpricing.evaluation.offline.weights import Logging
+
+_MOST_ROWS, _MOST_CELLS = 300_000, 12_000_000
+_MOST_DRAWN_PRODUCTS = 6
+
+_MODEL_ASSUMES = (
+    "The estimate is model-based. It assumes that the features include everything that affected both the "
+    "old prices and demand, that the model has the right shape, and that future customers are like the log's."
+)
+_WEIGHTS_ASSUME = (
+    "The estimate is doubly robust. It holds if {} or if the model has the right shape; at prices that were "
+    "never tried it rests on the model alone. It assumes that future customers are like the log's."
+)
+
+
+@dataclass(frozen=True)
+class Study:
+    """What can be said of a log before any fit.
+
+    Attributes:
+        sample: its rows in random order; of a long log, as many as keep the judging's cost bounded.
+        rules: how each product's prices were set.
+        randomised: whether the user says that chance set them, by a declaration or by propensities.
+    """
+
+    log: OfferLog
+    sample: Sample
+    rules: list[OldPrices]
+    randomised: bool
+
+    @classmethod
+    def of(cls, log: OfferLog, randomised: bool, seed: int) -> "Study":
+        """`seed` orders the rows."""
+        most = min(_MOST_ROWS, max(50_000, _MOST_CELLS // (1 + log.x.shape[1])))
+        sample = Sample.of(log).shuffled(np.random.default_rng(seed), most)
+        rules = [OldPrices.fit(sample, product) for product in range(sample.price.shape[1])]
+        return cls(log, sample, rules, randomised or log.propensity is not None)
+
+    @property
+    def logging(self) -> Logging | None:
+        """How the prices were drawn, if by chance."""
+        log = self.log
+        if not self.randomised:
+            return None
+        # An agent's quote that did not explore is the policy's one price, so its propensity is a probability.
+        implied = None if log.explored is None or log.propensity is None else ~log.explored
+        return Logging(self.rules, log.propensity, implied if log.atom is None else log.atom)
+
+
+@dataclass(frozen=True)
+class Findings:
+    """`new_price` [N, K] is for the study's sample, and `held` if it is kept near the old prices.
+
+    `curves` and `elasticities` have an entry for each product.
+    """
+
+    study: Study
+    log_likelihood: float
+    logged_reward: float
+    new_price: Array
+    held: bool
+    value: PolicyValue | None
+    cautions: list[Caution]
+    curves: list[Curves]
+    elasticities: list[list[Elasticity]]
+
+    @property
+    def assumptions(self) -> str:
+        """What the headline estimate rests on."""
+        if self.value is None or self.value.method == MODEL_BASED:
+            return _MODEL_ASSUMES
+        logged = self.study.log.propensity is not None
+        return _WEIGHTS_ASSUME.format(
+            "the logged propensities are right"
+            if logged
+            else "prices were drawn at random given the features"
+        )
+
+    def evaluation(self) -> dict[str, Any]:
+        """The summary's `evaluation`; all rewards are per offer."""
+        result: dict[str, Any] = {"logged_reward": self.logged_reward}
+        if (value := self.value) is None:
+            return result | dict.fromkeys(("policy_reward", "low", "high", "method", "gain"))
+        return result | {
+            "policy_reward": value.reward.estimate,
+            "low": value.reward.low,
+            "high": value.reward.high,
+            "method": value.method,
+            "assumptions": self.assumptions,
+            "gain": value.gain._asdict(),
+            "estimates": {method: estimate._asdict() for method, estimate in value.estimates.items()},
+            "held_out_rows": len(value.held_out),
+        }
+
+
+def examine(agent: Agent, study: Study, new_agent: Callable[[], Agent], may_hold: bool) -> Findings:
+    """Judge an `agent` that was fitted on all of the log; `new_agent` builds an untrained one like it.
+
+    With `may_hold`, an agent that would stray far from each customer's old prices is held near them.
+    """
+    log, sample, whole = study.log, study.sample, Sample.of(study.log)
+    probe = Probe(agent, sample)
+    best, splits = probe.recommend(sample), segmentations(log, sample)
+    outside = checks.unseen_prices(sample, study.rules, best)
+    strays = may_hold and not study.randomised and outside.mean(0).max() > checks.TOO_MANY
+    held = bool(strays and holding.can_hold(agent, sample, study.rules))
+    corridor = holding.corridor(sample) if held else None
+    holding.hold(agent, corridor)
+    new = probe.recommend(sample) if held else best
+
+    def train(rows: Sample) -> Agent:
+        fresh = new_agent()
+        fresh.fit(rows.x, public(rows.price), public(rows.y), cost=public(rows.cost))
+        holding.hold(fresh, corridor)
+        return fresh
+
+    value = None
+    if len(sample) >= LEAST_ROWS:
+        value = policy_value(probe, train, sample, len(whole), study.logging)
+    covariance = probe.covariance(len(whole))
+    products = range(new.shape[1])
+    return Findings(
+        study,
+        probe.log_likelihood(whole),
+        float(probe.earned(whole, whole.price).mean()),
+        new,
+        held,
+        value,
+        list(find_cautions(probe, study, best, held)),
+        [
+            curves.price_curves(probe, covariance, sample, new, k, _usual_prices(study, k, held))
+            for k in products[:_MOST_DRAWN_PRODUCTS]
+        ],
+        [curves.elasticities(probe, covariance, sample, new, k, splits) for k in products],
+    )
+
+
+def find_cautions(probe: Probe, study: Study, best: Array, held: bool) -> Iterator[Caution]:
+    """The warnings, root causes first. `best` [N, K] are the sample's prices before any are `held`."""
+    log, sample, whole, problem = study.log, study.sample, Sample.of(study.log), probe.agent.problem
+    if len(whole) < LEAST_ROWS + log.x.shape[1]:
+        yield Caution(
+            "few_rows",
+            f"The log has too few rows ({len(whole):,}) to fit and check a model of {log.x.shape[1] + 2:,} "
+            "or more coefficients; gather more offers, or use fewer features.",
+        )
+    yield from leaks.constant_response(log, whole)
+    yield from checks.single_prices(log, whole)
+    yield from leaks.leaks_and_separation(log, sample, penalised=probe.model.penalty > 0)
+    yield from checks.determined_prices(log, study.rules, study.randomised)
+    if np.ptp(sample.y, axis=0).any():
+        yield from checks.rising_demand(log, probe, sample, segmentations(log, sample))
+    yield from checks.no_outside_option(log)
+    yield from checks.edge_prices(log, best, problem.low, problem.high)
+    yield from checks.extrapolation(
+        log, checks.unseen_prices(sample, study.rules, best), held, study.randomised
+    )
+    yield from leaks.redundant_columns(log)
+
+
+def _usual_prices(study: Study, product: int, held: bool) -> Array | None:
+    """Each customer's own level [N], where prices differ so much by customer that no one price suits all."""
+    rule = study.rules[product]
+    if rule.explained <= checks.DETERMINED and not held:
+        return None
+    usual = rule.usual(study.sample)
+    return usual if (usual > 0).all() else None

@@ -1,0 +1,162 @@
+"""What a fitted agent says of a log's rows, and how that would move with θ."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpricing.agent import Agent
+from torchpricing.core import Array
+from torchpricing.core.offers import Columns, Offers
+from torchpricing.evaluation.offline.sample import Sample, blocks, columns, public
+from torchpricing.models import GLM
+from torchpricing.models.features.linear import LinearMap
+
+# Prior deviations, in the family's scale, of what a log may leave open: a column's effect, and a bend.
+_OPEN_EFFECT, _OPEN_BEND = 2.0, 0.15
+_SCALING_ROWS = 20_000
+
+Function = Callable[[Tensor, slice], Tensor]
+"""The natural parameter w [B, K] of a block of rows, and that block -> a value for each row, [B]."""
+
+
+class Probe:
+    """Evaluates an agent's model on NumPy rows, a block at a time.
+
+    Errors follow the delta method in a basis ψ: a GLM's own, and for any other model the features, the
+    price and their products, as a correction to it. With `bend`, the basis also lets demand curve in the
+    price, so that an interval does not rest wholly on the model's shape. `sample` sets the scales.
+    """
+
+    def __init__(self, agent: Agent, sample: Sample, bend: bool = False) -> None:
+        self.agent, self.model, self.family = agent, agent.model, agent.model.family
+        self._sample, self._bend, self.tensor = sample[:_SCALING_ROWS], bend, agent.problem.tensor
+        some = self._sample
+        self._centre, self._unit = some.price.mean(0), some.price.std(0) + 0.02 * np.abs(some.price).mean(0)
+        self._unit[self._unit == 0] = 1.0
+        self._map = self.model.feature_map if isinstance(self.model, GLM) else self._stand_in()
+        self.width = len(self._map.terms) + bend * some.price.shape[1]
+        self._cells = self.width * some.price.shape[1]
+
+    def recommend(self, sample: Sample) -> Array:
+        """φ(x) [N, K]"""
+        parts = (sample[rows] for rows in blocks(len(sample), 32))
+        return np.concatenate(
+            [columns(self.agent.recommend(part.x, cost=public(part.cost))) for part in parts]
+        )
+
+    @torch.no_grad()
+    def values(self, x: Array, price: Array, function: Function) -> Array:
+        """`function` on every row: [N], or [N, K] if it gives that."""
+        parts = [
+            function(self.model(self.tensor(x[rows]), self.tensor(price[rows])), rows)
+            for rows in blocks(len(x), self._cells)
+        ]
+        return torch.cat(parts).cpu().numpy()
+
+    def mean(self, x: Array, price: Array) -> Array:
+        """E[y] [N, K]"""
+        return self.values(x, price, lambda w, _: self.family.mean(w))
+
+    def reward(self, sample: Sample, price: Array) -> Function:
+        """The expected reward of charging `price` [N, K], as a function of the demand's w."""
+        return lambda w, rows: self.agent.objective.at(
+            w, *(self.tensor(values[rows]) for values in (sample.x, price, sample.cost))
+        )
+
+    @torch.no_grad()
+    def earned(self, sample: Sample, price: Array) -> Array:
+        """r(x, price, y) [N] with the responses that were seen."""
+        arguments = (self.tensor(values) for values in (sample.x, price, sample.y, sample.cost))
+        return self.agent.reward(*arguments).cpu().numpy()
+
+    def log_likelihood(self, sample: Sample) -> float:
+        """Of all the rows, without the penalty."""
+        dispersion = self.model.dispersion
+        rows = self.values(
+            sample.x,
+            sample.price,
+            lambda w, rows: self.family.log_likelihood(w, self.tensor(sample.y[rows]), dispersion),
+        )
+        return float(rows.sum())
+
+    def gradients(
+        self, x: Array, price: Array, function: Function, weights: Array | None = None
+    ) -> tuple[Array, Array]:
+        """`function` on every row [N], and G weighted sums of its gradient in θ, [G, d].
+
+        `weights` is [G, N]; the default is the one mean over all rows.
+        """
+        weights = np.full((1, len(x)), 1 / len(x)) if weights is None else weights
+        values, total = [], self.tensor(np.zeros((len(weights), self.width)))
+        for rows in blocks(len(x), self._cells):
+            w, psi = self._at(x[rows], price[rows])
+            with torch.inference_mode(False), torch.enable_grad():
+                leaf = w.clone().requires_grad_()
+                value = function(leaf, rows)
+                if value.requires_grad:
+                    slope = torch.autograd.grad(value.sum(), leaf, materialize_grads=True)[0]
+                    total = total + self.tensor(weights[:, rows]) @ (slope[..., None] * psi).sum(1)
+            values.append(value.detach())
+        return torch.cat(values).cpu().numpy(), total.cpu().numpy()
+
+    def information(self, sample: Sample) -> Array:
+        """The mean information on θ [d, d] of one of these offers; their responses play no part."""
+        total = self.tensor(np.zeros((self.width, self.width)))
+        for rows in blocks(len(sample), self._cells):
+            white = self.family.whiten(*self._at(sample.x[rows], sample.price[rows])).flatten(0, 1)
+            total += white.T @ white
+        return total.cpu().numpy() / (len(sample) * self.model.dispersion)
+
+    def scores(self, sample: Sample, directions: Array) -> Array:
+        """[N, G]: the gradient of each row's log-likelihood in θ, along `directions` [d, G]."""
+        parts = []
+        for rows in blocks(len(sample), self._cells):
+            w, psi = self._at(sample.x[rows], sample.price[rows])
+            score = self.family.score(w, self.tensor(sample.y[rows]))
+            parts.append((score[..., None] * (psi @ self.tensor(directions))).sum(1))
+        return torch.cat(parts).cpu().numpy() / self.model.dispersion
+
+    @cached_property
+    def vague_precision(self) -> Array:
+        """[d]: a prior that only matters where the log says nothing, as of the slope at a single price."""
+        some = self._sample[:2_000]
+        y = self.tensor(self._sample.y)
+        scale = self.family.typical(y, torch.ones_like(y[:, 0]))[1]
+        prices = (some.price, self.recommend(some))
+        sizes = [self._at(some.x, price)[1].square().mean(0).amax(0).cpu().numpy() for price in prices]
+        precision = np.maximum(np.maximum(*sizes), 1e-6) / _OPEN_EFFECT**2
+        precision[len(self._map.terms) :] = 1 / _OPEN_BEND**2
+        return np.asarray(precision / scale**2)
+
+    def covariance(self, n_rows: int) -> Array:
+        """Of θ [d, d], after a fit on `n_rows` offers."""
+        if isinstance(self.model, GLM) and not self._bend:
+            return self.model.covariance.cpu().numpy()
+        precision = n_rows * self.information(self._sample) + np.diag(self.vague_precision)
+        return np.asarray(np.linalg.inv(precision), dtype=np.float64)
+
+    @torch.no_grad()
+    def _at(self, x: Array, price: Array) -> tuple[Tensor, Tensor]:
+        """w [B, K] and ψ [B, K, d]."""
+        features, prices = self.tensor(x), self.tensor(price)
+        psi = self._map(features, prices)
+        if self._bend:
+            bend = np.sqrt(1 + ((price - self._centre) / self._unit) ** 2) - 1
+            psi = torch.cat([psi, self.tensor(bend).diag_embed()], 2)
+        return self.model(features, prices), psi
+
+    def _stand_in(self) -> LinearMap:
+        problem, some = self.agent.problem, self._sample
+        layout = Columns(problem)
+        table = np.ones((len(some), layout.width))
+        table[:, layout.x], table[:, layout.price], table[:, layout.cost] = some.x, some.price, some.cost
+        basis = LinearMap()
+        basis.family = self.family
+        basis.bind(problem)
+        with torch.no_grad():
+            offers = Offers(self.tensor(table), layout)
+            basis.adapt(offers, self.model(offers.x, offers.price))
+        return basis

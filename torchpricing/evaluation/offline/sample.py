@@ -1,0 +1,135 @@
+"""Rows of a log, in the one shape that the judging code works on."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchpricing.core import Array
+from torchpricing.data import OfferLog
+
+Index = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+
+Z95 = 1.959964
+_FEW_VALUES = 5
+
+
+@dataclass(frozen=True)
+class Sample:
+    """N offers: `x` [N, F]; `price`, `y` and `cost` [N, K]; `rows` [N] are their places in the log."""
+
+    x: Array
+    price: Array
+    y: Array
+    cost: Array
+    rows: Index
+
+    @classmethod
+    def of(cls, log: OfferLog) -> "Sample":
+        """All of a log, without a copy."""
+        return cls(log.x, columns(log.price), columns(log.y), columns(log.cost), np.arange(len(log.x)))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, rows: Any) -> "Sample":
+        return Sample(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def shuffled(self, rng: np.random.Generator, most: int) -> "Sample":
+        """At most `most` rows in random order, so that any slice of the result is a fair sample too."""
+        return self[rng.permutation(len(self))[:most]]
+
+
+class Estimate(NamedTuple):
+    """A number and its 95% interval."""
+
+    estimate: float
+    low: float
+    high: float
+
+    @classmethod
+    def around(cls, estimate: float, std_error: float) -> "Estimate":
+        """The normal interval."""
+        return cls(float(estimate), float(estimate - Z95 * std_error), float(estimate + Z95 * std_error))
+
+    def stretched(self, bias: float) -> "Estimate":
+        """With room for a truth that lies up to `bias` above the estimate, or below it if negative."""
+        return Estimate(self.estimate, self.low + min(bias, 0.0), self.high + max(bias, 0.0))
+
+
+class Segmentation(NamedTuple):
+    """One column's split of a sample: each row's place [N] among the `levels`."""
+
+    column: str
+    levels: list[str]
+    codes: Index
+
+
+def segmentations(log: OfferLog, sample: Sample) -> list[Segmentation]:
+    """A category splits the customers by its levels, and a number into thirds."""
+    splits = []
+    of_products = {name for members in log.schema.groups.values() for name in members}
+    for feature in log.schema.features:
+        if feature.name in of_products:
+            continue
+        if feature.name in log.segments:
+            levels, codes = log.segments[feature.name]
+            splits.append(Segmentation(feature.name, levels, codes[sample.rows]))
+            continue
+        values = sample.x[:, log.schema.columns_of(feature.name)[0]]
+        distinct = np.unique(values)
+        thirds = np.quantile(values, [1 / 3, 2 / 3, 1], method="lower")
+        tops = distinct if len(distinct) <= _FEW_VALUES else np.unique(thirds)
+        bottoms = [distinct[0], *distinct[np.searchsorted(distinct, tops[:-1]) + 1]]
+        levels = [_span(*ends, feature.kind, feature.origin) for ends in zip(bottoms, tops, strict=True)]
+        splits.append(Segmentation(feature.name, levels, np.searchsorted(tops, values)))
+    return [split for split in splits if len(split.levels) > 1]
+
+
+def _span(low: float, high: float, kind: str, origin: float) -> str:
+    ends = [str(np.datetime64(int(origin + v), "D")) if kind == "date" else figure(v) for v in (low, high)]
+    return " to ".join(dict.fromkeys(ends))
+
+
+def figure(value: float | None, digits: int = 4) -> str:
+    """A number for a reader: `digits` significant digits, and an exponent only at the extremes."""
+    if value is None or not np.isfinite(value):
+        return "n/a"
+    if value and not 1e-5 <= abs(value) < 1e15:
+        return f"{value:.{digits - 1}e}"
+    decimals = max(0, digits - 1 - int(np.floor(np.log10(abs(value))))) if value else 0
+    text = f"{value + 0.0:,.{decimals}f}"
+    return text.rstrip("0").rstrip(".") if "." in text else text
+
+
+def columns(values: Array) -> Array:
+    """[N] or [N, K] as [N, K]."""
+    return values[:, None] if values.ndim == 1 else values
+
+
+def public(values: Array) -> Array:
+    """[N, K] as the agent takes it: [N] for one product."""
+    return values[:, 0] if values.shape[1] == 1 else values
+
+
+def blocks(n: int, width: int) -> Iterator[slice]:
+    """Slices of n rows, small enough that `width` numbers a row take a few megabytes."""
+    size = max(256, 2**19 // max(width, 1))
+    return (slice(start, start + size) for start in range(0, n, size))
+
+
+def bins(values: Array, most: int) -> Index:
+    """Each value's bin [N], numbered in order from 0: one a value if they are few, else by quantiles.
+
+    A value that fills a quantile by itself, such as a 0 that stands for nothing, gets a bin of its own.
+    """
+    distinct, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+    if len(distinct) <= most:
+        return codes
+    quantile = (counts.cumsum() - counts) * most // len(values)
+    common = counts * most >= len(values)
+    starts = np.r_[False, (np.diff(quantile) > 0) | common[1:]]
+    return starts.cumsum()[codes]

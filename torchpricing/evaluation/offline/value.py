@@ -1,0 +1,145 @@
+"""What would the new policy earn? Estimates from rows that it was not trained on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchpricing.agent import Agent
+from torchpricing.core import Array
+from torchpricing.evaluation.offline.predictor import Probe
+from torchpricing.evaluation.offline.sample import Estimate, Sample
+from torchpricing.evaluation.offline.weights import Logging, effective_rows, importance_weights
+
+LEAST_ROWS = 10
+MODEL_BASED, DOUBLY_ROBUST, INVERSE_PROPENSITY = "model_based", "doubly_robust", "inverse_propensity"
+_INFORMATION_ROWS = 50_000
+_LEAST_EFFECTIVE_ROWS = 10
+_CONTRADICTION = 3.0  # standard errors
+
+
+@dataclass(frozen=True)
+class PolicyValue:
+    """The new policy's reward per offer.
+
+    Attributes:
+        method: the key of `estimates` that is the headline.
+        gain: that estimate less the logged reward, with an interval of its own.
+        held_out: the rows that were judged; `predicted` [N, K] is their E[y] by a model that never saw them.
+        effective_rows: what the inverse-propensity weights are worth, if there are any.
+    """
+
+    method: str
+    estimates: dict[str, Estimate]
+    gain: Estimate
+    held_out: Sample
+    predicted: Array
+    folds: int
+    effective_rows: float | None
+
+    @property
+    def reward(self) -> Estimate:
+        """The headline."""
+        return self.estimates[self.method]
+
+
+def policy_value(
+    final: Probe, train: Callable[[Sample], Agent], sample: Sample, n_rows: int, logging: Logging | None
+) -> PolicyValue:
+    """Cross-fit on a shuffled `sample` of the log's `n_rows`; `final` is the agent that saw them all.
+
+    Each fold is priced by an agent that `train` fits on the others. That agent's model flatters its own
+    prices, so the fold's responses correct it; see `_Fold.rewards`.
+    """
+    folds = [_Fold(train, sample[rest], sample[test]) for rest, test in _splits(len(sample), n_rows)]
+    held_out = sample[: sum(len(fold.test) for fold in folds)]
+    target = np.concatenate([fold.target for fold in folds])
+    n, earned = len(held_out), final.earned(held_out, held_out.price)
+
+    def modelled(price: Array) -> Array:
+        return final.values(held_out.x, price, final.reward(held_out, price))
+
+    # The final policy saw more rows than the folds' did, and differs from them by chance too.
+    at_target = modelled(target)
+    advantage = float((modelled(final.recommend(held_out)) - at_target).mean())
+    weightings, estimates, worth = np.zeros((1, n)), {}, None
+    if logging is not None:
+        plain, robust = importance_weights(logging, held_out, target)
+        weightings = np.concatenate([weightings, robust])
+        if (worth := effective_rows(plain)) >= _LEAST_EFFECTIVE_ROWS:
+            mean = float(plain @ earned / n)
+            # Prices near the target earn less than it does; the model says by how much.
+            blur = float(plain @ (at_target - modelled(held_out.price)) / n)
+            estimate = _interval(mean + plain * (earned - mean), 0.0)
+            estimates[INVERSE_PROPENSITY] = estimate.stretched(blur).stretched(advantage)
+    parts = np.split(weightings, np.cumsum([len(fold.test) for fold in folds])[:-1], axis=1)
+    results = [fold.rewards(part, n) for fold, part in zip(folds, parts, strict=True)]
+    rewards = np.concatenate([terms for terms, _ in results], axis=1)
+    unseen = np.mean([variance for _, variance in results], axis=0)
+    method, chosen = (MODEL_BASED, 0) if logging is None else (DOUBLY_ROBUST, 1 + _sound_kernel(rewards[1:]))
+    for name, row in {MODEL_BASED: 0, method: chosen}.items():
+        estimates[name] = _interval(rewards[row], unseen[row]).stretched(advantage)
+    gain = _interval(rewards[chosen] - earned, unseen[chosen]).stretched(advantage)
+    predicted = np.concatenate([fold.probe.mean(fold.test.x, fold.test.price) for fold in folds])
+    return PolicyValue(method, estimates, gain, held_out, predicted, len(folds), worth)
+
+
+def _splits(n: int, n_rows: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """(train, test) rows. The tests, in order, are the sample's first rows."""
+    rows = np.arange(n)
+    if n < n_rows:  # a sample of a long log: one split is precise enough, and its cost is bounded
+        return [(rows[3 * n // 5 :], rows[: 3 * n // 5])]
+    tests = np.array_split(rows, 3 if n <= 100_000 else 2)
+    return [(np.delete(rows, test), test) for test in tests]
+
+
+def _sound_kernel(rewards: Array) -> int:
+    """Among the terms [G, N] of ever narrower kernels: the widest, unless another contradicts it.
+
+    Demand then has a shape that the model lacks, and only the narrowest has little bias beside its noise.
+    """
+    gaps = rewards[1:] - rewards[0]
+    agreed = np.abs(gaps.mean(1)) * rewards.shape[1] ** 0.5 <= _CONTRADICTION * gaps.std(1)
+    return 0 if agreed.all() else len(rewards) - 1
+
+
+def _interval(rewards: Array, more_variance: float) -> Estimate:
+    """For the mean of `rewards` [N]. A few large values leave their variance in doubt, as in Student's t."""
+    squares = (rewards - rewards.mean()) ** 2
+    freedom = min(len(rewards) - 1, 2 * effective_rows(squares)) if squares.any() else np.inf
+    variance = rewards.var(ddof=1) / len(rewards) * (1 + 1.25 / freedom + 1.5 / freedom**2) ** 2
+    return Estimate.around(rewards.mean(), np.sqrt(variance + more_variance))
+
+
+class _Fold:
+    """An agent trained on some rows, and its prices for others."""
+
+    def __init__(self, train: Callable[[Sample], Agent], rest: Sample, test: Sample) -> None:
+        self.probe, self.test = Probe(train(rest), rest, bend=True), test
+        self.target = self.probe.recommend(test)
+        shown = (part[:_INFORMATION_ROWS] for part in (rest, test))
+        pairs = [(len(part), self.probe.information(part)) for part in shown]
+        self.information = sum(n * mean for n, mean in pairs) / sum(n for n, _ in pairs)
+
+    def rewards(self, weights: Array, n: int) -> tuple[Array, Array]:
+        """Terms [G, B] for G sets of `weights` [G, B]; a set's mean over all n judged rows is an estimate.
+
+        With π the new price, a the offered one and ω the weight, the term is
+
+            r̄(x, π) + ω·(r(x, π, y) - E[r(x, π, y) | a]) + gᵀH⁻¹·score(x, a, y).
+
+        The last part is a Newton step of θ on the held-out responses, where g is the gradient in θ of the
+        mean of the rest. It removes the optimiser's curse and the prior's pull, and brings the error of θ
+        into the terms' variance. With ω = 0 the estimate is model-based. Also returned is the variance [G]
+        from directions of θ that no row informs, which the terms cannot show.
+        """
+        probe, test = self.probe, self.test
+        reward = probe.reward(test, self.target)
+        modelled, gradient = probe.gradients(test.x, self.target, reward)
+        expected, weighted = probe.gradients(test.x, test.price, reward, weights / len(test))
+        terms = modelled + weights * (probe.earned(test, self.target) - expected)
+        prior = probe.vague_precision
+        directions: np.ndarray = np.linalg.solve(
+            n * self.information + np.diag(prior), (gradient - weighted).T
+        )
+        return np.add(terms, n * probe.scores(test, directions).T), prior @ directions**2

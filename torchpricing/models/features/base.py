@@ -1,0 +1,89 @@
+"""The feature map ψ(x, a) of a generalised linear model: w = ψ(x, a)θ."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpricing.core import Array, Offers, Part, Problem
+from torchpricing.models.family import Family
+from torchpricing.models.score_tests import Proposal, Residuals
+
+
+class Term(NamedTuple):
+    """One column of ψ, as the prior sees it."""
+
+    key: str
+    """Names the column for as long as it is in the model."""
+    kind: str
+    """`level`, `slope`, `main`, `interaction`, …: columns of one kind have a like prior."""
+    group: str = ""
+    """Columns of one group learn their prior variance together; the default is the kind."""
+    parent: str = ""
+    """The key of the main effect that this column crosses with the price."""
+    size: float = 1.0
+    """A factor on the prior's standard deviation."""
+
+
+class FeatureMap(Part, ABC):
+    """A subclass needs only `forward`."""
+
+    saved: ClassVar[tuple[str, ...]] = ("sizes",)
+    family: Family
+
+    @abstractmethod
+    def forward(self, x: Tensor, price: Tensor) -> Tensor:
+        """x: [B, F], price: [B, K], in raw units -> ψ [B, K, d]; for one product, [B, d] will do."""
+
+    def __call__(self, x: Tensor, price: Tensor) -> Tensor:
+        psi = self.forward(x, price)
+        psi = psi[:, None] if psi.ndim == 2 else psi
+        if psi.ndim != 3 or psi.shape[:2] != price.shape:
+            raise ValueError(
+                f"{type(self).__name__} must return ψ of shape [{len(price)}, {price.shape[1]}, d], "
+                f"not {list(psi.shape)}"
+            )
+        return psi.to(price.dtype)
+
+    def bind(self, problem: Problem) -> None:
+        super().bind(problem)
+        self.sizes: list[float] = []
+
+    @property
+    def terms(self) -> list[Term]:
+        """The d columns."""
+        if not self.sizes:
+            price = self.problem.tensor(self.problem.high)[None]
+            self.sizes = [1.0] * self(price.new_zeros(1, self.problem.n_features), price).shape[2]
+        return [Term(f"theta[{j}]", "free", size=size) for j, size in enumerate(self.sizes)]
+
+    def check(self, price: Array) -> None:
+        """Raise ValueError if ψ is undefined at one of these prices."""
+
+    def adapt(self, offers: Offers, w: Tensor) -> None:
+        """Measure the data before a refit; `w` [N, K] is the fit so far. θ may change its meaning here."""
+        some = offers.thinned(4096)
+        size = self(some.x, some.price).square().mean((0, 1)).sqrt()
+        self.sizes = torch.where(size > 0, 1 / size, 1.0).tolist()
+
+    def propose(self, residuals: Residuals) -> Iterable[Proposal]:
+        """Columns that the map could add, given what a fit has left over."""
+        return ()
+
+    def curve(self, x: Tensor, theta: Tensor) -> Callable[[Tensor], Tensor]:
+        """price [B, K] -> ψ(x, price)θ [B, K]"""
+        return lambda price: self(x, price) @ theta
+
+    def names(self, features: Sequence[str], prices: Sequence[str]) -> list[str]:
+        """A name for each coefficient, given the names of the F features and the K prices."""
+        return [term.key for term in self.terms]
+
+    def shape_coefficients(self, prices: Sequence[str]) -> dict[str, tuple[float, float]]:
+        """{name: (estimate, standard error)} of what the map has fitted beside θ."""
+        return {}
+
+    def to_raw(self) -> Tensor | None:
+        """The matrix [d, d] that turns θ into coefficients in raw units, or None if it is in them."""
+        return None

@@ -1,0 +1,208 @@
+"""A feature map that grows curves, feature pairs and a bend in the price where the data ask for them."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpricing.core import Offers, Problem, number
+from torchpricing.models.features.linear import Column, LinearMap
+from torchpricing.models.score_tests import Proposal, Residuals, log_bayes_factors
+
+_ORDERS = 6
+_SURFACE_ORDERS = 3
+_MOST_PAIRED = 48
+_MOST_UNITS = 96
+_DEVIATIONS = (0.1, 0.3)
+
+Unit = list[int]
+"""[j, a, k, b]: polynomial a of feature j times polynomial b of feature k. Polynomial 0 is 1."""
+
+
+class FlexibleMap(LinearMap):
+    """The linear map, plus the blocks whose log Bayes factor has passed `evidence`.
+
+    Always on, such blocks would cost a market that does not need them about a quarter more regret.
+    They are built from Legendre polynomials of each feature, squashed into [-1, 1] so that an outlier
+    cannot blow them up.
+
+    The bend raises the price to a Box-Cox power, from 0 (its logarithm) to 2, and leaves its value and
+    slope at the typical price as they are. Unlike a squared term, it cannot turn demand upwards where no
+    price has been tried.
+    """
+
+    saved = (*LinearMap.saved, "blocks", "power", "power_error", "warp")
+
+    def __init__(self, interactions: bool = True, log_price: bool = False, evidence: float = 3.0) -> None:
+        super().__init__(interactions, log_price)
+        self.evidence = number("evidence", evidence)
+
+    def bind(self, problem: Problem) -> None:
+        self.blocks: dict[str, list[Unit]] = {}
+        self.power, self.power_error = 1.0, 0.0
+        self.warp = problem.tensor([[0.0], [1.0], [0.0], [1.0]]).repeat(1, problem.n_features)
+        super().bind(problem)
+
+    def adapt(self, offers: Offers, w: Tensor) -> None:
+        super().adapt(offers, w)
+        z = (offers.thinned(512).x - self.x_centre) / self.x_unit
+        ordered, n = z.sort(0).values, len(z) - 1
+        least, lower, median, upper, most = ordered[[n // 200, n // 6, n // 2, n - n // 6, n - n // 200]]
+        width = torch.where(upper > lower, upper - lower, 2.0)
+        least, most = torch.where(
+            most > least, torch.stack([least, most]), torch.stack([least - 1, most + 2])
+        )
+        start, end = ((least - median) / width).asinh(), ((most - median) / width).asinh()
+        self.warp = torch.stack([median, width, (start + end) / 2, (end - start) / 2])
+
+    def propose(self, residuals: Residuals) -> Iterator[Proposal]:
+        offers = residuals.offers
+        if not self.log_price:
+            yield self._propose_bend(residuals)
+        basis = self._polynomials(
+            ((offers.x - self.x_centre) / self.x_unit).T.float().contiguous(), slice(None)
+        )
+        room = _MOST_UNITS - sum(map(len, self.blocks.values()))
+        for candidates, rivals in self._candidates(basis, residuals):
+            blocks = list(candidates.values())
+            if not blocks or len(blocks[0]) > room:
+                continue
+            j, a, k, b = torch.tensor(blocks, device=basis.device).unbind(-1)
+            sizes = basis.new_tensor([_size(unit) for unit in blocks[0]])[:, None]
+            columns = _pick(basis, a, j).mul_(sizes)
+            if b.any():
+                columns *= _pick(basis, b, k)
+            factors = residuals.log_bayes_factors_by_product(columns, _DEVIATIONS)
+            best = int(factors.argmax())
+            # The best of many candidates needs more evidence than a lone one.
+            margin = float(factors[best]) - math.log(rivals) - self.evidence
+            yield Proposal(margin, partial(self._add_block, list(candidates)[best], blocks[best]))
+
+    def shape_coefficients(self, prices: Sequence[str]) -> dict[str, tuple[float, float]]:
+        name = prices[0] if len(prices) == 1 else "price"
+        return {f"bend({name})": (self.power - 1, self.power_error)} if self.power_error else {}
+
+    def _propose_bend(self, residuals: Residuals) -> Proposal:
+        """A Newton step in the power, which needs the evidence only to leave 1 for the first time."""
+        offers, power = residuals.offers, self.power
+        curve = self.curve(offers.x, residuals.fit.theta)
+        before, self.power = curve(offers.price), power + 1e-4
+        column, self.power = (curve(offers.price) - before) / 1e-4, power
+        score, information = residuals.test(column[None, None])
+        pull, precision = float(score) + 1 - power, max(0.0, float(information)) + 1
+        step = min(2.0, max(0.0, power + pull / precision)) - power
+        margin = pull * step - precision * step**2 / 2 - 0.3
+        if not self.power_error:
+            margin = float(log_bayes_factors(score, information, (0.5, 1.0))) - self.evidence
+
+        def accept() -> None:
+            self.power, self.power_error = power + step, precision**-0.5
+
+        return Proposal(margin, accept)
+
+    def _measured(self, price: Tensor) -> Tensor:
+        if self.power == 1:
+            return super()._measured(price)
+        # Shifted, if the range comes near 0 or below, where a power has no finite slope.
+        shift = (self.price_unit - self.problem.tensor(self.problem.low)).clamp(min=0)
+        typical = torch.maximum(self.price_centre + shift, self.price_unit)
+        ratio, power = (1 + (price - self.price_centre) / typical).clamp(min=1e-3), max(self.power, 1e-9)
+        return self.price_centre + typical * (power * ratio.log()).expm1() / power
+
+    def _add_block(self, name: str, block: list[Unit]) -> None:
+        self.blocks = self.blocks | {name: block}
+        self._lay_out()
+
+    def _candidates(self, basis: Tensor, residuals: Residuals) -> Iterator[tuple[dict[str, list[Unit]], int]]:
+        """Batches of equally shaped blocks that are not in the model yet, and how many they stand for."""
+        varied = self.varied.tolist()
+        shared = {j for columns in self.problem.product_features.values() for j in columns}
+        features = [j for j in range(self.problem.n_features) if j not in shared]
+        # The first polynomial of a symmetric feature is the linear term again; the prior absorbs that.
+        curves = {f"curve {j}": [[j, a, j, 0] for a in range(1, _ORDERS + 1)] for j in features if varied[j]}
+        yield {name: block for name, block in curves.items() if name not in self.blocks}, len(curves)
+        features = features[:_MOST_PAIRED]
+        if len(features) < 2:
+            return
+        # Pairs are too many to test exactly, so screen them by their scores alone.
+        f, orders = len(features), _SURFACE_ORDERS
+        low = basis[1 : 1 + orders, features]
+        low = low - low.mean(2, keepdim=True)
+        low = (low / low.square().mean(2, keepdim=True).sqrt().clamp(min=0.1)).flatten(0, 1)
+        scores = sum(((low * score) @ low.T).square() for score in residuals.score.T.float())
+        scores = torch.as_tensor(scores).view(orders, f, orders, f)
+        smooth = [(a, b) for a in range(1, orders + 1) for b in range(1, orders + 1) if a + b > 2]
+        for kind, strength, shape in (
+            ("pair", scores[0, :, 0], [(1, 1)]),
+            ("surface", scores.sum((0, 2)) - scores[0, :, 0], smooth),
+        ):
+            batches: dict[int, dict[str, list[Unit]]] = {}
+            for flat in strength.triu(1).flatten().argsort(descending=True, stable=True).tolist():
+                j, k = features[flat // f], features[flat % f]
+                # A column of two values has no higher orders.
+                block = [[j, a, k, b] for a, b in shape if (a == 1 or varied[j]) and (b == 1 or varied[k])]
+                if j < k and block and f"{kind} {j} {k}" not in self.blocks:
+                    batches.setdefault(len(block), {})[f"{kind} {j} {k}"] = block
+                if sum(map(len, batches.values())) == (3 if kind == "pair" else 2):
+                    break
+            yield from ((batch, f * (f - 1) // 2) for batch in batches.values())
+
+    def _polynomials(self, z: Tensor, features: Any) -> Tensor:
+        """[orders + 1, F, B] for `z` [F, B]; each has unit variance if the squashed feature is uniform."""
+        median, width, centre, radius = self.warp[:, features, None].to(z.dtype)
+        t = (z - median).div_(width)
+        t = t.square().add_(1).sqrt_().add_(t.abs()).log_().copysign_(t)  # asinh, which torch does slowly
+        t = t.sub_(centre).div_(radius).clamp_(-1, 1)
+        rows = t.new_ones(_ORDERS + 1, *t.shape)
+        rows[1] = t
+        for n in range(1, _ORDERS):
+            torch.mul(rows[n - 1], -n / (n + 1), out=rows[n + 1]).addcmul_(
+                t, rows[n], value=(2 * n + 1) / (n + 1)
+            )
+        return rows.mul_(t.new_tensor([(2 * n + 1) ** 0.5 for n in range(len(rows))])[:, None, None])
+
+    def _more_customer_factors(self, z: Tensor) -> list[Tensor]:
+        if not self.blocks:
+            return []
+        basis = self._polynomials(z[self._used], self._used).flatten(0, 1)
+        return [basis.index_select(0, self._first) * basis.index_select(0, self._second)]
+
+    def _list_columns(self) -> list[Column]:
+        columns = super()._list_columns()
+        factor = self.problem.n_features
+        for name, block in self.blocks.items():
+            for unit in block:
+                factor += 1
+                (j, a, m, b), key, size = unit, f"p{unit}", _size(unit)
+                label = f"P{a}({{x[{j}]}})" + f":P{b}({{x[{m}]}})" * (b > 0)
+                columns += self._levels(key, label, factor, "shape", name, size)
+                if self.interactions:
+                    columns += self._slopes(key, label + ":", factor, "shape interaction", "", size)
+        return columns
+
+    def _lay_out(self) -> None:
+        units = [unit for block in self.blocks.values() for unit in block]
+        used = sorted({j for unit in units for j in unit[::2]})
+        self._used, self._first, self._second = (
+            torch.tensor(indices, dtype=torch.long, device=self.problem.device)
+            for indices in (
+                used,
+                [a * len(used) + used.index(j) for j, a, _, _ in units],
+                [b * len(used) + used.index(k) for _, _, k, b in units],
+            )
+        )
+        super()._lay_out()
+
+
+def _size(unit: Unit) -> float:
+    """Higher orders are expected to matter less."""
+    return float(2 / max(2, unit[1] + unit[3]))
+
+
+def _pick(basis: Tensor, order: Tensor, feature: Tensor) -> Tensor:
+    """basis[order, feature], by whole rows, which is several times faster."""
+    rows = basis.flatten(0, 1).index_select(0, (order * basis.shape[1] + feature).flatten())
+    return rows.view(*order.shape, -1)

@@ -1,0 +1,201 @@
+"""The default feature map: features, the price, and their products."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpricing.core import Array, Offers, Problem
+from torchpricing.core.scaling import feature_scale, price_scale
+from torchpricing.models.features.base import FeatureMap, Term
+
+
+class Column(NamedTuple):
+    """A column of ψ. In each of some products' rows it is a customer factor times a price factor."""
+
+    term: Term
+    label: str
+    """A format string over `x`, `price` and `product`, the lists of names."""
+    cells: list[tuple[int, int, int]]
+    """(product, customer factor, price factor); factor 0 is the constant 1."""
+
+
+class LinearMap(FeatureMap):
+    """ψ = (1, z, u, z·u), for standardised features z and a standardised price u.
+
+    With several products, each has its own level and feature effects. In a choice among them they share
+    the price coefficient; otherwise each product answers to every price.
+
+    `standardise=False` leaves x as it is and maps the price range onto [-1, 1] once and for all, so that
+    θ keeps one meaning, as it does in the paper.
+    """
+
+    saved: ClassVar[tuple[str, ...]] = ("x_centre", "x_unit", "varied", "price_centre", "price_unit")
+
+    def __init__(self, interactions: bool = True, log_price: bool = False, standardise: bool = True) -> None:
+        self.interactions, self.log_price, self.standardise = interactions, log_price, standardise
+
+    def bind(self, problem: Problem) -> None:
+        super().bind(problem)
+        self.check(problem.low)
+        low, high = (self._measured(problem.tensor(end)) for end in (problem.low, problem.high))
+        self.x_centre = low.new_zeros(problem.n_features)
+        self.x_unit = low.new_ones(problem.n_features)
+        self.varied = self.x_unit > 0
+        self._set_price_scale((low + high) / 2, (high - low) / 2)
+        self._lay_out()
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        self._lay_out()
+
+    @property
+    def terms(self) -> list[Term]:
+        return self._terms
+
+    def check(self, price: Array) -> None:
+        if self.log_price and (price <= 0).any():
+            raise ValueError(f"log_price needs prices above 0, not {price.min():g}; switch it off")
+
+    def adapt(self, offers: Offers, w: Tensor) -> None:
+        if not self.standardise:
+            return
+        self.x_centre, self.x_unit, self.varied = feature_scale(offers.x, offers.weight)
+        for columns in self.problem.product_features.values():
+            self.x_unit[columns] = self.x_unit[columns].mean()
+        # Centre on the prices that say something: one that nobody would pay says next to nothing.
+        curvature = self.family.curvature(w).sum(1)
+        weight = offers.weight * (curvature + 1e-3 * curvature.mean() + 1e-12)
+        span = self.problem.tensor(self.problem.high - self.problem.low)
+        centre, unit = price_scale(offers.price, offers.cost, weight, span)
+        self._set_price_scale(*((centre.log(), unit / centre) if self.log_price else (centre, unit)))
+
+    def forward(self, x: Tensor, price: Tensor) -> Tensor:
+        return self._assemble(self._customer_factors(x), self._price_factors(price))
+
+    def curve(self, x: Tensor, theta: Tensor) -> Callable[[Tensor], Tensor]:
+        factors = self._customer_factors(x)
+        k, n = self.problem.n_products, self.problem.n_products + 1
+        table = theta.new_zeros(len(factors) * k * n).index_add(0, self._cell, theta[self._owner])
+        effects = (table.view(k * n, -1) @ factors).view(k, n, -1)
+        return lambda price: (effects * self._price_factors(price)).sum(1).T
+
+    def names(self, features: Sequence[str], prices: Sequence[str]) -> list[str]:
+        shown = [f"log({name})" if self.log_price else name for name in [*prices, "price"]]
+        return [c.label.format(x=features, price=shown, product=prices) for c in self._columns]
+
+    def to_raw(self) -> Tensor:
+        # Both versions of ψ span the same functions, so random points give the exact change of basis.
+        rng = self.problem.rng("to_raw")
+        n, f, k = 4 * len(self._columns) + 64, self.problem.n_features, self.problem.n_products
+        x = self.x_centre + self.x_unit * self.problem.tensor(rng.standard_normal((n, f)))
+        measured = self.price_centre + self.price_unit * self.problem.tensor(rng.standard_normal((n, k)))
+        customer = self._customer_factors(x)
+        offer = torch.cat([customer[:1], ((measured - self.price_centre) / self.price_unit).T])
+        scaled = self._assemble(customer, offer)
+        customer[1 : 1 + f], offer[1 : 1 + k] = x.T, measured.T
+        raw = self._assemble(customer, offer)
+        if self.family.relative:
+            scaled, raw = scaled - scaled[:, :1], raw - raw[:, :1]
+        basis, _ = torch.linalg.qr(scaled.flatten(0, 1))
+        return torch.linalg.solve(basis.T @ raw.flatten(0, 1), basis.T @ scaled.flatten(0, 1))
+
+    def _measured(self, price: Tensor) -> Tensor:
+        return price.log() if self.log_price else price
+
+    def _set_price_scale(self, centre: Tensor, unit: Tensor) -> None:
+        self.price_centre = centre
+        self.price_unit = unit.mean().expand_as(unit).clone() if self.family.choice else unit
+
+    # Factors lie one to a row, [·, B], because picking whole rows is several times faster than columns.
+
+    def _customer_factors(self, x: Tensor) -> Tensor:
+        factors = torch.cat([x.new_ones(1, x.shape[0]), x.T])
+        z = factors[1:].sub_(self.x_centre[:, None]).div_(self.x_unit[:, None])
+        more = self._more_customer_factors(z)
+        return torch.cat([factors, *more]) if more else factors
+
+    def _price_factors(self, price: Tensor) -> Tensor:
+        u = ((self._measured(price) - self.price_centre) / self.price_unit).T
+        return torch.cat([u.new_ones(1, len(price)), u])
+
+    def _more_customer_factors(self, z: Tensor) -> list[Tensor]:
+        return []
+
+    def _assemble(self, customer: Tensor, price: Tensor) -> Tensor:
+        psi = customer.index_select(0, self._customer_index) * price.index_select(0, self._price_index)
+        if self.problem.n_products == 1:
+            return psi.T[:, None]
+        return (psi * self._present).T.contiguous().view(psi.shape[1], self.problem.n_products, -1)
+
+    def _list_columns(self) -> list[Column]:
+        k = self.problem.n_products
+        shared = self.problem.product_features
+        taken = {j for columns in shared.values() for j in columns}
+        plain = [j for j in range(self.problem.n_features) if j not in taken]
+        columns = self._levels("1", "intercept", 0, "level")
+        for j in plain:
+            columns += self._levels(f"x{j}", f"{{x[{j}]}}", 1 + j, "main")
+        for name, indices in shared.items():
+            cells = [(p, 1 + j, 0) for p, j in enumerate(indices)]
+            label = name.replace("{", "{{").replace("}", "}}")
+            columns.append(Column(Term(f"x{indices}", "main"), label, cells))
+        columns += self._slopes("1", "", 0, "slope")
+        if not self.family.choice:
+            columns += [
+                Column(Term(f"u{q}@{p}", "cross"), f"{{price[{q}]}}[{{product[{p}]}}]", [(p, 0, 1 + q)])
+                for p in range(k)
+                for q in range(k)
+                if p != q
+            ]
+        if self.interactions:
+            for j in plain:
+                columns += self._slopes(f"x{j}", f"{{x[{j}]}}:", 1 + j, "interaction")
+        return columns
+
+    def _levels(
+        self, key: str, label: str, factor: int, kind: str, group: str = "", size: float = 1.0
+    ) -> list[Column]:
+        """The columns by which a customer factor moves each product's w."""
+        k = self.problem.n_products
+        return [
+            Column(
+                Term(f"{key}@{p}", kind, group, size=size),
+                label + f"[{{product[{p}]}}]" * (k > 1),
+                [(p, factor, 0)],
+            )
+            for p in range(self.family.relative, k)
+        ]
+
+    def _slopes(
+        self, key: str, label: str, factor: int, kind: str, group: str = "", size: float = 1.0
+    ) -> list[Column]:
+        """The columns by which a customer factor moves each product's answer to its own price."""
+        k = self.problem.n_products
+        cells = [(p, factor, 1 + p) for p in range(k)]
+        if self.family.choice and k > 1:
+            term = Term(f"{key}*u", kind, group, f"{key}@{k - 1}", size)
+            return [Column(term, f"{label}{{price[{k}]}}", cells)]
+        return [
+            Column(
+                Term(f"{key}*u@{p}", kind, group, f"{key}@{p}", size),
+                f"{label}{{price[{p}]}}" + f"[{{product[{p}]}}]" * (k > 1),
+                [cells[p]],
+            )
+            for p in range(k)
+        ]
+
+    def _lay_out(self) -> None:
+        """Turn the list of columns into the index tensors that build ψ and ψθ."""
+        self._columns = self._list_columns()
+        self._terms = [column.term for column in self._columns]
+        k, d, device = self.problem.n_products, len(self._columns), self.problem.device
+        cells = [(c, *cell) for c, column in enumerate(self._columns) for cell in column.cells]
+        self._owner, product, customer, price = torch.tensor(cells, device=device).T
+        n_customer = len(self._customer_factors(self.x_centre[None]))
+        self._cell = (product * (k + 1) + price) * n_customer + customer
+        place, empty = (product * d + self._owner,), self._owner.new_zeros(k * d)
+        self._customer_index = empty.index_put(place, customer)
+        self._price_index = empty.index_put(place, price)
+        self._present = self.problem.tensor(empty.index_put(place, torch.ones_like(price)))[:, None]

@@ -1,0 +1,93 @@
+"""Would more columns explain what a fit has left over? A score test, as a Bayes factor."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpricing.core import Offers
+from torchpricing.optim.lbfgs import cholesky
+
+if TYPE_CHECKING:
+    from torchpricing.models.family import Family
+
+
+class Proposal(NamedTuple):
+    """A block of columns that could join a model."""
+
+    margin: float
+    """By how much its log Bayes factor passes the threshold."""
+    accept: Callable[[], None]
+
+
+class Fit(NamedTuple):
+    """A GLM at its minimum, where the penalty has the curvature `precision` [d] and gradient `pull` [d]."""
+
+    family: "Family"
+    theta: Tensor
+    dispersion: float
+    scale: float
+    precision: Tensor
+    pull: Tensor
+
+
+class Residuals:
+    """A fit's scores on `offers`, whose design is `psi` [N, K, d] and whose fitted values are `w` [N, K].
+
+    The tests allow for all that θ could absorb, so `offers` may be a sample of the rows that were fitted.
+    """
+
+    def __init__(self, offers: Offers, psi: Tensor, w: Tensor, fit: Fit) -> None:
+        self.offers, self.psi, self.fit = offers, psi, fit
+        weight = offers.weight / fit.dispersion
+        self.score = fit.family.score(w, offers.y) * weight[:, None]
+        eye = torch.eye(w.shape[1], dtype=w.dtype, device=w.device).expand(len(w), -1, -1)
+        self._root = fit.family.whiten(w, eye) * weight.sqrt()[:, None, None]
+        design = (psi * self._root if self._root.shape[1:] == (1, 1) else self._root @ psi).flatten(0, 1)
+        root = cholesky(design.T @ design + fit.precision.diag())
+        unwhiten = torch.linalg.solve_triangular(root.T, torch.eye(len(root)).to(root), upper=True)
+        # Whitened in float64, the design is well enough conditioned for the float32 products below.
+        self._design = (design @ unwhiten).float()
+        self._left = (self.score.flatten() @ psi.flatten(0, 1) - fit.pull) @ unwhiten
+
+    def test(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """The score [G, c] and information [G, c, c] of G blocks of c candidate columns, [G, c, N, K]."""
+        columns, root = columns.float(), self._root.float()
+        if root.shape[1:] == (1, 1):
+            whitened = columns[..., 0] * root[:, 0, 0]
+        else:
+            whitened = torch.einsum("nrk,gcnk->gcnr", root, columns).flatten(2)
+        overlap = (whitened @ self._design).double()
+        information = (whitened @ whitened.mT).double() - overlap @ overlap.mT
+        score = (columns.flatten(2) @ self.score.flatten().float()).double() - overlap @ self._left
+        if self.fit.family.least_dispersion is not None:
+            # One dispersion seldom fits all rows, and amounts have heavy tails. So a block is judged by
+            # the scatter of its own rows where that is larger, or a few big orders would pass for a jump.
+            scatter = (columns * self.score.float()).sum(3).square().sum((1, 2))
+            excess = (scatter / whitened.square().sum((1, 2))).nan_to_num(1.0).clamp(min=1).double()
+            score, information = score / excess[:, None], information / excess[:, None, None]
+        return score.nan_to_num(0.0, 0.0, 0.0), information.nan_to_num(0.0, 0.0, 0.0)
+
+    def log_bayes_factors(self, columns: Tensor, deviations: Sequence[float]) -> Tensor:
+        """[G]. A block's coefficients have a normal prior, with one of `deviations` × the family's scale."""
+        return log_bayes_factors(*self.test(columns), [self.fit.scale * size for size in deviations])
+
+    def log_bayes_factors_by_product(self, factors: Tensor, deviations: Sequence[float]) -> Tensor:
+        """The same for customer factors [G, c, N] that get a coefficient in each product's w."""
+        k = self.score.shape[1]
+        if k == 1:
+            return self.log_bayes_factors(factors[..., None], deviations)
+        eye = torch.eye(k, dtype=factors.dtype, device=factors.device)[:, None]
+        blocks = ((block[:, None, :, None] * eye).flatten(0, 1)[None] for block in factors)
+        return torch.cat([self.log_bayes_factors(block, deviations) for block in blocks])
+
+
+def log_bayes_factors(score: Tensor, information: Tensor, deviations: Sequence[float]) -> Tensor:
+    """[G], by Laplace's approximation, for a prior that has each of `deviations` with equal odds."""
+    values, vectors = torch.linalg.eigh(information)
+    squares = (score[:, None] @ vectors)[:, 0].square()
+    variance = values.new_tensor(deviations).square()[:, None, None]
+    gain = 1 + variance * values.clamp(min=0)
+    return ((variance * squares / gain - gain.log()).sum(-1) / 2).logsumexp(0) - math.log(len(deviations))

@@ -1,0 +1,1 @@
+"""Numerical optimisation: L-BFGS and the search for a best price. It imports nothing else of ours."""

@@ -1,0 +1,82 @@
+"""The theory, followed along a run on a simulated market."""
+
+import logging
+
+import numpy as np
+
+from torchpricing.agent import Agent
+from torchpricing.markets import Market
+from torchpricing.paper import PaperGLM, Replay
+from torchpricing.paper.theory.bounds import error_bound, exploration_error_bound, exploration_margin
+from torchpricing.paper.theory.information import (
+    KernelConstants,
+    kernel_constants,
+    paper_model,
+    total_information,
+)
+from torchpricing.paper.theory.truth import grid, reward_constants, true_theta
+
+logger = logging.getLogger("torchpricing")
+
+_CUSTOMERS = 4096
+
+
+def market_kernel_constants(agent: Agent, market: Market) -> KernelConstants:
+    """ρ_H and C_H of the agent's kernel, as it stands, on the market's customers."""
+    people = market.sample_customers(_CUSTOMERS)
+    return kernel_constants(agent, people.x, people.cost)
+
+
+class Diagnostics:
+    """Measures the constants once, and logs a warning for each assumption that fails. Changes no agent.
+
+    Attributes:
+        theta_star: θ* [d], or None where the model cannot express the market.
+        kernel: ρ_H and C_H.
+        reward: L_a, γ_a and L_θ.
+    """
+
+    def __init__(self, agent: Agent, market: Market, delta: float = 0.05) -> None:
+        self.agent, self.model, self.delta = agent, paper_model(agent), delta
+        self.theta_star = true_theta(agent, market)
+        self.kernel = market_kernel_constants(agent, market)
+        self.reward = reward_constants(agent, market)
+        for reason in self._failures(market):
+            logger.warning("The paper's bounds are not guaranteed here: %s.", reason)
+
+    def values(self) -> dict[str, float]:
+        """The constants, and the bounds after the trials so far; without a θ*, only what needs none."""
+        agent, (rho_h, c_h), trials = self.agent, self.kernel, self.agent.n_observed
+        information = total_information(agent)
+        explored = sum(min(1.0, agent.schedule(t)) for t in range(1, trials + 1))
+        values = self.kernel._asdict() | self.reward._asdict()
+        values["theorem_scale"] = self.kernel.theorem_scale
+        values["least_information"] = float(np.linalg.eigvalsh(information)[0])
+        values["epsilon_sum"] = explored
+        if isinstance(agent.policy, Replay) and len(agent.policy.steps):
+            values["eta_times_l_a"] = float(agent.policy.steps[-1, 0]) * self.reward.l_a
+        if trials:
+            margin = exploration_margin(explored, trials, len(information), rho_h, c_h, self.delta)
+            values |= {"exploration_margin": margin, "exploration_bound_void": float(margin <= 0)}
+        if (star := self.theta_star) is not None:
+            values["theta_error"] = float(np.linalg.norm(self.model.theta.cpu().numpy() - star))
+            values["error_bound"] = error_bound(information, star, self.delta)
+            if trials:
+                bound = exploration_error_bound(explored, trials, star, rho_h, c_h, self.delta)
+                values["exploration_error_bound"] = bound
+        return values
+
+    def _failures(self, market: Market) -> list[str]:
+        model = self.model
+        reasons = [model.caveat] if model.caveat else []
+        if self.theta_star is None:
+            reasons.append("no θ makes the model equal to the market's demand")
+        elif isinstance(model, PaperGLM):
+            _, x, _, price = grid(self.agent, market, 256, 8)
+            w, loss = model.curve_at(x, x.new_tensor(self.theta_star))(price), model.compatible_loss
+            if not loss.contains(w).all():
+                reasons.append(
+                    f"the true w runs from {w.min():.3g} to {w.max():.3g}, beyond "
+                    f"estimator.bounds=[{loss.low:g},{loss.high:g}], which biases θ"
+                )
+        return reasons

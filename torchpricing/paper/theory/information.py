@@ -1,0 +1,101 @@
+"""The information matrix H, summed over an agent's trials and averaged over its kernel."""
+
+import logging
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpricing.agent import Agent, checks
+from torchpricing.core import Array
+from torchpricing.paper import PaperModel
+
+logger = logging.getLogger("torchpricing")
+
+_DRAWS = 2**15
+_CELLS = 2**22
+_EXTREME_CUSTOMERS = 1024
+
+
+class KernelConstants(NamedTuple):
+    """H.3's constants. `rho_h` is 0 where the kernel cannot identify θ."""
+
+    rho_h: float
+    c_h: float
+
+    @property
+    def theorem_scale(self) -> float:
+        """30 C_H / ρ_H, the least factor on √T ln(dT) that Theorem 2.4 allows."""
+        return 30 * self.c_h / self.rho_h if self.rho_h else math.inf
+
+
+def paper_model(agent: Agent) -> PaperModel:
+    """The agent's model, if the theory speaks of it."""
+    if not isinstance(agent.model, PaperModel):
+        raise ValueError(
+            f"the paper's theory is about its own estimator, not a {type(agent.model).__name__}; "
+            "build the agent with experiment=paper or estimator=paper"
+        )
+    return agent.model
+
+
+def total_information(agent: Agent) -> Array:
+    """V_T = Σ H(x_t, a_t) + 2I [d, d], over the offers that the agent has observed."""
+    model, offers = paper_model(agent), agent.learner.history.offers()
+    return _summed(model, offers.x, offers.price, offers.weight) + 2 * np.eye(len(model.theta))
+
+
+def kernel_constants(agent: Agent, x: Any, cost: Any = 0.0) -> KernelConstants:
+    """Monte Carlo estimates of ρ_H and C_H for the agent's kernel, on the typical customers `x` [B, F].
+
+    Logs a warning if ψ does not span every direction of θ, so that Proposition 2.2 fails.
+    """
+    model, problem = paper_model(agent), agent.problem
+    x = checks.features(x, problem.n_features)
+    if not len(x):
+        raise ValueError("kernel_constants needs at least one customer, but x has no rows")
+    price = np.reshape(agent.recommend(x, cost=cost), (len(x), -1))
+    cost = checks.per_product("cost", cost, *price.shape)
+    x, cost, price = (np.tile(values, (math.ceil(_DRAWS / len(x)), 1)) for values in (x, cost, price))
+    low, high = (np.tile(end, (len(x), 1)) for end in (problem.low, problem.high))
+    rng = problem.rng("kernel_constants")
+    drawn = problem.tensor(agent.exploration.bands(x, cost, price, low, high).draw(rng))
+    customers = problem.tensor(x)
+    mean = _summed(model, customers, drawn, torch.full_like(drawn[:, 0], 1 / len(x)))
+    # C_H is a supremum over all prices. For the usual maps it lies at a corner of the range.
+    corners = np.where(rng.random(low.shape) < 0.5, low, high)
+    some = slice(_EXTREME_CUSTOMERS)
+    c_h = max(
+        float(torch.linalg.eigvalsh(information).max())
+        for prices in (drawn, *map(problem.tensor, (low, high, corners)))
+        for _, information in _chunks(model, customers[some], prices[some])
+    )
+    unit = np.sqrt(mean.diagonal()).clip(
+        min=1e-150
+    )  # so that a feature's unit cannot pass for a lack of rank
+    if missing := int((np.linalg.eigvalsh(mean / unit / unit[:, None]) < 1e-10).sum()):
+        logger.warning(
+            "Exploration cannot identify θ: on these customers and prices, %d of its %d directions never "
+            "move the demand (Proposition 2.2). Drop constant or redundant features, or widen the kernel.",
+            missing,
+            len(mean),
+        )
+        return KernelConstants(0.0, c_h)
+    return KernelConstants(max(0.0, float(np.linalg.eigvalsh(mean)[0])), c_h)
+
+
+def _chunks(model: PaperModel, x: Tensor, price: Tensor) -> Iterator[tuple[slice, Tensor]]:
+    size = max(1, _CELLS // len(model.theta) ** 2)
+    for start in range(0, len(x), size):
+        rows = slice(start, start + size)
+        yield rows, model.information(x[rows], price[rows])
+
+
+def _summed(model: PaperModel, x: Tensor, price: Tensor, weight: Tensor) -> Array:
+    total = x.new_zeros(len(model.theta), len(model.theta))
+    for rows, information in _chunks(model, x, price):
+        total += torch.tensordot(weight[rows], information, 1)
+    return total.cpu().numpy()

@@ -1,0 +1,1 @@
+"""The rules by which a policy network climbs the expected reward."""
