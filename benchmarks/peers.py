@@ -139,10 +139,10 @@ class Thompson(_GLMPeer):
             if move < 1e-2:
                 return
 
-    def _newton_step(self, rows: Array, y: Array, precision: Array, pull: Array | float) -> Array:
+    def _newton_step(self, rows: Array, y: Array, precision: Array, prior_gradient: Array | float) -> Array:
         residual, weight = self._score(rows @ self.theta, y)
         self._set_precision(precision + (rows.T * weight) @ rows)
-        return dpotrs(self.root, residual @ rows - pull)[0]
+        return dpotrs(self.root, residual @ rows - prior_gradient)[0]
 
     def _score(self, w: Array, y: Array) -> tuple[Array, Array | float]:
         """The log-likelihood's derivative in w, and the Fisher information."""

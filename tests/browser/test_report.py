@@ -9,7 +9,7 @@ from playwright.sync_api import sync_playwright
 
 import torchpricing
 from torchpricing.config import compose
-from torchpricing.runs.run_config import Recipe
+from torchpricing.runs.run_config import RunConfig
 from torchpricing.runs.simulation import run_simulation
 
 HOSTILE = "<img src=x onerror=console.error(1)>"
@@ -30,8 +30,8 @@ def reports(tmp_path_factory):
     )
     keys = {"price": "price", "response": "bought", "features": [LONG_NAME], "cost": 60_000}
     torchpricing.learn_from_log(frame, overrides=["policy=linear"], **keys).write(folder / "log")
-    recipe = Recipe.of(compose(["market=choice", "horizon=300"]))
-    run_simulation(recipe, folder / "simulation", quiet=True)
+    config = RunConfig.of(compose(["market=choice", "horizon=300"]))
+    run_simulation(config, folder / "simulation", quiet=True)
     return folder
 
 

@@ -6,7 +6,7 @@ import torchpricing
 from torchpricing import Agent
 from torchpricing.data import LogSpec, read_log
 from torchpricing.evaluation.offline.findings import Study, find_cautions
-from torchpricing.evaluation.offline.predictor import Probe
+from torchpricing.evaluation.offline.predictor import Predictor
 from torchpricing.models import GLM, Bernoulli, Gamma, Gaussian, Poisson
 from torchpricing.policies import Linear
 
@@ -91,8 +91,8 @@ def warned(read, new_agent):
         study = read(frame, family, **keys)
         log, agent = study.log, new_agent(study.log)
         agent.fit(log.x, log.price, log.y, cost=log.cost)
-        probe = Probe(agent, study.sample)
-        cautions = find_cautions(probe, study, probe.recommend(study.sample), held=False)
+        predictor = Predictor(agent, study.sample)
+        cautions = find_cautions(predictor, study, predictor.recommend(study.sample), held=False)
         return {caution.kind: caution.sentence for caution in cautions}
 
     return run

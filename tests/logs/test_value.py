@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from torchpricing import Agent
-from torchpricing.evaluation.offline.predictor import Probe
+from torchpricing.evaluation.offline.predictor import Predictor
 from torchpricing.evaluation.offline.value import policy_value
 from torchpricing.evaluation.offline.weights import importance_weights
 from torchpricing.models import Bernoulli, DemandModel
@@ -81,7 +81,7 @@ def value_of(study, new_agent):
 
     agent = train(study.sample)
     return agent, policy_value(
-        Probe(agent, study.sample), train, study.sample, len(study.sample), study.logging
+        Predictor(agent, study.sample), train, study.sample, len(study.sample), study.logging
     )
 
 

@@ -26,7 +26,7 @@ def hydra_arguments(words: Sequence[str]) -> list[str]:
     flags = [word for word in words if word not in parsed.overrides]
     if parsed.shell_completion:
         return list(words)
-    overrides = [_readable(_as_meant(override)) for override in parsed.overrides]
+    overrides = [_quote_if_needed(_expand_shorthand(override)) for override in parsed.overrides]
     if parsed.config_dir:
         _warn_of_hidden_options(Path(parsed.config_dir))
     return [*overrides, *_implied_by_resume(overrides), *flags]
@@ -36,7 +36,7 @@ def _refuse(message: str) -> NoReturn:
     raise ValueError(f"{message}. Settings are written key=value, as in horizon=5000; see --help.")
 
 
-def _as_meant(override: str) -> str:
+def _expand_shorthand(override: str) -> str:
     """Take two common habits: +experiment=, as other Hydra apps need, and horizon=1e6."""
     if override.startswith("+experiment="):
         return override[1:]
@@ -47,7 +47,7 @@ def _as_meant(override: str) -> str:
     return override
 
 
-def _readable(override: str) -> str:
+def _quote_if_needed(override: str) -> str:
     """Quote a path or a column name that Hydra's grammar cannot read bare, such as `offers (1).csv`."""
     key, equals, value = override.partition("=")
     if not equals and not key.startswith("~"):

@@ -25,21 +25,21 @@ def quote_file(
     agent: Agent, path: Path, options: Mapping[str, Any], given: Mapping[str, str | None]
 ) -> pl.DataFrame:
     """The file's rows with their quotes. `given` names a column or a number for the cost and each limit."""
-    schema, rails = _schema(agent), agent.guardrails
-    with _as_flags():
+    schema, guardrails = _schema(agent), agent.guardrails
+    with _keys_as_flags():
         table = read_table(path, options, schema=schema)
         encoded = schema.encode(table, with_cost=given["cost"] is None)
         values: dict[str, Any] = {"cost": encoded.cost}
         for name, text in given.items():
-            sources = [str(source) for source in rails.sources.get(name, ())]
+            sources = [str(source) for source in guardrails.sources.get(name, ())]
             if text is not None:
                 sources = [text] if table.has(text) else [item.strip() for item in text.split(",")]
             elif name == "cost" and agent.schema is None and table.has("cost"):
                 sources = ["cost"]
-            elif not all(isinstance(s, str) and table.has(s) for s in rails.sources.get(name, ())):
+            elif not all(isinstance(s, str) and table.has(s) for s in guardrails.sources.get(name, ())):
                 continue  # the agent finds it in x, or says that it is missing
             if sources:
-                values[name] = _numbers(table, sources, agent, gaps=rails.allow_gaps and name != "cost")
+                values[name] = _numbers(table, sources, agent, gaps=guardrails.allow_gaps and name != "cost")
     warnings = list(encoded.warnings)
     cost_is_unread = (
         given["cost"] is None and agent.schema and not any(isinstance(c, str) for c in schema.cost)
@@ -71,7 +71,7 @@ def quote_file(
 def observe_file(agent: Agent, path: Path, options: Mapping[str, Any]) -> str:
     """Observe the outcomes that are new to the agent, or raise and observe none; say how many."""
     schema = _schema(agent)
-    with _as_flags():
+    with _keys_as_flags():
         table = read_table(path, options, [_ID, schema.response], schema=schema)
         table, y, blank = _responses(agent, schema, table)
         ids = table.integers(_ID)
@@ -148,7 +148,7 @@ def _differs(agent: Agent, ids: Any, y: Array) -> Any:
 
 
 @contextmanager
-def _as_flags() -> Iterator[None]:
+def _keys_as_flags() -> Iterator[None]:
     """The reader's messages name training's keys; here the same settings are flags."""
     try:
         yield

@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from torchpricing.cli.errors import describe
 from torchpricing.core import whole_number
-from torchpricing.runs.run_config import Recipe
+from torchpricing.runs.run_config import RunConfig
 
 _ERROR_FILE = "error.txt"
 
@@ -45,7 +45,7 @@ def run_job(cfg: DictConfig) -> float:
     try:
         (folder / _ERROR_FILE).unlink(missing_ok=True)
         with _working_folder(hydra.runtime.cwd), _threads(cfg.threads, in_sweep):
-            summary = _train(Recipe.of(cfg, overrides, hydra.runtime.choices), folder, in_sweep)
+            summary = _train(RunConfig.of(cfg, overrides, hydra.runtime.choices), folder, in_sweep)
     except Exception as error:
         if not in_sweep:
             raise RunFailed(error) from None
@@ -71,7 +71,7 @@ def failures_since(first: SweepJobError, started: float) -> list[str]:
     return list(dict.fromkeys([line, *lines]))
 
 
-def _train(recipe: Recipe, folder: Path, in_sweep: bool) -> dict[str, Any]:
+def _train(config: RunConfig, folder: Path, in_sweep: bool) -> dict[str, Any]:
     # Imported here, so that a mistake in the command is told without loading polars and matplotlib.
     from torchpricing.reporting.monitor import record_log
     from torchpricing.reporting.tensorboard import Board
@@ -79,20 +79,20 @@ def _train(recipe: Recipe, folder: Path, in_sweep: bool) -> dict[str, Any]:
     from torchpricing.runs.outputs import TENSORBOARD_FOLDER
     from torchpricing.runs.simulation import run_simulation
 
-    if recipe.cfg.data.path is not None and recipe.cfg.resume is None:
-        summary = run_log(recipe.cfg, folder)
-        with Board(folder / TENSORBOARD_FOLDER, recipe.hyperparameters()) as board:
+    if config.cfg.data.path is not None and config.cfg.resume is None:
+        summary = run_log(config.cfg, folder)
+        with Board(folder / TENSORBOARD_FOLDER, config.hyperparameters()) as board:
             record_log(board, summary)
         return summary
-    for override in recipe.overrides:
+    for override in config.overrides:
         if override.startswith("data.") and not override.endswith("=null"):
             fix = (
                 "name its file with data.path=..."
-                if recipe.cfg.resume is None
+                if config.cfg.resume is None
                 else "only simulated runs resume"
             )
             raise ValueError(f"{override} describes a log; {fix}")
-    return run_simulation(recipe, folder, quiet=in_sweep)
+    return run_simulation(config, folder, quiet=in_sweep)
 
 
 @contextmanager

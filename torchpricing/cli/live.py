@@ -27,7 +27,7 @@ def main(argv: Sequence[str]) -> int:
     from torchpricing.cli.files import observe_file, quote_file
     from torchpricing.data import write_csv
 
-    with _turn(arguments.agent, arguments.wait):
+    with _locked(arguments.agent, arguments.wait):
         agent = _load(arguments)
         if argv[0] == "observe":
             summary = observe_file(agent, arguments.file, _options(arguments))
@@ -116,7 +116,7 @@ def _load(arguments: argparse.Namespace) -> Agent:
 
 
 @contextmanager
-def _turn(path: Path, seconds: float) -> Iterator[None]:
+def _locked(path: Path, seconds: float) -> Iterator[None]:
     """Hold AGENT.pt.lock. The system frees it if we are killed, and a save replaces AGENT.pt itself."""
     if not path.is_file():
         raise ValueError(f"there is no file {path}; give the agent.pt that training wrote")

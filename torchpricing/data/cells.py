@@ -13,7 +13,7 @@ HEAD_ROWS = 200  # the header is looked for among these
 
 
 @dataclass
-class Grid:
+class Cells:
     """A file's cells, not yet loaded. `body` has the columns '0', '1', ... and the source's 'row' number."""
 
     header: list[str]

@@ -10,7 +10,7 @@ import charset_normalizer
 from .errors import DataError, show
 from .names import fold
 
-_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it comes first
+_BYTE_ORDER_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it comes first
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -18,7 +18,7 @@ _MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it comes firs
 )
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"]
 _CODE_PAGES += ["gbk", "cp932", "cp949", "cp950", "mac_roman", "cp850"]
-_STRAYS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+_AS_CP1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 # What other code pages look like when read as cp1252: runs of accents, rare letters, signs inside words.
 _NOT_WESTERN = re.compile(
     r"[À-ÿ]{4}|(?<![A-Za-zÀ-ÿ])[À-ÿ]{2,3}(?![A-Za-zÀ-ÿ])|[\ufffdƒ†‡ˆ‰˜¤¦¨¬¯¶¸ŸÐðÞþÝýŠšŽž]"
@@ -39,12 +39,12 @@ class Decoded:
 
 def decode(raw: bytes, encoding: str | None, known: Sequence[str], learned: str | None) -> Decoded:
     """Decode `raw`. Finding `known` names, or the encoding `learned` in training, settles a code page."""
-    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    marked = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), None)
     if raw.startswith(codecs.BOM_UTF8):
         raw, encoding = raw[3:], None
     if chosen := marked or encoding or _unmarked_utf16(raw[:4096]):
         try:
-            return Decoded(_plain(raw.decode(chosen).encode()), chosen)
+            return Decoded(_clean(raw.decode(chosen).encode()), chosen)
         except UnicodeError as error:
             raise DataError(
                 f"The file is not valid {chosen} (at byte {getattr(error, 'start', 0):,}); "
@@ -57,10 +57,10 @@ def decode(raw: bytes, encoding: str | None, known: Sequence[str], learned: str 
             raw.decode()
     except UnicodeDecodeError:
         return _code_page(raw, known, learned)
-    return Decoded(_plain(raw), "utf-8")
+    return Decoded(_clean(raw), "utf-8")
 
 
-def _plain(data: bytes) -> bytes:
+def _clean(data: bytes) -> bytes:
     data = data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a").replace(b"\x00", b"")
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -74,7 +74,7 @@ def _unmarked_utf16(head: bytes) -> str | None:
     return None
 
 
-def _attempt(raw: bytes, encoding: str) -> str | None:
+def _try_decode(raw: bytes, encoding: str) -> str | None:
     try:
         return raw.decode(encoding)
     except (UnicodeError, LookupError):
@@ -94,26 +94,26 @@ def _code_page(raw: bytes, known: Sequence[str], learned: str | None) -> Decoded
         words = re.findall(r"\w*[^\W\x00-\x7f]\w*", sample.decode(encoding, "replace"))
         example = f", which gives {show(words[0])}" if words else ""
         notice = f"The file is not UTF-8 and was read as {encoding}{example}; data.encoding overrides that."
-        return Decoded(_plain(text.encode()), encoding, notice, doubtful)
+        return Decoded(_clean(text.encode()), encoding, notice, doubtful)
 
     pages = [learned, *_CODE_PAGES] if learned and not learned.startswith("utf") else _CODE_PAGES
     names = [fold(name) for name in known if not name.isascii()]
-    hits = {page: sum(name in fold(_attempt(sample, page) or "") for name in names) for page in pages}
+    hits = {page: sum(name in fold(_try_decode(sample, page) or "") for name in names) for page in pages}
     best = max(pages, key=hits.__getitem__)
     # Accents in UTF-8 beside bytes that are not: a file edited in two programs.
     accented = re.search(rb"[a-zA-Z]\xc3[\xa0-\xbf][a-z]", sample)
-    if accented or any(_attempt(cell, "utf-8") and re.search(rb"[a-zA-Z0-9]", cell) for cell in cells):
-        strays = b"\n".join(cell for cell in cells if _attempt(cell, "utf-8") is None)
-        if not _NOT_WESTERN.search(strays.decode("utf-8", "surrogateescape").translate(_STRAYS)):
-            mixed = raw.decode("utf-8", "surrogateescape").translate(_STRAYS)
+    if accented or any(_try_decode(cell, "utf-8") and re.search(rb"[a-zA-Z0-9]", cell) for cell in cells):
+        strays = b"\n".join(cell for cell in cells if _try_decode(cell, "utf-8") is None)
+        if not _NOT_WESTERN.search(strays.decode("utf-8", "surrogateescape").translate(_AS_CP1252)):
+            mixed = raw.decode("utf-8", "surrogateescape").translate(_AS_CP1252)
             notice = "The file is UTF-8 but for some bytes, read as cp1252; data.encoding overrides that."
-            return Decoded(_plain(mixed.encode()), "utf-8", notice)
-    if (hits[best] or best == learned) and (text := _attempt(raw, best)) is not None:
+            return Decoded(_clean(mixed.encode()), "utf-8", notice)
+    if (hits[best] or best == learned) and (text := _try_decode(raw, best)) is not None:
         return decoded(best, text)
-    if not _NOT_WESTERN.search(sample.decode("cp1252", "replace")) and (text := _attempt(raw, "cp1252")):
+    if not _NOT_WESTERN.search(sample.decode("cp1252", "replace")) and (text := _try_decode(raw, "cp1252")):
         return decoded("cp1252", text)
     guesses = [match.encoding for match in charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES)]
     for page in [*guesses, *_CODE_PAGES]:
-        if (text := _attempt(raw, page)) is not None:
+        if (text := _try_decode(raw, page)) is not None:
             return decoded(page, text, doubtful=True)
     raise DataError("The file's encoding is not one that can be detected; set data.encoding.")

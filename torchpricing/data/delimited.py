@@ -14,21 +14,21 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from .cells import HEAD_ROWS, Grid, extent, find_header
+from .cells import HEAD_ROWS, Cells, extent, find_header
 from .decoding import Decoded
 from .errors import MAX_COLUMNS, MAX_ROWS, DataError, check_limit, count, show
 from .spec import ReadOptions
 
 
-def read_delimited(decoded: Decoded, options: ReadOptions, expect: Sequence[str]) -> Grid:
+def read_delimited(decoded: Decoded, options: ReadOptions, expect: Sequence[str]) -> Cells:
     """Find the delimiter and the header of `decoded` text, and check the width of its rows."""
     data, delimiter = decoded.data, options.delimiter
     check_limit(data.count(b"\n") - 1, MAX_ROWS, "rows", "Use a sample of them.")
     if declared := re.match(rb'"?sep=([^\n"\x80-\xff])"?[^\w\n]*(?=\n)', data):
         data, delimiter = data[declared.end() :], delimiter or declared[1].decode()
-    delimiter, top, header = _layout(data, delimiter, options.header_row, expect)
-    data = _from_row(data, delimiter, top)
-    data, widths = _measure(data, delimiter, top)
+    delimiter, top, header = _find_layout(data, delimiter, options.header_row, expect)
+    data = _skip_rows(data, delimiter, top)
+    data, widths = _measure_rows(data, delimiter, top)
     filled = widths[1:][widths[1:] > 0]
     usual = int(np.bincount(filled).argmax()) if len(filled) else len(header)
     width = max(len(header), usual)
@@ -37,7 +37,7 @@ def read_delimited(decoded: Decoded, options: ReadOptions, expect: Sequence[str]
         i = int((widths > width).argmax())
         raise _too_long(top + i + 1, int(widths[i]), len(header), delimiter)
 
-    cells = pl.scan_csv(
+    scanned = pl.scan_csv(
         data,
         has_header=False,
         separator=delimiter,
@@ -46,7 +46,7 @@ def read_delimited(decoded: Decoded, options: ReadOptions, expect: Sequence[str]
         truncate_ragged_lines=True,  # only rows of bare delimiters can still be too long
     ).with_row_index("row", offset=top + 1)
     blank = np.flatnonzero(widths == 0) + top + 1
-    body = cells.filter(
+    body = scanned.filter(
         pl.col("row") > top + 1, ~pl.col("row").is_in(pl.Series(blank, dtype=pl.UInt32).implode())
     )
     if width > len(header):  # harmless only if each row merely ends in a delimiter
@@ -55,17 +55,17 @@ def read_delimited(decoded: Decoded, options: ReadOptions, expect: Sequence[str]
         if spilled.height:
             raise _too_long(spilled.item(), width, len(header), delimiter)
 
-    grid = Grid(header, body, delimiter, decoded.encoding, decoded.doubtful)
-    grid.last_row = top + 1 + int(np.flatnonzero(widths)[-1])
-    grid.notices += [decoded.notice] if decoded.notice else []
+    cells = Cells(header, body, delimiter, decoded.encoding, decoded.doubtful)
+    cells.last_row = top + 1 + int(np.flatnonzero(widths)[-1])
+    cells.notices += [decoded.notice] if decoded.notice else []
     last_full = np.flatnonzero(widths > 1)[-1] if extent(header) > 1 else 0  # single cells below are a footer
     short = np.flatnonzero((widths > 0) & (widths < extent(header)) & (np.arange(len(widths)) <= last_full))
     if len(short):
-        grid.warnings.append(
+        cells.warnings.append(
             f"The file has {count(len(short), 'row')} with fewer cells than the header (first: row "
             f"{top + short[0] + 1}); the last cells were taken as empty, so check that none is shifted."
         )
-    return grid
+    return cells
 
 
 def _too_long(row: int, cells: int, names: int, delimiter: str) -> DataError:
@@ -80,7 +80,7 @@ def _records(data: bytes, delimiter: str, strict: bool = False) -> Iterator[list
     return csv.reader(text, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
-def _layout(
+def _find_layout(
     data: bytes, delimiter: str | None, header_row: int | None, expect: Sequence[str]
 ) -> tuple[str, int, list[str]]:
     """The delimiter under which most expected names appear, the header's index and its cells."""
@@ -90,7 +90,7 @@ def _layout(
         try:
             for row in islice(_records(data, mark), HEAD_ROWS + (header_row or 0)):
                 rows.append(row[: MAX_COLUMNS + 1])
-        except csv.Error:  # an overlong cell: the wrong delimiter, or a fault that _measure names
+        except csv.Error:  # an overlong cell: the wrong delimiter, or a fault that _measure_rows names
             pass
         if (found := find_header(rows, expect, header_row)) is None:
             continue
@@ -105,7 +105,7 @@ def _layout(
     return max(layouts, key=lambda layout: layout[0])[1:]
 
 
-def _from_row(data: bytes, delimiter: str, top: int) -> bytes:
+def _skip_rows(data: bytes, delimiter: str, top: int) -> bytes:
     """`data` without its first `top` records, each of which may span lines."""
     stream = io.BytesIO(data)
     reader = csv.reader((line.decode() for line in stream), delimiter=delimiter, skipinitialspace=True)
@@ -114,7 +114,7 @@ def _from_row(data: bytes, delimiter: str, top: int) -> bytes:
     return data[stream.tell() :]
 
 
-def _measure(data: bytes, delimiter: str, top: int) -> tuple[bytes, NDArray[np.int64]]:
+def _measure_rows(data: bytes, delimiter: str, top: int) -> tuple[bytes, NDArray[np.int64]]:
     """Text that polars can load, and the number of cells in each of its rows (0 for an empty row)."""
     mark = delimiter.encode()
     if b'"' not in data and delimiter != " ":

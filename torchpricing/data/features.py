@@ -9,10 +9,12 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from torchpricing.core import Array
+
 from . import dates, numerals
 from .errors import MAX_LEVELS, DataError, count, listing, show
 from .names import BLANKS, GAPS, answer, fold, tidy
-from .table import Floats, Table
+from .table import Table
 
 MISSING_LEVEL = "(missing)"
 KINDS = ("number", "flag", "date", "category", "code")
@@ -40,7 +42,7 @@ class Feature:
             return [f"{self.name}[{level}]" for level in self.levels[1:]]
         return [self.name, f"{self.name}[missing]"] if self.indicator else [self.name]
 
-    def write(self, values: NDArray, out: Floats) -> None:
+    def write(self, values: NDArray, out: Array) -> None:
         """Fill `out` [N, columns] from `values` [N]: numbers with NaN for gaps, or levels with -1 for new."""
         if self.levels:
             rows = np.flatnonzero(values > 0)
@@ -114,7 +116,9 @@ class Feature:
         return values
 
 
-def learn(table: Table, name: str, categorical: bool, may_mark_gaps: bool = True) -> tuple[Feature, NDArray]:
+def learn_feature(
+    table: Table, name: str, categorical: bool, may_mark_gaps: bool = True
+) -> tuple[Feature, NDArray]:
     """The encoding of a column of a log, and its `values` [N] for `Feature.write`."""
     categorical = categorical or table.column(name).dtype in (pl.Categorical, pl.Enum)
     kind = _kind(table, name, categorical)
@@ -141,7 +145,7 @@ def learn(table: Table, name: str, categorical: bool, may_mark_gaps: bool = True
     if n_gaps:
         table.note(f"Filled {count(n_gaps, 'gap')} in {show(name)} with {feature._filling()}.")
     if kind == "number":
-        _mind_identifier(table, name, known)
+        _warn_if_identifier(table, name, known)
     return feature, values
 
 
@@ -151,7 +155,7 @@ def _date(days: float) -> str:
     return datetime.date.fromordinal(min(max(ordinal, first), last)).isoformat()
 
 
-def _probe(table: Table, name: str) -> pl.Series:
+def _sample_cells(table: Table, name: str) -> pl.Series:
     """Up to 2,000 filled cells from all over a column."""
     column = table.column(name).drop_nulls()
     return column.gather_every(len(column) // 2_000 + 1).cast(pl.String)
@@ -169,19 +173,19 @@ def _is_flag(table: Table, name: str) -> bool:
 
 
 def _number_share(table: Table, name: str) -> float:
-    cells = numerals.readings(_probe(table, name)).filter(~pl.col("gap"))
+    cells = numerals.readings(_sample_cells(table, name)).filter(~pl.col("gap"))
     return int(numerals.all_numbers(cells).sum()) / len(cells) if len(cells) else 1.0
 
 
 def _numbered_dates(table: Table, name: str) -> bool:
     """Whether a column holds dates such as 20240131 or, going by its name, a spreadsheet's serial dates."""
-    probe = _probe(table, name)
-    if probe.is_empty() or not probe.str.contains(r"^\s*(\d{5}|\d{8})(\.\d+)?\s*$").all():
+    sampled = _sample_cells(table, name)
+    if sampled.is_empty() or not sampled.str.contains(r"^\s*(\d{5}|\d{8})(\.\d+)?\s*$").all():
         return False
     named = re.search(r"(?i:(?<![a-z])(date|datum|timestamp)(?![a-z]))|[a-z]Date", name) is not None
-    if named and not dates.serial(probe).has_nulls():
+    if named and not dates.serial(sampled).has_nulls():
         return True
-    return (named or probe.n_unique() >= 5) and not dates.compact(probe).has_nulls()
+    return (named or sampled.n_unique() >= 5) and not dates.compact(sampled).has_nulls()
 
 
 def _kind(table: Table, name: str, categorical: bool) -> str:
@@ -210,9 +214,9 @@ def _kind(table: Table, name: str, categorical: bool) -> str:
         return (
             "code" if share == 1 and numerals.all_numbers(numerals.readings(distinct)).all() else "category"
         )
-    probe, form = _probe(table, name), table.options.date_format
-    parts = dates.split(probe)
-    dated = max(parts["a"].count(), dates.by_pattern(probe, form).count() if form and "%" in form else 0)
+    sampled, form = _sample_cells(table, name), table.options.date_format
+    parts = dates.split(sampled)
+    dated = max(parts["a"].count(), dates.by_pattern(sampled, form).count() if form and "%" in form else 0)
     if 2 * dated > (~parts["gap"]).sum():
         return "date"
     if share < 0.5:
@@ -290,7 +294,7 @@ def _learn_levels(table: Table, name: str, kind: str) -> tuple[Feature, NDArray[
     return Feature(name, kind, levels=levels, shares=shares), values
 
 
-def _mind_identifier(table: Table, name: str, known: Floats) -> None:
+def _warn_if_identifier(table: Table, name: str, known: Array) -> None:
     if len(known) < 30 or (known != np.round(known)).any():
         return
     named = re.search(r"(?i:(^|[\W_])(id|key|no|nr|number|code|zip|postcode))$|[a-z]I[dD]$", name) is not None

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from . import features as feature_columns
-from . import response as responses
+from torchpricing.core import Array
+
 from .errors import DataError, count, listing, show
-from .features import MISSING_LEVEL, Feature
+from .features import MISSING_LEVEL, Feature, learn_feature
 from .names import find, group_of, loose, member_names, tidy
+from .response import Response, learn_response
 from .schema import Schema, assemble
 from .sources import open_table
 from .spec import LogSpec
-from .table import Floats, Table
+from .table import Table
 
 Mask = NDArray[np.bool_]
 
@@ -24,12 +25,12 @@ Mask = NDArray[np.bool_]
 class OfferLog:
     """N offers with F features, of one product or K. Numbers are float64, in the file's own units."""
 
-    x: Floats  # [N, F]
-    price: Floats  # [N] or [N, K]
-    y: Floats  # [N], or one-hot [N, K] with zeros for buying nothing
-    cost: Floats  # like price; zeros if none was given
+    x: Array  # [N, F]
+    price: Array  # [N] or [N, K]
+    y: Array  # [N], or one-hot [N, K] with zeros for buying nothing
+    cost: Array  # like price; zeros if none was given
     price_range: Any  # (low, high), or K such pairs; low == high if the log has one price and none was given
-    propensity: Floats | None  # [N] density or probability of the logged price
+    propensity: Array | None  # [N] density or probability of the logged price
     atom: Mask | None  # [N] true where the propensity is a probability
     explored: Mask | None  # [N]
     family: str
@@ -55,7 +56,7 @@ def read_log(source: Any, spec: LogSpec, family: str | None = None) -> OfferLog:
         raise DataError("The log has a header but no rows; export it again.")
 
     success = None if spec.success is None else str(spec.success)
-    draft = responses.Response(spec.response, "", success, products=spec.products)
+    draft = Response(spec.response, "", success, products=spec.products)
     price = np.stack([table.numbers(name, required=False) for name in price_names], axis=1)
     keep = _complete_rows(table, price_names, np.isnan(price.sum(axis=1)), spec.response, draft.gaps(table))
     table, price = table.filter(keep), price[keep]
@@ -64,7 +65,7 @@ def read_log(source: Any, spec: LogSpec, family: str | None = None) -> OfferLog:
             f"The price is negative in {count(int(negative.sum()), 'row')} (first: row "
             f"{table.rows[negative.argmax()]}); remove them if they are refunds or codes for no price."
         )
-    outcome = responses.learn(table, draft, family)
+    outcome = learn_response(table, draft, family)
     y = outcome.read(table)
     cost = np.stack([_cost(table, item) for item in costs], axis=1) if costs else np.zeros_like(price)
     features, values, groups = _learn_features(table, spec, names, groups)
@@ -218,7 +219,7 @@ def _complete_rows(
     return ~lacking
 
 
-def _cost(table: Table, source: str | float) -> Floats:
+def _cost(table: Table, source: str | float) -> Array:
     if not isinstance(source, str):
         return np.full(len(table), source)
     cost = table.numbers(source, required=False)
@@ -245,7 +246,7 @@ def _learn_features(
     marked: list[Mask] = []
     for name in names:
         listed = not categorical.isdisjoint({loose(name), loose(owners.get(name, name))})
-        feature, column = feature_columns.learn(table, name, listed, may_mark_gaps=name not in owners)
+        feature, column = learn_feature(table, name, listed, may_mark_gaps=name not in owners)
         if feature.indicator:
             gaps = np.isnan(column)
             if any(np.array_equal(gaps, earlier) for earlier in marked):
@@ -280,7 +281,7 @@ def _segments(
     return segments
 
 
-def _propensities(table: Table, spec: LogSpec) -> tuple[Floats | None, Mask | None]:
+def _propensities(table: Table, spec: LogSpec) -> tuple[Array | None, Mask | None]:
     if spec.propensity is None:
         return None, None
     propensity = table.numbers(spec.propensity)
@@ -294,7 +295,7 @@ def _propensities(table: Table, spec: LogSpec) -> tuple[Floats | None, Mask | No
     return propensity, atom
 
 
-def _price_range(spec: LogSpec, price: Floats) -> Any:
+def _price_range(spec: LogSpec, price: Array) -> Any:
     pairs = spec.price_range
     if pairs is None:
         pairs = tuple(zip(price.min(axis=0).tolist(), price.max(axis=0).tolist(), strict=True))

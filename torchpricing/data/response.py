@@ -8,10 +8,12 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from torchpricing.core import Array
+
 from . import numerals
 from .errors import DataError, count, listing, show
 from .names import BLANKS, GAPS, answer, fold, group_of, tidy
-from .table import Floats, Table
+from .table import Table
 
 FAMILIES = ("bernoulli", "poisson", "gamma", "gaussian", "multinomial")
 _NOTHING = re.compile(r"(none|nothing|neither|no|false|0|-|outside|no[ _-]?(purchase|sale|buy|choice))")
@@ -47,7 +49,7 @@ class Response:
         texts, codes = table.labels(self.name)
         return np.array([fold(text) in gaps for text in texts], dtype=bool)[codes]
 
-    def read(self, table: Table) -> Floats:
+    def read(self, table: Table) -> Array:
         """y: [N], or one-hot [N, K] with zeros for buying nothing. A value that cannot be is an error."""
         table.refuse(self.name, self.gaps(table), "give the outcome, or leave the row out.")
         if self.products:
@@ -70,7 +72,7 @@ class Response:
             table.refuse(self.name, y <= 0, fault)
         return y
 
-    def _sales(self, table: Table, success: str) -> Floats:
+    def _sales(self, table: Table, success: str) -> Array:
         texts, codes = table.labels(self.name)
         sold = np.array([_same(text, success) for text in texts], dtype=bool)
         failures = {_key(failure) for failure in self.failures}
@@ -80,7 +82,7 @@ class Response:
         table.refuse(self.name, ~(sold | np.array(known, dtype=bool))[codes], fault)
         return sold[codes].astype(np.float64)
 
-    def _choices(self, table: Table) -> Floats:
+    def _choices(self, table: Table) -> Array:
         texts, codes = table.labels(self.name)
         index = {_key(text): -1 for text in (*texts, *self.failures) if _NOTHING.fullmatch(_key(text))}
         index |= {_key(text): -1 for text in self.failures}
@@ -94,21 +96,21 @@ def _same(text: str, success: str) -> bool:
     return _key(text) == _key(success) or (answer(text) is not None and answer(text) == answer(success))
 
 
-def _whole(y: Floats) -> NDArray[np.bool_]:
+def _whole(y: Array) -> NDArray[np.bool_]:
     return np.abs(y - np.round(y)) <= 1e-9 * np.maximum(1e3, np.abs(y))  # forgives a spreadsheet's rounding
 
 
-def _answers(table: Table, name: str) -> bool:
+def _is_yes_no(table: Table, name: str) -> bool:
     if table.column(name).n_unique() > 100:
         return False
     return all(answer(text) is not None for text in table.labels(name)[0])
 
 
-def _amounts(table: Table, name: str) -> Floats:
-    return table.flags(name) if _answers(table, name) else table.numbers(name)
+def _amounts(table: Table, name: str) -> Array:
+    return table.flags(name) if _is_yes_no(table, name) else table.numbers(name)
 
 
-def learn(table: Table, draft: Response, family: str | None) -> Response:
+def learn_response(table: Table, draft: Response, family: str | None) -> Response:
     """Complete `draft` from a log with no gaps in its response. `family` is the user's choice, if any."""
     name = draft.name
     if family is not None and family not in FAMILIES:
@@ -127,7 +129,7 @@ def learn(table: Table, draft: Response, family: str | None) -> Response:
                 f"data.success makes the response yes or no, so it does not go with model={family}."
             )
         return replace(draft, family="bernoulli", failures=_failures(table, name, draft.success))
-    if _answers(table, name):
+    if _is_yes_no(table, name):
         if _LOSS.search(fold(name)):
             table.warnings.append(
                 f"A yes or 1 in {show(name)} was taken as a sale, though the name suggests a customer lost; "
@@ -135,7 +137,7 @@ def learn(table: Table, draft: Response, family: str | None) -> Response:
             )
         return replace(draft, family=family or "bernoulli")
     _refuse_labels(table, name)
-    return replace(draft, family=family or _suggest(table, name))
+    return replace(draft, family=family or _suggest_family(table, name))
 
 
 def _refuse_labels(table: Table, name: str) -> None:
@@ -156,7 +158,7 @@ def _refuse_labels(table: Table, name: str) -> None:
         )
 
 
-def _suggest(table: Table, name: str) -> str:
+def _suggest_family(table: Table, name: str) -> str:
     y = table.numbers(name)
     if (pair := sorted(set(y[:10_000].tolist()))) in ([1, 2], [-1, 1], [-1, 0]) and np.isin(y, pair).all():
         raise DataError(

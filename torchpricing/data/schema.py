@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from torchpricing.core import Array
+
 from .errors import MAX_CELLS, MAX_FEATURES, DataError, check_limit, listing, show
 from .features import KINDS, Feature
 from .names import find
 from .response import FAMILIES, Response
 from .sources import open_table
 from .spec import ReadOptions
-from .table import Floats, Habits, Table
+from .table import Habits, Table
 
 _VERSION = 1
 
@@ -22,8 +24,8 @@ _VERSION = 1
 class Encoded:
     """B customers, ready to quote: `x` [B, F], and `cost` [B] or [B, K], or None if training had none."""
 
-    x: Floats
-    cost: Floats | None
+    x: Array
+    cost: Array | None
     notices: list[str]
     warnings: list[str]
 
@@ -125,7 +127,7 @@ class Schema:
             cost = np.stack(columns, axis=1) if self.products else columns[0]
         return Encoded(x, cost, table.notices, table.warnings)
 
-    def encode_response(self, table: Any) -> Floats:
+    def encode_response(self, table: Any) -> Array:
         """y [B], or one-hot [B, K], from the response column of a `Table`, a path or a frame."""
         return self.outcome.read(self._table(table, [self.response]))
 
@@ -173,7 +175,7 @@ def _convert(value: Any, old: type, new: type) -> Any:
     return value
 
 
-def assemble(features: Sequence[Feature], values: Sequence[NDArray], n_rows: int) -> Floats:
+def assemble(features: Sequence[Feature], values: Sequence[NDArray], n_rows: int) -> Array:
     """x [N, F] from each feature's values [N]."""
     widths = [len(feature.columns) for feature in features]
     if features:

@@ -12,7 +12,7 @@ from typing import Any
 
 import polars as pl
 
-from .cells import Grid
+from .cells import Cells
 from .decoding import decode
 from .delimited import read_delimited
 from .errors import MAX_BYTES, MAX_COLUMNS, MAX_ROWS, DataError, check_limit, count, first_line, show
@@ -38,23 +38,23 @@ def open_table(
     keep = {loose(name) for name in expect} if only_expected else None
     try:
         if isinstance(source, str | os.PathLike):
-            grid = _open_file(Path(source).expanduser(), options, expect, levels, encoding)
+            cells = _open_file(Path(source).expanduser(), options, expect, levels, encoding)
         elif isinstance(source, pl.DataFrame | pl.LazyFrame):
-            grid = _typed(source.lazy())
+            cells = _from_polars(source.lazy())
         elif hasattr(source, "iloc") and hasattr(source, "columns"):
-            grid = _from_pandas(source, keep)
+            cells = _from_pandas(source, keep)
         else:
             raise DataError(
                 f"Cannot read a {type(source).__name__}; pass a path, or a pandas or polars frame."
             )
-        return _load(grid, options, keep)
+        return _load(cells, options, keep)
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
         raise DataError(f"The data cannot be read ({first_line(error)}); export it again.") from None
 
 
 def _open_file(
     path: Path, options: ReadOptions, expect: Sequence[str], levels: Sequence[str], encoding: str | None
-) -> Grid:
+) -> Cells:
     if path.is_dir():
         raise DataError(f"{path} is a folder; name a file in it.")
     try:
@@ -73,7 +73,7 @@ def _open_file(
     if options.sheet is not None:
         raise DataError(f"data.sheet is set, but {path.name} is not a workbook; leave it out.")
     if raw.startswith(b"PAR1") and (raw.endswith(b"PAR1") or b"\x00" in raw[:200]):
-        return _typed(pl.scan_parquet(io.BytesIO(raw)))
+        return _from_polars(pl.scan_parquet(io.BytesIO(raw)))
     decoded = decode(raw, options.encoding, [*expect, *levels], encoding)
     del raw
     return read_delimited(decoded, options, expect)
@@ -103,14 +103,14 @@ def _unpack(raw: bytes) -> bytes:
     return raw
 
 
-def _typed(frame: pl.LazyFrame) -> Grid:
+def _from_polars(frame: pl.LazyFrame) -> Cells:
     header = frame.collect_schema().names()
     check_limit(frame.select(pl.len()).collect().item(), MAX_ROWS, "rows", "Use a sample of them.")
     body = frame.rename({name: str(i) for i, name in enumerate(header)})
-    return Grid(header, body.with_row_index("row", offset=1))
+    return Cells(header, body.with_row_index("row", offset=1))
 
 
-def _from_pandas(frame: Any, keep: Collection[str] | None) -> Grid:
+def _from_pandas(frame: Any, keep: Collection[str] | None) -> Cells:
     """Convert column by column through NumPy, since polars' own conversion needs pyarrow."""
     check_limit(len(frame), MAX_ROWS, "rows", "Use a sample of them.")
     if named := [name for name in frame.index.names if name is not None and name not in frame.columns]:
@@ -134,18 +134,18 @@ def _from_pandas(frame: Any, keep: Collection[str] | None) -> Grid:
             cells = [None if gap else str(cell) for cell, gap in zip(values.tolist(), gaps, strict=True)]
             series = pl.Series(cells, dtype=pl.Categorical if declared else pl.String)
         columns.append(series.alias(str(i)))
-    return Grid(header, pl.DataFrame(columns).lazy())
+    return Cells(header, pl.DataFrame(columns).lazy())
 
 
-def _load(grid: Grid, options: ReadOptions, keep: Collection[str] | None) -> Table:
-    check_limit(len(grid.header), MAX_COLUMNS, "columns", "Save only the columns that are needed.")
-    kept = [i for i, name in enumerate(grid.header) if keep is None or loose(name) in keep]
-    frame = grid.body.select("row", *map(str, kept)).collect()
-    if grid.last_row is not None and kept:
-        frame = _without_trimmings(frame, grid, kept)
+def _load(cells: Cells, options: ReadOptions, keep: Collection[str] | None) -> Table:
+    check_limit(len(cells.header), MAX_COLUMNS, "columns", "Save only the columns that are needed.")
+    kept = [i for i, name in enumerate(cells.header) if keep is None or loose(name) in keep]
+    frame = cells.body.select("row", *map(str, kept)).collect()
+    if cells.last_row is not None and kept:
+        frame = _drop_non_data_rows(frame, cells, kept)
     names: dict[int, str] = {}
     for i in kept:
-        name = grid.header[i]
+        name = cells.header[i]
         if not name.strip():
             if frame[str(i)].null_count() == frame.height:
                 continue
@@ -156,33 +156,33 @@ def _load(grid: Grid, options: ReadOptions, keep: Collection[str] | None) -> Tab
     table = Table(
         frame=frame.select(pl.col(str(i)).alias(name) for i, name in names.items()),
         rows=frame["row"].cast(pl.Int64).to_numpy(),
-        header=grid.header,
+        header=cells.header,
         names=names,
-        sample=grid.body.head(500).collect().select(pl.col(pl.String)),
+        sample=cells.body.head(500).collect().select(pl.col(pl.String)),
         options=options,
-        delimiter=grid.delimiter,
-        encoding=grid.encoding,
-        workbook=grid.workbook,
-        notices=grid.notices,
-        warnings=grid.warnings,
+        delimiter=cells.delimiter,
+        encoding=cells.encoding,
+        workbook=cells.workbook,
+        notices=cells.notices,
+        warnings=cells.warnings,
     )
-    if grid.doubtful_encoding:
+    if cells.doubtful_encoding:
         _refuse_guessed_names(table)
     return table
 
 
-def _without_trimmings(frame: pl.DataFrame, grid: Grid, kept: list[int]) -> pl.DataFrame:
+def _drop_non_data_rows(frame: pl.DataFrame, cells: Cells, kept: list[int]) -> pl.DataFrame:
     """Leave out headers repeated where files were joined, and totals or remarks under the table."""
     if all(frame[str(i)].dtype == pl.String for i in kept):
-        named = [i for i in kept if grid.header[i].strip()]
-        same = [pl.col(str(i)).str.strip_chars(" \ufeff") == grid.header[i].strip() for i in named]
+        named = [i for i in kept if cells.header[i].strip()]
+        same = [pl.col(str(i)).str.strip_chars(" \ufeff") == cells.header[i].strip() for i in named]
         repeats = frame.filter(pl.all_horizontal(same) if len(same) > 1 else False)["row"]
         if len(repeats):
             frame = frame.filter(~pl.col("row").is_in(list(repeats)))
-            grid.notices.append(f"Skipped {count(len(repeats), 'row')} repeating the header.")
-    if frame.height < 2 or sum(bool(name.strip()) for name in grid.header) < 2:
+            cells.notices.append(f"Skipped {count(len(repeats), 'row')} repeating the header.")
+    if frame.height < 2 or sum(bool(name.strip()) for name in cells.header) < 2:
         return frame
-    tail = grid.body.filter(pl.col("row") >= frame["row"].tail(6)[0]).collect()
+    tail = cells.body.filter(pl.col("row") >= frame["row"].tail(6)[0]).collect()
     end = None
     for row in tail.tail(min(5, frame.height - 1)).reverse().iter_rows(named=True):
         number = row.pop("row")
@@ -193,10 +193,10 @@ def _without_trimmings(frame: pl.DataFrame, grid: Grid, kept: list[int]) -> pl.D
         total = _TOTAL.fullmatch(fold(label)) is not None
         if not total and (len(held) > 1 or key != "0" or not re.search(r"^\s*(```|#|--)|\S\s+\S", label)):
             break
-        if grid.body.select((pl.col(key) == label).sum()).collect().item() > 1:
+        if cells.body.select((pl.col(key) == label).sum()).collect().item() > 1:
             break  # a level that other rows have too, such as a cover called Total
         end = number
-        grid.notices.append(f"Skipped row {number} ({show(tidy(label))}) as a total or a remark.")
+        cells.notices.append(f"Skipped row {number} ({show(tidy(label))}) as a total or a remark.")
     return frame if end is None else frame.filter(pl.col("row") < end)
 
 

@@ -7,12 +7,13 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from torchpricing.core import Array
+
 from . import dates, numerals
 from .errors import DataError, listing, show
 from .names import GAPS, answer, find, fold, tidy
 from .spec import ReadOptions
 
-Floats = NDArray[np.float64]
 _MARK_NAMES = {".": "point", ",": "comma"}
 
 
@@ -98,7 +99,7 @@ class Table:
         distinct = text.unique(maintain_order=True)
         return distinct.to_list(), text.cast(pl.Enum(distinct)).to_physical().to_numpy().astype(np.int64)
 
-    def flags(self, name: str, *, required: bool = True) -> Floats:
+    def flags(self, name: str, *, required: bool = True) -> Array:
         """[N] 1.0 for yes, true or 1; 0.0 for no, false or 0. A gap is an error if `required`, else NaN."""
         texts, codes = self.labels(name)
         values = np.array([answer(text) for text in texts], dtype=np.float64)
@@ -117,9 +118,7 @@ class Table:
         self.refuse(name, (values != np.round(values)) | (abs(values) > 2**53), "it must be a whole number.")
         return values.astype(np.int64)
 
-    def numbers(
-        self, name: str, *, required: bool = True, usual: tuple[float, float] | None = None
-    ) -> Floats:
+    def numbers(self, name: str, *, required: bool = True, usual: tuple[float, float] | None = None) -> Array:
         """[N] finite numbers. A gap is an error if `required`, else NaN. `usual` is the range in training."""
         column = self.column(name)
         if column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Null):
@@ -134,7 +133,7 @@ class Table:
             self.refuse(name, np.isnan(values), "every row needs a number here.")
         return values
 
-    def days(self, name: str) -> Floats:
+    def days(self, name: str) -> Array:
         """[N] dates as days since 1970-01-01 (UTC), NaN for a gap."""
         column = self.column(name)
         if column.dtype in (pl.Date, pl.Datetime):
@@ -155,8 +154,8 @@ class Table:
                 self.note(f"Read the numbers in {show(name)} as a spreadsheet's serial dates.")
         bad = distinct.filter(parsed.is_null() & ~parts["gap"])
         fault = "that is not a date like the others; correct it, or set data.date_format."
-        self.refuse(name, _among(text, bad), fault)
-        return _spread(text, distinct, parsed)
+        self.refuse(name, _rows_in(text, bad), fault)
+        return _by_row(text, distinct, parsed)
 
     def text(self, name: str) -> pl.Series:
         """The cells of the column `name` as text, whatever their type."""
@@ -167,7 +166,7 @@ class Table:
             return column.dt.to_string("polars")
         return column.cast(pl.String)
 
-    def _parse(self, name: str, usual: tuple[float, float] | None) -> Floats:
+    def _parse(self, name: str, usual: tuple[float, float] | None) -> Array:
         text = self.text(name)
         if bare := numerals.bare(text):  # most columns end here
             values, mark = bare
@@ -183,14 +182,14 @@ class Table:
             cells = cells.with_columns(pl.coalesce(",", pl.when(number).then(".")).alias(","))
             cells = cells.with_columns(pl.when(~number).then(".").alias("."))
         bad = distinct.filter(~numerals.all_numbers(cells))
-        self.refuse(name, _among(text, bad), "that is not a number; correct or empty the cell.")
+        self.refuse(name, _rows_in(text, bad), "that is not a number; correct or empty the cell.")
         mark = self._decimal_mark(name, distinct, cells, usual)
         bad = distinct.filter(cells[mark].is_null() & ~cells["gap"])
         reason = "data.decimal says" if self.options.decimal else "other rows have"
         fault = f"that is no number with a decimal {_MARK_NAMES[mark]}, as {reason}; write them all alike."
-        self.refuse(name, _among(text, bad), fault)
+        self.refuse(name, _rows_in(text, bad), fault)
         self._check_units(name, text, distinct, cells["unit"], cells[mark])
-        return _spread(text, distinct, cells[mark])
+        return _by_row(text, distinct, cells[mark])
 
     def _check_units(
         self, name: str, text: pl.Series, distinct: pl.Series, unit: pl.Series, values: pl.Series
@@ -202,7 +201,7 @@ class Table:
             bare = unit.is_null() & (values != 0).fill_null(False)
             if (values.filter(bare).abs() <= 1).all():
                 fault = "other rows have a % sign, so it may be a fraction or a percentage; write all alike."
-                self.refuse(name, _among(text, distinct.filter(bare)), fault)
+                self.refuse(name, _rows_in(text, distinct.filter(bare)), fault)
             self.note(f"Read {show(name)} in percent: 5% is 5.")
 
     def _decimal_mark(
@@ -218,13 +217,13 @@ class Table:
         if not doubtful.any():
             return "."
         texts = distinct.filter(doubtful).sort()
-        settled = self._mark_of_file() or self._mark_of_habit(texts, cells, usual)
+        settled = self._mark_of_file() or self._likely_mark(texts, cells, usual)
         if settled is None:
             fault = (
                 "its mark could set off thousands or decimals, and nothing in the file tells which; "
                 "set data.decimal=point or data.decimal=comma."
             )
-            self.refuse(name, _among(self.text(name), texts), fault)
+            self.refuse(name, _rows_in(self.text(name), texts), fault)
         assert settled is not None
         if settled != "." or self.delimiter != "," or texts.str.contains(",").any():
             value = numerals.readings(texts.head(1))[settled][0]
@@ -232,13 +231,13 @@ class Table:
         self.shown.setdefault("decimal", settled)
         return settled
 
-    def _evidence(self, pattern: str) -> list[pl.Series]:
+    def _columns_matching(self, pattern: str) -> list[pl.Series]:
         """The first rows of those columns of the whole file in which `pattern` occurs."""
         return [column for column in self.sample.iter_columns() if column.str.contains(pattern).any()][:50]
 
     def _mark_of_file(self) -> str | None:
         marks = {self.shown["decimal"]} if "decimal" in self.shown else set()
-        for column in [] if marks else self._evidence(r"\d[.,]\d"):
+        for column in [] if marks else self._columns_matching(r"\d[.,]\d"):
             cells = numerals.readings(column)
             # Lists such as 1,2 and addresses such as 192.168.100.200 only look like evidence.
             telling = not column.str.contains(r"^\s*(\d(,\d)?|(\d+\.){3}\d+)?\s*$").all()
@@ -246,7 +245,7 @@ class Table:
                 marks |= numerals.marks_shown(cells)
         return marks.pop() if len(marks) == 1 else None
 
-    def _mark_of_habit(
+    def _likely_mark(
         self, texts: pl.Series, cells: pl.DataFrame, usual: tuple[float, float] | None
     ) -> str | None:
         mark = None
@@ -282,13 +281,14 @@ class Table:
             if not differs.any():
                 return orders[0]
             others = (
-                dates.possible_orders(dates.split(column)) for column in self._evidence(r"\d[-/]\d+[-/]\d")
+                dates.possible_orders(dates.split(column))
+                for column in self._columns_matching(r"\d[-/]\d+[-/]\d")
             )
             hints = {found[0] for found in others if len(found) == 1} or {_order_of(learned) or ""}
             orders = [order for order in orders if hints == {order}]
             if not orders:
                 fault = "day and month could be either way round; set data.date_format=dmy or mdy (or ymd)."
-                self.refuse(name, _among(self.text(name), distinct.filter(differs)), fault)
+                self.refuse(name, _rows_in(self.text(name), distinct.filter(differs)), fault)
             self.note(f"Read the dates in {show(name)} as {orders[0]}; data.date_format overrides that.")
         self.shown.setdefault("date_format", orders[0])
         return orders[0]
@@ -301,11 +301,11 @@ def _order_of(form: str | None) -> str | None:
     return {"d": "dmy", "e": "dmy", "m": "mdy", "y": "ymd"}.get(form.partition("%")[2][:1].lower())
 
 
-def _among(text: pl.Series, values: pl.Series) -> NDArray[np.bool_]:
+def _rows_in(text: pl.Series, values: pl.Series) -> NDArray[np.bool_]:
     return text.is_in(values.implode()).fill_null(False).to_numpy()
 
 
-def _spread(text: pl.Series, distinct: pl.Series, values: pl.Series) -> Floats:
+def _by_row(text: pl.Series, distinct: pl.Series, values: pl.Series) -> Array:
     """Each row's value, given those of the `distinct` texts."""
     if distinct.is_empty():
         return np.full(len(text), np.nan)

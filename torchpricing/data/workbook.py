@@ -9,20 +9,20 @@ from collections.abc import Sequence
 import fastexcel
 import polars as pl
 
-from .cells import HEAD_ROWS, Grid, find_header
+from .cells import HEAD_ROWS, Cells, find_header
 from .errors import MAX_BYTES, MAX_SHEET_CELLS, DataError, check_limit, first_line, listing, show
 from .names import fold
 from .spec import ReadOptions
 
 
-def read_workbook(raw: bytes, options: ReadOptions, expect: Sequence[str]) -> Grid:
+def read_workbook(raw: bytes, options: ReadOptions, expect: Sequence[str]) -> Cells:
     """The sheet that `options` names, or else the one that holds the expected columns."""
 
-    def worth_logging(record: logging.LogRecord) -> bool:  # an empty column is no news to the user
+    def is_informative(record: logging.LogRecord) -> bool:  # an empty column is no news to the user
         return not record.getMessage().startswith("Could not determine dtype")
 
     logger = logging.getLogger("fastexcel.types.dtype")
-    logger.addFilter(worth_logging)
+    logger.addFilter(is_informative)
     try:
         if raw.startswith(b"PK"):
             _check_size(raw)
@@ -33,7 +33,7 @@ def read_workbook(raw: bytes, options: ReadOptions, expect: Sequence[str]) -> Gr
             "password or no workbook at all. Save it again as xlsx or CSV."
         ) from None
     finally:
-        logger.removeFilter(worth_logging)
+        logger.removeFilter(is_informative)
 
 
 def _check_size(raw: bytes) -> None:
@@ -56,7 +56,7 @@ def _check_size(raw: bytes) -> None:
             check_limit(rows * columns, MAX_SHEET_CELLS, "cells in a worksheet", fix)
 
 
-def _named(sheet: str | int, names: list[str]) -> str:
+def _find_sheet(sheet: str | int, names: list[str]) -> str:
     for key in (str, fold):
         for name in names:
             if key(name) == key(str(sheet)):
@@ -68,8 +68,8 @@ def _named(sheet: str | int, names: list[str]) -> str:
     )
 
 
-def _read(book: fastexcel.ExcelReader, options: ReadOptions, expect: Sequence[str]) -> Grid:
-    names = book.sheet_names if options.sheet is None else [_named(options.sheet, book.sheet_names)]
+def _read(book: fastexcel.ExcelReader, options: ReadOptions, expect: Sequence[str]) -> Cells:
+    names = book.sheet_names if options.sheet is None else [_find_sheet(options.sheet, book.sheet_names)]
     found = {}
     for name in names:
         try:
@@ -93,19 +93,21 @@ def _read(book: fastexcel.ExcelReader, options: ReadOptions, expect: Sequence[st
 
     # Loaded again below the header, so that numbers and dates keep their types and all their digits.
     if height > top + 1:
-        cells = book.load_sheet(fitting[0], header_row=None, skip_rows=top + 1, schema_sample_rows=None)
-        frame = cells.to_polars()
+        below = book.load_sheet(fitting[0], header_row=None, skip_rows=top + 1, schema_sample_rows=None)
+        frame = below.to_polars()
         frame.columns = [str(i) for i in range(frame.width)]
         frame = _mark_true_numbers(frame, book, fitting[0], top + 1)
     else:
         frame = pl.DataFrame(schema={str(i): pl.String for i in range(len(header))})
     held = [pl.col(c).cast(pl.String).str.strip_chars() != "" for c in frame.columns]
     frame = frame.with_row_index("row", offset=top + 2).filter(pl.any_horizontal(held))
-    grid = Grid([cell or "" for cell in header], frame.lazy(), last_row=frame["row"][-1] if len(frame) else 0)
-    grid.workbook = True
+    cells = Cells(
+        [cell or "" for cell in header], frame.lazy(), last_row=frame["row"][-1] if len(frame) else 0
+    )
+    cells.workbook = True
     if len(names) > 1:
-        grid.notices.append(f"Read the sheet {show(fitting[0])}; data.sheet chooses another.")
-    return grid
+        cells.notices.append(f"Read the sheet {show(fitting[0])}; data.sheet chooses another.")
+    return cells
 
 
 def _mark_true_numbers(

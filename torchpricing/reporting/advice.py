@@ -6,7 +6,7 @@ import numpy as np
 
 from torchpricing.core import Array
 from torchpricing.evaluation.offline.findings import Findings
-from torchpricing.evaluation.offline.sample import Estimate, figure
+from torchpricing.evaluation.offline.sample import Estimate, pretty
 from torchpricing.rewards import Profit, Revenue, Reward
 
 METHODS = {
@@ -71,7 +71,7 @@ def reward_noun(reward: Reward) -> str:
 
 def span(estimate: Estimate, digits: int = 4) -> str:
     """An interval in words."""
-    return f"{figure(estimate.low, digits)} to {figure(estimate.high, digits)}"
+    return f"{pretty(estimate.low, digits)} to {pretty(estimate.high, digits)}"
 
 
 def relative_gain(findings: Findings) -> list[str] | None:
@@ -113,25 +113,25 @@ def _prices(findings: Findings) -> str:
     old, new, products = findings.study.sample.price, findings.new_price, findings.study.log.schema.products
     if products:
         moves = [
-            f"{name} {figure(old[:, k].mean())} → {figure(new[:, k].mean())}"
+            f"{name} {pretty(old[:, k].mean())} → {pretty(new[:, k].mean())}"
             for k, name in enumerate(products)
         ]
         return f"Mean prices, old → new: {', '.join(moves[:8])}{', …' * (len(moves) > 8)}."
     held = ", held near what similar customers were offered" * findings.held
     return (
-        f"The mean price goes from {figure(old.mean())} to {figure(new.mean())}{held}; {_spread(new[:, 0])}."
+        f"The mean price goes from {pretty(old.mean())} to {pretty(new.mean())}{held}; {_spread(new[:, 0])}."
     )
 
 
 def _spread(price: Array) -> str:
-    least, low, high, most = (figure(value) for value in np.quantile(price, [0, 0.05, 0.95, 1]))
+    least, low, high, most = (pretty(value) for value in np.quantile(price, [0, 0.05, 0.95, 1]))
     if least == most:
         return "everyone gets the same"
     return f"nine customers in ten get {low}" + f" to {high}" * (low != high)
 
 
 def _gain(findings: Findings, noun: str) -> str:
-    value, logged = findings.value, figure(findings.logged_reward)
+    value, logged = findings.value, pretty(findings.logged_reward)
     if value is None:
         return f"The log earned {logged} an offer, and is too short to say what the new prices would."
     change = ""
@@ -139,6 +139,6 @@ def _gain(findings: Findings, noun: str) -> str:
         change = f": {shares[0]} ({shares[1]} to {shares[2]})"
     lead = "Taken at face value, expected" if any(c.grave for c in findings.cautions) else "Expected"
     return (
-        f"{lead} {noun} is {figure(value.reward.estimate)} an offer (95% interval {span(value.reward)}, "
+        f"{lead} {noun} is {pretty(value.reward.estimate)} an offer (95% interval {span(value.reward)}, "
         f"{METHODS[value.method]}) against {logged} in the log{change}."
     )

@@ -18,7 +18,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from torchpricing.core import Array
 from torchpricing.evaluation.offline.curves import Curves, Points
-from torchpricing.evaluation.offline.sample import figure as shown
+from torchpricing.evaluation.offline.sample import pretty
 
 _MODEL, _NEW, _GREY, _INK = "#1f5fa8", "#c2570c", "#8a929c", "#1c2430"
 _DOTS = 600
@@ -114,7 +114,7 @@ def _axes(x_label: str, y_label: str) -> Axes:
     axes.grid(alpha=0.25)
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
-        axis.set_major_formatter(FuncFormatter(lambda value, _: shown(round(value, 12), 6)))
+        axis.set_major_formatter(FuncFormatter(lambda value, _: pretty(round(value, 12), 6)))
     return axes
 
 

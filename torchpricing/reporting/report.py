@@ -9,7 +9,7 @@ import numpy as np
 
 from torchpricing.evaluation.offline.curves import calibration
 from torchpricing.evaluation.offline.findings import Findings
-from torchpricing.evaluation.offline.sample import Estimate, figure
+from torchpricing.evaluation.offline.sample import Estimate, pretty
 from torchpricing.reporting import plots
 from torchpricing.reporting.advice import METHODS, Advice, relative_gain, span
 
@@ -33,7 +33,7 @@ def render(template: str, **values: Any) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"figure": figure, "span": span, "count": "{:,}".format}
+    environment.filters |= {"figure": pretty, "span": span, "count": "{:,}".format}
     return environment.get_template(template).render(values)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchpricing.agent import Agent
 from torchpricing.core import Array
-from torchpricing.evaluation.offline.sample import columns, public
+from torchpricing.evaluation.offline.sample import as_columns, squeezed
 from torchpricing.evaluation.regret import RegretCurve, percent
 from torchpricing.markets import Customers, Market
 from torchpricing.reporting import plots
@@ -23,10 +23,10 @@ def write_simulation_report(
 ) -> None:
     """Write the page for an `agent` that has served the `market`; neither is changed."""
     customers, noun = market.sample_customers(_CUSTOMERS), reward_noun(agent.reward)
-    best = columns(market.best_price(customers, agent.reward))
-    learned = columns(agent.recommend(customers.x, cost=customers.cost))
+    best = as_columns(market.best_price(customers, agent.reward))
+    learned = as_columns(agent.recommend(customers.x, cost=customers.cost))
     most, earned = (
-        float(market.expected_reward(customers, public(price), agent.reward).mean())
+        float(market.expected_reward(customers, squeezed(price), agent.reward).mean())
         for price in (best, learned)
     )
     page = render(
@@ -57,13 +57,13 @@ def _product_plots(
         return {"scatter": scatter}
     grid, rows = np.linspace(market.low[k], market.high[k], _CURVE_POINTS), []
     for level in grid:
-        price = public(np.where(np.arange(best.shape[1]) == k, level, best))
+        price = squeezed(np.where(np.arange(best.shape[1]) == k, level, best))
         demands = agent.demand(customers.x, price), market.demand(customers, price)
         rewards = (
             agent.expected_reward(customers.x, price, customers.cost),
             market.expected_reward(customers, price, agent.reward),
         )
-        rows.append([columns(demand)[:, k].mean() for demand in demands] + [r.mean() for r in rewards])
+        rows.append([as_columns(demand)[:, k].mean() for demand in demands] + [r.mean() for r in rewards])
     curves = np.array(rows).T
     return {
         "demand": plots.truth_plot(grid, curves[0], curves[1], "mean demand"),

@@ -7,14 +7,14 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-RECIPE_FILE = "recipe.yaml"
+RUN_CONFIG_FILE = "recipe.yaml"
 
 _FREE_ON_RESUME = ("horizon", "save_every", "threads")
 _NOT_HYPERPARAMETERS = ("resume", "save_every", "threads", "data")
 
 
 @dataclass(frozen=True)
-class Recipe:
+class RunConfig:
     """A composed config, the overrides that it was composed with, and the option chosen in each group."""
 
     cfg: DictConfig
@@ -24,14 +24,14 @@ class Recipe:
     @classmethod
     def of(
         cls, cfg: DictConfig, overrides: Sequence[str] = (), choices: Mapping[str, Any] | None = None
-    ) -> "Recipe":
+    ) -> "RunConfig":
         """Hydra's own groups, and groups with no option chosen, are left out."""
         chosen = {group: str(option) for group, option in (choices or {}).items() if option is not None}
         return cls(cfg, list(overrides), {g: o for g, o in chosen.items() if not g.startswith("hydra/")})
 
     @classmethod
-    def read(cls, folder: Path) -> "Recipe":
-        saved = OmegaConf.load(folder / RECIPE_FILE)
+    def read(cls, folder: Path) -> "RunConfig":
+        saved = OmegaConf.load(folder / RUN_CONFIG_FILE)
         cfg = OmegaConf.create(saved.config)
         OmegaConf.set_struct(cfg, True)
         return cls(cfg, list(saved.overrides), dict(saved.choices))
@@ -40,8 +40,8 @@ class Recipe:
         config = OmegaConf.to_container(self.cfg, resolve=True)
         return OmegaConf.to_yaml({"overrides": self.overrides, "choices": self.choices, "config": config})
 
-    def resumed_by(self, command: "Recipe") -> "Recipe":
-        """This recipe with the command's horizon. Other settings may be repeated, but not changed."""
+    def resumed_by(self, command: "RunConfig") -> "RunConfig":
+        """This config with the command's horizon. Other settings may be repeated, but not changed."""
         cfg, overrides = self.cfg.copy(), list(self.overrides)
         for override in command.overrides:
             key = _key(override)
@@ -53,7 +53,7 @@ class Recipe:
                     f"{override} differs from the run being resumed, which has {key}={self._value(key)}. "
                     "Leave it out, or start a new run; only the horizon may change."
                 )
-        return Recipe(cfg, overrides, self.choices)
+        return RunConfig(cfg, overrides, self.choices)
 
     def hyperparameters(self) -> dict[str, Any]:
         """The seed, each group's option and all that was overridden, by the command line's names.
@@ -70,8 +70,8 @@ class Recipe:
 
 
 def check_resumable(folder: Path) -> None:
-    if not (folder / RECIPE_FILE).is_file():
-        fault = f"has no {RECIPE_FILE}" if folder.is_dir() else "is not a folder"
+    if not (folder / RUN_CONFIG_FILE).is_file():
+        fault = f"has no {RUN_CONFIG_FILE}" if folder.is_dir() else "is not a folder"
         raise ValueError(f"resume={folder} {fault}; give the folder of a simulated run")
 
 

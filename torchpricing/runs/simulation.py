@@ -21,7 +21,7 @@ from torchpricing.reporting.simulation_report import write_simulation_report
 from torchpricing.reporting.tensorboard import Board
 from torchpricing.runs import console, outputs, theory
 from torchpricing.runs.interrupts import deferred_interrupts
-from torchpricing.runs.run_config import RECIPE_FILE, Recipe, check_resumable
+from torchpricing.runs.run_config import RUN_CONFIG_FILE, RunConfig, check_resumable
 
 _STATE_KEY = "simulation"  # in `agent.extras`, so that one atomic file holds the agent and the run
 
@@ -34,13 +34,13 @@ def build_market(cfg: DictConfig) -> Market:
     return market
 
 
-def run_simulation(recipe: Recipe, folder: Path, *, quiet: bool = False) -> dict[str, Any]:
-    """Run the recipe, or carry on the run that its `resume` names. Returns the summary.
+def run_simulation(config: RunConfig, folder: Path, *, quiet: bool = False) -> dict[str, Any]:
+    """Run the config, or carry on the run that its `resume` names. Returns the summary.
 
     On Ctrl-C the run is saved, and then KeyboardInterrupt is raised. `quiet` leaves out the progress bar
     and the closing lines.
     """
-    run = _Run(recipe, folder) if recipe.cfg.resume is None else _resumed(recipe, folder)
+    run = _Run(config, folder) if config.cfg.resume is None else _resumed(config, folder)
     run.serve(quiet)
     summary: dict[str, Any] = outputs.plain(run.summary())
     write_simulation_report(
@@ -55,8 +55,8 @@ def run_simulation(recipe: Recipe, folder: Path, *, quiet: bool = False) -> dict
 class _Run:
     """An agent on a market, and the folder that they are saved in. `agent` is given only to carry on."""
 
-    def __init__(self, recipe: Recipe, folder: Path, agent: Agent | None = None) -> None:
-        self.recipe, self.folder, cfg = recipe, folder, recipe.cfg
+    def __init__(self, config: RunConfig, folder: Path, agent: Agent | None = None) -> None:
+        self.config, self.folder, cfg = config, folder, config.cfg
         self.horizon = whole_number("horizon", cfg.horizon, least=1)
         self.save_every = number("save_every", cfg.save_every)
         self.market = build_market(cfg)
@@ -83,8 +83,8 @@ class _Run:
             console.collect_warnings(self.warnings),
         ):
             self._save(board)
-            outputs.write_text(self.folder / RECIPE_FILE, self.recipe.to_yaml())
-            theory_scalars = theory.follow(self.agent, self.market)
+            outputs.write_text(self.folder / RUN_CONFIG_FILE, self.config.to_yaml())
+            theory_scalars = theory.diagnostic_scalars(self.agent, self.market)
 
             def report(window: Window) -> None:
                 board.scalars(theory_scalars(), window.step)
@@ -107,8 +107,8 @@ class _Run:
             "regret": curve.regret,
             "lost_percent": curve.lost_percent,
             "horizon": self.horizon,
-            "seed": self.recipe.cfg.seed,
-            "overrides": self.recipe.overrides,
+            "seed": self.config.cfg.seed,
+            "overrides": self.config.overrides,
             "warnings": self.warnings,
             "coefficients": outputs.coefficient_table(self.agent, market.feature_names, market.price_names),
             "curve": {"customers": curve.customers.astype(int), "regret": curve.regrets},
@@ -117,10 +117,10 @@ class _Run:
     def _open_folder(self) -> Board:
         self.folder.mkdir(parents=True, exist_ok=True)
         outputs.remove_results(self.folder)
-        if not self.simulation.served:  # an earlier run's recipe must never be resumed with this run's agent
-            (self.folder / RECIPE_FILE).unlink(missing_ok=True)
+        if not self.simulation.served:  # an earlier run's config must never be resumed with this run's agent
+            (self.folder / RUN_CONFIG_FILE).unlink(missing_ok=True)
         return Board(
-            self.folder / outputs.TENSORBOARD_FOLDER, self.recipe.hyperparameters(), self.board_position
+            self.folder / outputs.TENSORBOARD_FOLDER, self.config.hyperparameters(), self.board_position
         )
 
     def _save(self, board: Board) -> None:
@@ -149,18 +149,18 @@ def _new_agent(cfg: DictConfig, market: Market) -> Agent:
     return agent
 
 
-def _resumed(command: Recipe, folder: Path) -> _Run:
+def _resumed(command: RunConfig, folder: Path) -> _Run:
     """The saved run. If this command has another folder, the run goes on there and the original stays."""
     source = Path(str(command.cfg.resume))
     check_resumable(source)
-    recipe = Recipe.read(source).resumed_by(command)
-    # The recipe names the same classes, and to resume it is to run it.
+    config = RunConfig.read(source).resumed_by(command)
+    # The config names the same classes, and to resume it is to run it.
     agent = load(source / outputs.AGENT_FILE, trust=True)
     if _STATE_KEY not in agent.extras:
         raise ValueError(
             f"{source / outputs.AGENT_FILE} is not from a simulated run, so it cannot be resumed"
         )
-    run = _Run(recipe, folder, agent)
+    run = _Run(config, folder, agent)
     if source.resolve() != folder.resolve():
         shutil.copytree(
             source / outputs.TENSORBOARD_FOLDER, folder / outputs.TENSORBOARD_FOLDER, dirs_exist_ok=True

@@ -17,15 +17,15 @@ def with_theorem_scale(cfg: DictConfig, market: Market) -> DictConfig:
         return cfg
     cfg = cfg.copy()
     cfg.schedule.scale = 1.0
-    probe = build_agent(cfg, market.n_features, market.price_range, family=market.family)
-    constants = market_kernel_constants(probe, market)
+    trial_agent = build_agent(cfg, market.n_features, market.price_range, family=market.family)
+    constants = market_kernel_constants(trial_agent, market)
     if not constants.rho_h:
         raise ValueError("schedule.scale=theorem is infinite, because ρ_H is 0 here; give a number")
     cfg.schedule.scale = constants.theorem_scale
     return cfg
 
 
-def follow(agent: Agent, market: Market) -> Callable[[], dict[str, float]]:
+def diagnostic_scalars(agent: Agent, market: Market) -> Callable[[], dict[str, float]]:
     """A function that gives the `theory/` scalars. There are none unless the estimator is the paper's."""
     if not isinstance(agent.model, PaperModel):
         return dict

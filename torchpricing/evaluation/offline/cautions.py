@@ -10,8 +10,8 @@ from torchpricing.core import Array
 from torchpricing.data import OfferLog
 from torchpricing.data.errors import listing, show
 from torchpricing.evaluation.offline.old_prices import OldPrices, Trend
-from torchpricing.evaluation.offline.predictor import Probe
-from torchpricing.evaluation.offline.sample import Mask, Sample, Segmentation, figure
+from torchpricing.evaluation.offline.predictor import Predictor
+from torchpricing.evaluation.offline.sample import Mask, Sample, Segmentation, pretty
 
 DETERMINED, _DETERMINED_IF_RANDOMISED = 0.9, 0.998
 TOO_MANY = 0.1
@@ -33,7 +33,7 @@ def single_prices(log: OfferLog, sample: Sample) -> Iterator[Caution]:
         if np.ptp(price) <= 1e-9 * np.abs(price).max():
             yield Caution(
                 "one_price",
-                f"The log has only one price ({show(name)} is {figure(price[0])} in every row), so it cannot "
+                f"The log has only one price ({show(name)} is {pretty(price[0])} in every row), so it cannot "
                 "show how demand answers price; offer a few different prices at random, and train on that.",
             )
 
@@ -76,14 +76,14 @@ def edge_prices(log: OfferLog, new: Array, low: Array, high: Array) -> Iterator[
     at_edge = sides["lower"] | sides["upper"]
     if (affected := at_edge.mean(0) > TOO_MANY).any():
         side = max(sides, key=lambda name: sides[name].sum())
-        ends = ", ".join(figure(end) for end in (low if side == "lower" else high)[affected])
+        ends = ", ".join(pretty(end) for end in (low if side == "lower" else high)[affected])
         place = f"the {side} edge" if sides[side].sum() >= 0.9 * at_edge.sum() else "an edge"
         remedy = "test prices beyond it before widening data.price_range"
         if side == "lower" and not log.schema.cost:
             remedy = "give data.cost, since with no cost a sale at any price counts as a gain"
         yield Caution(
             "edge",
-            f"The best price{_of(log, affected)} is at {place} of the price range"
+            f"The best price{_named(log, affected)} is at {place} of the price range"
             f"{f' ({ends})' if place != 'an edge' else ''} for {at_edge[:, affected].any(1).mean():.0%} of "
             f"customers, so the limit sets it and not a peak in the data; {remedy}.",
             grave=False,
@@ -105,22 +105,22 @@ def extrapolation(log: OfferLog, outside: Mask, held: bool, randomised: bool) ->
             remedy = "the new prices are held within those seen instead (data.price_range lifts that)"
         yield Caution(
             "outside",
-            f"The best price{_of(log, affected)} lies outside the prices seen for similar customers for "
+            f"The best price{_named(log, affected)} lies outside the prices seen for similar customers for "
             f"{outside[:, affected].any(1).mean():.0%} of them, where demand is extrapolated; {remedy}.",
             grave=bool(outside.mean(0).max() > 0.5 and not held and not randomised),
         )
 
 
-def _of(log: OfferLog, affected: np.ndarray) -> str:
+def _named(log: OfferLog, affected: np.ndarray) -> str:
     products = [name for name, chosen in zip(log.schema.products, affected, strict=False) if chosen]
     return f" of {listing(products)}" if products else ""
 
 
 def rising_demand(
-    log: OfferLog, probe: Probe, sample: Sample, splits: list[Segmentation]
+    log: OfferLog, predictor: Predictor, sample: Sample, splits: list[Segmentation]
 ) -> Iterator[Caution]:
     """Demand that rises with the price, overall or in a segment, by the data alone."""
-    test = _SlopeTest(probe, sample)
+    test = _SlopeTest(predictor, sample)
     if not test.surprise.any():
         return
     overall = float(test.z(np.zeros(len(sample), dtype=np.int64), 1)[0])
@@ -166,15 +166,17 @@ class _SlopeTest:
     The fitted model expects demand to fall, so it is only asked for each customer's level of demand.
     """
 
-    def __init__(self, probe: Probe, sample: Sample) -> None:
+    def __init__(self, predictor: Predictor, sample: Sample) -> None:
         usual = np.column_stack([Trend.fit(sample.x, price)(sample.x) for price in sample.price.T])
         self.surprise = sample.price - usual
         self.surprise[:, self.surprise.std(0) <= 1e-6 * np.abs(sample.price).mean(0)] = 0.0
         usual = usual.clip(sample.price.min(0), sample.price.max(0))
-        family, tensor = probe.family, probe.tensor
-        self.score = probe.values(sample.x, usual, lambda w, rows: family.score(w, tensor(sample.y[rows])))
+        family, tensor = predictor.family, predictor.tensor
+        self.score = predictor.values(
+            sample.x, usual, lambda w, rows: family.score(w, tensor(sample.y[rows]))
+        )
         eye = tensor(np.eye(usual.shape[1]))
-        self.variance = probe.model.dispersion * probe.values(
+        self.variance = predictor.model.dispersion * predictor.values(
             sample.x, usual, lambda w, _: family.whiten(w, eye.expand(len(w), -1, -1)).square().sum(1)
         )
 

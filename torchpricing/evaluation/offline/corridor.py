@@ -18,16 +18,21 @@ _TAIL = 0.05
 _ROWS = 50_000
 
 
-def can_hold(agent: Agent, sample: Sample, rules: list[OldPrices]) -> bool:
+def corridor_applies(agent: Agent, sample: Sample, rules: list[OldPrices]) -> bool:
     """Not under a user's guardrails, or a monotone policy, which the corridor knows nothing of."""
-    rails = agent.guardrails
-    ruled = rails.needs_reference or any(rails.sources.values()) or rails.shaped or rails.target
+    guardrails = agent.guardrails
+    ruled = (
+        guardrails.needs_reference
+        or any(guardrails.sources.values())
+        or guardrails.shaped
+        or guardrails.target
+    )
     personal = all(rule.explained > _PERSONAL for rule in rules) and sample.price.min() > 0
     free = isinstance(agent.policy, NetworkPolicy) and not isinstance(agent.policy.network, Shaped)
     return bool(personal and free and not ruled)
 
 
-def corridor(sample: Sample) -> Array:
+def fit_corridor(sample: Sample) -> Array:
     """The planes [2, F + K + 1, K] in (x, cost, 1) between which nine in ten of the offered prices lie.
 
     Both are multiples of the usual price. A cost that never varied in the log is passed on in full.
@@ -46,7 +51,7 @@ def corridor(sample: Sample) -> Array:
     return planes
 
 
-def hold(agent: Agent, planes: Array | None) -> None:
+def apply_corridor(agent: Agent, planes: Array | None) -> None:
     """Put the agent's policy into a corridor, if there is one."""
     if planes is not None and isinstance(agent.policy, NetworkPolicy):
         agent.policy.hold(agent.problem.tensor(planes))

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from torchpricing.core import Array
-from torchpricing.evaluation.offline.predictor import Function, Probe
+from torchpricing.evaluation.offline.predictor import Function, Predictor
 from torchpricing.evaluation.offline.sample import Z95, Estimate, Index, Sample, Segmentation, bins
 
 _CURVE_ROWS, _CURVE_POINTS = 2_000, 31
@@ -59,7 +59,12 @@ class Elasticity(NamedTuple):
 
 
 def price_curves(
-    probe: Probe, covariance: Array, sample: Sample, new: Array, product: int, usual: Array | None = None
+    predictor: Predictor,
+    covariance: Array,
+    sample: Sample,
+    new: Array,
+    product: int,
+    usual: Array | None = None,
 ) -> Curves:
     """Other products keep their logged prices. `new` is [N, K]; `usual` [N] makes the price relative."""
     unit = np.ones(len(sample)) if usual is None else usual / 100
@@ -71,37 +76,42 @@ def price_curves(
     for level in grid:
         price = some.price.copy()
         price[:, product] = level * unit[: len(some)]
-        for function in (_demand(probe, product), probe.reward(some, price)):
-            values, gradient = probe.gradients(some.x, price, function)
+        for function in (_demand(predictor, product), predictor.reward(some, price)):
+            values, gradient = predictor.gradients(some.x, price, function)
             rows.append((values.mean(), Z95 * _std_errors(gradient, covariance)[0]))
     demand, reward = (Points(grid, *np.array(rows[start::2]).T) for start in (0, 1))
     codes = _groups(offered, int(np.clip(len(sample) // 60, 3, 12)))
     observed = _binned(codes, offered, sample.y[:, product])
 
     def adjusted(curve: Points, actual: Array, function: Function) -> Points:
-        fitted = probe.values(sample.x, sample.price, function)
+        fitted = predictor.values(sample.x, sample.price, function)
         residual = _binned(codes, offered, actual - fitted)
         level = _binned(codes, offered, np.interp(offered, grid, curve.value)).value
         factor = np.ones_like(level)
-        if probe.family.name in ("poisson", "gamma") and (fitted > 0).all():  # errors grow with the mean
+        if predictor.family.name in ("poisson", "gamma") and (fitted > 0).all():  # errors grow with the mean
             factor = level / _binned(codes, offered, fitted).value
         return Points(residual.at, level + factor * residual.value, factor * residual.error)
 
-    rates = adjusted(demand, sample.y[:, product], _demand(probe, product))
+    rates = adjusted(demand, sample.y[:, product], _demand(predictor, product))
     return Curves(
         usual is not None,
         demand,
         reward,
         observed,
         rates._replace(value=rates.value.clip(sample.y.min(), sample.y.max())),
-        adjusted(reward, probe.earned(sample, sample.price), probe.reward(sample, sample.price)),
+        adjusted(reward, predictor.earned(sample, sample.price), predictor.reward(sample, sample.price)),
         (float(seen[0]), float(seen[1])),
         (float(offered.mean()), float((new[:, product] / unit).mean())),
     )
 
 
 def elasticities(
-    probe: Probe, covariance: Array, sample: Sample, new: Array, product: int, splits: list[Segmentation]
+    predictor: Predictor,
+    covariance: Array,
+    sample: Sample,
+    new: Array,
+    product: int,
+    splits: list[Segmentation],
 ) -> list[Elasticity]:
     """Of a product's demand in its own price: first overall, then in the largest segments of some columns."""
     some = sample[:_ELASTICITY_ROWS]
@@ -115,7 +125,7 @@ def elasticities(
     for factor in (1 - _STEP, 1 + _STEP):
         price = some.price.copy()
         price[:, product] *= factor
-        values, gradient = probe.gradients(some.x, price, _demand(probe, product), weights)
+        values, gradient = predictor.gradients(some.x, price, _demand(predictor, product), weights)
         total = np.where(weights @ values > 0, weights @ values, np.nan)  # no demand has no elasticity
         totals.append(np.log(total))
         slopes.append(gradient / total[:, None])
@@ -142,9 +152,9 @@ def calibration(predicted: Array, y: Array) -> Points:
     return _binned(_groups(predicted, int(np.clip(len(y) // 40, 2, 10))), predicted, y)
 
 
-def _demand(probe: Probe, product: int) -> Function:
+def _demand(predictor: Predictor, product: int) -> Function:
     def demand(w: Tensor, _: slice) -> Tensor:
-        return probe.family.mean(w)[:, product]
+        return predictor.family.mean(w)[:, product]
 
     return demand
 

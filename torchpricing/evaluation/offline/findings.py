@@ -9,16 +9,15 @@ import numpy as np
 from torchpricing.agent import Agent
 from torchpricing.core import Array
 from torchpricing.data import OfferLog
-from torchpricing.evaluation.offline import cautions as checks
-from torchpricing.evaluation.offline import corridor as holding
-from torchpricing.evaluation.offline import curves, leaks
+from torchpricing.evaluation.offline import cautions, curves, leaks
 from torchpricing.evaluation.offline.cautions import Caution
+from torchpricing.evaluation.offline.corridor import apply_corridor, corridor_applies, fit_corridor
 from torchpricing.evaluation.offline.curves import Curves, Elasticity
 from torchpricing.evaluation.offline.old_prices import OldPrices
-from torchpricing.evaluation.offline.predictor import Probe
-from torchpricing.evaluation.offline.sample import Sample, public, segmentations
+from torchpricing.evaluation.offline.predictor import Predictor
+from torchpricing.evaluation.offline.sample import Sample, segmentations, squeezed
 from torchpricing.evaluation.offline.value import LEAST_ROWS, MODEL_BASED, PolicyValue, policy_value
-from torchpricing.evaluation.offline.weights import Logging
+from torchpricing.evaluation.offline.weights import LoggingPolicy
 
 _MOST_ROWS, _MOST_CELLS = 300_000, 12_000_000
 _MOST_DRAWN_PRODUCTS = 6
@@ -57,14 +56,14 @@ class Study:
         return cls(log, sample, rules, randomised or log.propensity is not None)
 
     @property
-    def logging(self) -> Logging | None:
+    def logging(self) -> LoggingPolicy | None:
         """How the prices were drawn, if by chance."""
         log = self.log
         if not self.randomised:
             return None
         # An agent's quote that did not explore is the policy's one price, so its propensity is a probability.
         implied = None if log.explored is None or log.propensity is None else ~log.explored
-        return Logging(self.rules, log.propensity, implied if log.atom is None else log.atom)
+        return LoggingPolicy(self.rules, log.propensity, implied if log.atom is None else log.atom)
 
 
 @dataclass(frozen=True)
@@ -119,45 +118,45 @@ def examine(agent: Agent, study: Study, new_agent: Callable[[], Agent], may_hold
     With `may_hold`, an agent that would stray far from each customer's old prices is held near them.
     """
     log, sample, whole = study.log, study.sample, Sample.of(study.log)
-    probe = Probe(agent, sample)
-    best, splits = probe.recommend(sample), segmentations(log, sample)
-    outside = checks.unseen_prices(sample, study.rules, best)
-    strays = may_hold and not study.randomised and outside.mean(0).max() > checks.TOO_MANY
-    held = bool(strays and holding.can_hold(agent, sample, study.rules))
-    corridor = holding.corridor(sample) if held else None
-    holding.hold(agent, corridor)
-    new = probe.recommend(sample) if held else best
+    predictor = Predictor(agent, sample)
+    best, splits = predictor.recommend(sample), segmentations(log, sample)
+    outside = cautions.unseen_prices(sample, study.rules, best)
+    strays = may_hold and not study.randomised and outside.mean(0).max() > cautions.TOO_MANY
+    held = bool(strays and corridor_applies(agent, sample, study.rules))
+    planes = fit_corridor(sample) if held else None
+    apply_corridor(agent, planes)
+    new = predictor.recommend(sample) if held else best
 
     def train(rows: Sample) -> Agent:
         fresh = new_agent()
-        fresh.fit(rows.x, public(rows.price), public(rows.y), cost=public(rows.cost))
-        holding.hold(fresh, corridor)
+        fresh.fit(rows.x, squeezed(rows.price), squeezed(rows.y), cost=squeezed(rows.cost))
+        apply_corridor(fresh, planes)
         return fresh
 
     value = None
     if len(sample) >= LEAST_ROWS:
-        value = policy_value(probe, train, sample, len(whole), study.logging)
-    covariance = probe.covariance(len(whole))
+        value = policy_value(predictor, train, sample, len(whole), study.logging)
+    covariance = predictor.covariance(len(whole))
     products = range(new.shape[1])
     return Findings(
         study,
-        probe.log_likelihood(whole),
-        float(probe.earned(whole, whole.price).mean()),
+        predictor.log_likelihood(whole),
+        float(predictor.earned(whole, whole.price).mean()),
         new,
         held,
         value,
-        list(find_cautions(probe, study, best, held)),
+        list(find_cautions(predictor, study, best, held)),
         [
-            curves.price_curves(probe, covariance, sample, new, k, _usual_prices(study, k, held))
+            curves.price_curves(predictor, covariance, sample, new, k, _usual_prices(study, k, held))
             for k in products[:_MOST_DRAWN_PRODUCTS]
         ],
-        [curves.elasticities(probe, covariance, sample, new, k, splits) for k in products],
+        [curves.elasticities(predictor, covariance, sample, new, k, splits) for k in products],
     )
 
 
-def find_cautions(probe: Probe, study: Study, best: Array, held: bool) -> Iterator[Caution]:
+def find_cautions(predictor: Predictor, study: Study, best: Array, held: bool) -> Iterator[Caution]:
     """The warnings, root causes first. `best` [N, K] are the sample's prices before any are `held`."""
-    log, sample, whole, problem = study.log, study.sample, Sample.of(study.log), probe.agent.problem
+    log, sample, whole, problem = study.log, study.sample, Sample.of(study.log), predictor.agent.problem
     if len(whole) < LEAST_ROWS + log.x.shape[1]:
         yield Caution(
             "few_rows",
@@ -165,15 +164,15 @@ def find_cautions(probe: Probe, study: Study, best: Array, held: bool) -> Iterat
             "or more coefficients; gather more offers, or use fewer features.",
         )
     yield from leaks.constant_response(log, whole)
-    yield from checks.single_prices(log, whole)
-    yield from leaks.leaks_and_separation(log, sample, penalised=probe.model.penalty > 0)
-    yield from checks.determined_prices(log, study.rules, study.randomised)
+    yield from cautions.single_prices(log, whole)
+    yield from leaks.leaks_and_separation(log, sample, penalised=predictor.model.penalty > 0)
+    yield from cautions.determined_prices(log, study.rules, study.randomised)
     if np.ptp(sample.y, axis=0).any():
-        yield from checks.rising_demand(log, probe, sample, segmentations(log, sample))
-    yield from checks.no_outside_option(log)
-    yield from checks.edge_prices(log, best, problem.low, problem.high)
-    yield from checks.extrapolation(
-        log, checks.unseen_prices(sample, study.rules, best), held, study.randomised
+        yield from cautions.rising_demand(log, predictor, sample, segmentations(log, sample))
+    yield from cautions.no_outside_option(log)
+    yield from cautions.edge_prices(log, best, problem.low, problem.high)
+    yield from cautions.extrapolation(
+        log, cautions.unseen_prices(sample, study.rules, best), held, study.randomised
     )
     yield from leaks.redundant_columns(log)
 
@@ -181,7 +180,7 @@ def find_cautions(probe: Probe, study: Study, best: Array, held: bool) -> Iterat
 def _usual_prices(study: Study, product: int, held: bool) -> Array | None:
     """Each customer's own level [N], where prices differ so much by customer that no one price suits all."""
     rule = study.rules[product]
-    if rule.explained <= checks.DETERMINED and not held:
+    if rule.explained <= cautions.DETERMINED and not held:
         return None
     usual = rule.usual(study.sample)
     return usual if (usual > 0).all() else None

@@ -9,7 +9,7 @@ from torchpricing.core import Array
 from torchpricing.data import OfferLog
 from torchpricing.data.errors import count, listing, show
 from torchpricing.evaluation.offline.cautions import Caution
-from torchpricing.evaluation.offline.sample import Index, Mask, Sample, bins, blocks, figure
+from torchpricing.evaluation.offline.sample import Index, Mask, Sample, bins, blocks, pretty
 
 _CHANCE = 1e-3  # of a pure level or a perfect split, over all that were looked at
 _REDUNDANT = 1e-4  # the share of a column's variance that the earlier columns leave
@@ -52,7 +52,7 @@ def constant_response(log: OfferLog, sample: Sample) -> Iterator[Caution]:
     elif not np.ptp(y):
         yield Caution(
             "constant_response",
-            f"{name} is {figure(y[0, 0])} in every row, so the log cannot show how demand varies; "
+            f"{name} is {pretty(y[0, 0])} in every row, so the log cannot show how demand varies; "
             "check data.response.",
         )
 
@@ -65,10 +65,12 @@ def leaks_and_separation(log: OfferLog, sample: Sample, penalised: bool) -> Iter
     leaks = {
         column: how
         for (column, how), codes in groupings.items()
-        if any(_gives_away(codes, event, strict) for event in events.values())
+        if any(_reveals_event(codes, event, strict) for event in events.values())
     }
     if strict and np.ptp(sample.y):
-        leaks |= {name: "" for name, values in _numbers(log, sample).items() if _tracks(values, sample)}
+        leaks |= {
+            name: "" for name, values in _numbers(log, sample).items() if _restates_response(values, sample)
+        }
     for column, how in leaks.items():
         yield Caution(
             "leak",
@@ -113,7 +115,7 @@ def _groupings(log: OfferLog, sample: Sample) -> dict[tuple[str, str], Index]:
     return groupings | {key: mask.astype(np.int64) for key, mask in gaps.items()}
 
 
-def _gives_away(codes: Index, event: Mask, strict: bool) -> bool:
+def _reveals_event(codes: Index, event: Mask, strict: bool) -> bool:
     """Whether the other rows of each row's group tell its outcome, far better than a real feature does."""
     rate, n = event.mean(), len(event)
     if min(event.sum(), n - event.sum()) < _FEW_OUTCOMES:
@@ -132,7 +134,7 @@ def _gives_away(codes: Index, event: Mask, strict: bool) -> bool:
     )
 
 
-def _tracks(values: Array, sample: Sample) -> bool:
+def _restates_response(values: Array, sample: Sample) -> bool:
     """Whether a number is the amount sold, its revenue or its profit under another name.
 
     An honest feature, such as a shop's size, may explain as much, but it leaves the price's effect intact.
@@ -231,14 +233,14 @@ def redundant_columns(log: OfferLog) -> Iterator[Caution]:
     kept = [j for j in range(len(names)) if j not in shared and not constant[j]]
     size = np.sqrt(np.diagonal(gram)[kept])
     left = np.asarray(gram)[np.ix_(kept, kept)] / np.outer(size, size)
-    recipes = np.eye(len(kept))  # row i: what is left of column i, as a sum of columns
+    combinations = np.eye(len(kept))  # row i: what is left of column i, as a sum of columns
     for i, j in enumerate(kept):
         if left[i, i] > _REDUNDANT:
             factors = left[i + 1 :, i] / left[i, i]
             left[i + 1 :, i:] -= np.outer(factors, left[i, i:])
-            recipes[i + 1 :, : i + 1] -= np.outer(factors, recipes[i, : i + 1])
+            combinations[i + 1 :, : i + 1] -= np.outer(factors, combinations[i, : i + 1])
         elif np.count_nonzero(x[:, j]) > 2:  # two rare levels may share their one row by chance
-            parts = [names[kept[m]] for m in np.flatnonzero(np.abs(recipes[i, :i]) > 0.01)]
+            parts = [names[kept[m]] for m in np.flatnonzero(np.abs(combinations[i, :i]) > 0.01)]
             faults.append(f"{show(names[j])} follows from {listing(parts, 4)}")
     if faults:
         shown = "; ".join(faults[:4]) + f"; and {len(faults) - 4} more" * (len(faults) > 4)

@@ -66,7 +66,7 @@ class OldPrices:
             if price.min() > 0:
                 trend = Trend.fit(_inputs(sample, product, True), np.log(price))
                 rules.append(replace(rules[0], trend=trend, relative=True))
-        fitted = [rule._completed(sample, finder) for rule in rules]
+        fitted = [rule._with_classes(sample, finder) for rule in rules]
         best = min(fitted, key=lambda pair: pair[1])[0]
         return replace(best, explained=max(rule.explained for rule, _ in fitted))
 
@@ -94,7 +94,7 @@ class OldPrices:
         measured = position + self._level(sample)
         return np.exp(np.minimum(measured, 600.0)) if self.relative else measured
 
-    def _completed(self, sample: Sample, finder: ClassFinder) -> tuple["OldPrices", float]:
+    def _with_classes(self, sample: Sample, finder: ClassFinder) -> tuple["OldPrices", float]:
         """With its classes found, and its cost in nats a row, by which rules are compared."""
         price = sample.price[:, self.product]
         position = self.position(sample, price)

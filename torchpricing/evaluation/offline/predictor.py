@@ -10,7 +10,7 @@ from torch import Tensor
 from torchpricing.agent import Agent
 from torchpricing.core import Array
 from torchpricing.core.offers import Columns, Offers
-from torchpricing.evaluation.offline.sample import Sample, blocks, columns, public
+from torchpricing.evaluation.offline.sample import Sample, as_columns, blocks, squeezed
 from torchpricing.models import GLM
 from torchpricing.models.features.linear import LinearMap
 
@@ -22,7 +22,7 @@ Function = Callable[[Tensor, slice], Tensor]
 """The natural parameter w [B, K] of a block of rows, and that block -> a value for each row, [B]."""
 
 
-class Probe:
+class Predictor:
     """Evaluates an agent's model on NumPy rows, a block at a time.
 
     Errors follow the delta method in a basis ψ: a GLM's own, and for any other model the features, the
@@ -44,7 +44,7 @@ class Probe:
         """φ(x) [N, K]"""
         parts = (sample[rows] for rows in blocks(len(sample), 32))
         return np.concatenate(
-            [columns(self.agent.recommend(part.x, cost=public(part.cost))) for part in parts]
+            [as_columns(self.agent.recommend(part.x, cost=squeezed(part.cost))) for part in parts]
         )
 
     @torch.no_grad()
@@ -92,7 +92,7 @@ class Probe:
         weights = np.full((1, len(x)), 1 / len(x)) if weights is None else weights
         values, total = [], self.tensor(np.zeros((len(weights), self.width)))
         for rows in blocks(len(x), self._cells):
-            w, psi = self._at(x[rows], price[rows])
+            w, psi = self._w_and_psi(x[rows], price[rows])
             with torch.inference_mode(False), torch.enable_grad():
                 leaf = w.clone().requires_grad_()
                 value = function(leaf, rows)
@@ -106,7 +106,7 @@ class Probe:
         """The mean information on θ [d, d] of one of these offers; their responses play no part."""
         total = self.tensor(np.zeros((self.width, self.width)))
         for rows in blocks(len(sample), self._cells):
-            white = self.family.whiten(*self._at(sample.x[rows], sample.price[rows])).flatten(0, 1)
+            white = self.family.whiten(*self._w_and_psi(sample.x[rows], sample.price[rows])).flatten(0, 1)
             total += white.T @ white
         return total.cpu().numpy() / (len(sample) * self.model.dispersion)
 
@@ -114,7 +114,7 @@ class Probe:
         """[N, G]: the gradient of each row's log-likelihood in θ, along `directions` [d, G]."""
         parts = []
         for rows in blocks(len(sample), self._cells):
-            w, psi = self._at(sample.x[rows], sample.price[rows])
+            w, psi = self._w_and_psi(sample.x[rows], sample.price[rows])
             score = self.family.score(w, self.tensor(sample.y[rows]))
             parts.append((score[..., None] * (psi @ self.tensor(directions))).sum(1))
         return torch.cat(parts).cpu().numpy() / self.model.dispersion
@@ -126,7 +126,7 @@ class Probe:
         y = self.tensor(self._sample.y)
         scale = self.family.typical(y, torch.ones_like(y[:, 0]))[1]
         prices = (some.price, self.recommend(some))
-        sizes = [self._at(some.x, price)[1].square().mean(0).amax(0).cpu().numpy() for price in prices]
+        sizes = [self._w_and_psi(some.x, price)[1].square().mean(0).amax(0).cpu().numpy() for price in prices]
         precision = np.maximum(np.maximum(*sizes), 1e-6) / _OPEN_EFFECT**2
         precision[len(self._map.terms) :] = 1 / _OPEN_BEND**2
         return np.asarray(precision / scale**2)
@@ -139,7 +139,7 @@ class Probe:
         return np.asarray(np.linalg.inv(precision), dtype=np.float64)
 
     @torch.no_grad()
-    def _at(self, x: Array, price: Array) -> tuple[Tensor, Tensor]:
+    def _w_and_psi(self, x: Array, price: Array) -> tuple[Tensor, Tensor]:
         """w [B, K] and ψ [B, K, d]."""
         features, prices = self.tensor(x), self.tensor(price)
         psi = self._map(features, prices)

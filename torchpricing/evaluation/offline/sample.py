@@ -30,7 +30,9 @@ class Sample:
     @classmethod
     def of(cls, log: OfferLog) -> "Sample":
         """All of a log, without a copy."""
-        return cls(log.x, columns(log.price), columns(log.y), columns(log.cost), np.arange(len(log.x)))
+        return cls(
+            log.x, as_columns(log.price), as_columns(log.y), as_columns(log.cost), np.arange(len(log.x))
+        )
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -90,11 +92,11 @@ def segmentations(log: OfferLog, sample: Sample) -> list[Segmentation]:
 
 
 def _span(low: float, high: float, kind: str, origin: float) -> str:
-    ends = [str(np.datetime64(int(origin + v), "D")) if kind == "date" else figure(v) for v in (low, high)]
+    ends = [str(np.datetime64(int(origin + v), "D")) if kind == "date" else pretty(v) for v in (low, high)]
     return " to ".join(dict.fromkeys(ends))
 
 
-def figure(value: float | None, digits: int = 4) -> str:
+def pretty(value: float | None, digits: int = 4) -> str:
     """A number for a reader: `digits` significant digits, and an exponent only at the extremes."""
     if value is None or not np.isfinite(value):
         return "n/a"
@@ -105,12 +107,12 @@ def figure(value: float | None, digits: int = 4) -> str:
     return text.rstrip("0").rstrip(".") if "." in text else text
 
 
-def columns(values: Array) -> Array:
+def as_columns(values: Array) -> Array:
     """[N] or [N, K] as [N, K]."""
     return values[:, None] if values.ndim == 1 else values
 
 
-def public(values: Array) -> Array:
+def squeezed(values: Array) -> Array:
     """[N, K] as the agent takes it: [N] for one product."""
     return values[:, 0] if values.shape[1] == 1 else values
 

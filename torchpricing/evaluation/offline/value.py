@@ -7,9 +7,9 @@ import numpy as np
 
 from torchpricing.agent import Agent
 from torchpricing.core import Array
-from torchpricing.evaluation.offline.predictor import Probe
+from torchpricing.evaluation.offline.predictor import Predictor
 from torchpricing.evaluation.offline.sample import Estimate, Sample
-from torchpricing.evaluation.offline.weights import Logging, effective_rows, importance_weights
+from torchpricing.evaluation.offline.weights import LoggingPolicy, effective_rows, importance_weights
 
 LEAST_ROWS = 10
 MODEL_BASED, DOUBLY_ROBUST, INVERSE_PROPENSITY = "model_based", "doubly_robust", "inverse_propensity"
@@ -44,7 +44,11 @@ class PolicyValue:
 
 
 def policy_value(
-    final: Probe, train: Callable[[Sample], Agent], sample: Sample, n_rows: int, logging: Logging | None
+    final: Predictor,
+    train: Callable[[Sample], Agent],
+    sample: Sample,
+    n_rows: int,
+    logging: LoggingPolicy | None,
 ) -> PolicyValue:
     """Cross-fit on a shuffled `sample` of the log's `n_rows`; `final` is the agent that saw them all.
 
@@ -62,11 +66,11 @@ def policy_value(
     # The final policy saw more rows than the folds' did, and differs from them by chance too.
     at_target = modelled(target)
     advantage = float((modelled(final.recommend(held_out)) - at_target).mean())
-    weightings, estimates, worth = np.zeros((1, n)), {}, None
+    weightings, estimates, effective = np.zeros((1, n)), {}, None
     if logging is not None:
         plain, robust = importance_weights(logging, held_out, target)
         weightings = np.concatenate([weightings, robust])
-        if (worth := effective_rows(plain)) >= _LEAST_EFFECTIVE_ROWS:
+        if (effective := effective_rows(plain)) >= _LEAST_EFFECTIVE_ROWS:
             mean = float(plain @ earned / n)
             # Prices near the target earn less than it does; the model says by how much.
             blur = float(plain @ (at_target - modelled(held_out.price)) / n)
@@ -76,12 +80,12 @@ def policy_value(
     results = [fold.rewards(part, n) for fold, part in zip(folds, parts, strict=True)]
     rewards = np.concatenate([terms for terms, _ in results], axis=1)
     unseen = np.mean([variance for _, variance in results], axis=0)
-    method, chosen = (MODEL_BASED, 0) if logging is None else (DOUBLY_ROBUST, 1 + _sound_kernel(rewards[1:]))
+    method, chosen = (MODEL_BASED, 0) if logging is None else (DOUBLY_ROBUST, 1 + _choose_kernel(rewards[1:]))
     for name, row in {MODEL_BASED: 0, method: chosen}.items():
         estimates[name] = _interval(rewards[row], unseen[row]).stretched(advantage)
     gain = _interval(rewards[chosen] - earned, unseen[chosen]).stretched(advantage)
-    predicted = np.concatenate([fold.probe.mean(fold.test.x, fold.test.price) for fold in folds])
-    return PolicyValue(method, estimates, gain, held_out, predicted, len(folds), worth)
+    predicted = np.concatenate([fold.predictor.mean(fold.test.x, fold.test.price) for fold in folds])
+    return PolicyValue(method, estimates, gain, held_out, predicted, len(folds), effective)
 
 
 def _splits(n: int, n_rows: int) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -93,7 +97,7 @@ def _splits(n: int, n_rows: int) -> list[tuple[np.ndarray, np.ndarray]]:
     return [(np.delete(rows, test), test) for test in tests]
 
 
-def _sound_kernel(rewards: Array) -> int:
+def _choose_kernel(rewards: Array) -> int:
     """Among the terms [G, N] of ever narrower kernels: the widest, unless another contradicts it.
 
     Demand then has a shape that the model lacks, and only the narrowest has little bias beside its noise.
@@ -115,10 +119,10 @@ class _Fold:
     """An agent trained on some rows, and its prices for others."""
 
     def __init__(self, train: Callable[[Sample], Agent], rest: Sample, test: Sample) -> None:
-        self.probe, self.test = Probe(train(rest), rest, bend=True), test
-        self.target = self.probe.recommend(test)
+        self.predictor, self.test = Predictor(train(rest), rest, bend=True), test
+        self.target = self.predictor.recommend(test)
         shown = (part[:_INFORMATION_ROWS] for part in (rest, test))
-        pairs = [(len(part), self.probe.information(part)) for part in shown]
+        pairs = [(len(part), self.predictor.information(part)) for part in shown]
         self.information = sum(n * mean for n, mean in pairs) / sum(n for n, _ in pairs)
 
     def rewards(self, weights: Array, n: int) -> tuple[Array, Array]:
@@ -133,13 +137,13 @@ class _Fold:
         into the terms' variance. With ω = 0 the estimate is model-based. Also returned is the variance [G]
         from directions of θ that no row informs, which the terms cannot show.
         """
-        probe, test = self.probe, self.test
-        reward = probe.reward(test, self.target)
-        modelled, gradient = probe.gradients(test.x, self.target, reward)
-        expected, weighted = probe.gradients(test.x, test.price, reward, weights / len(test))
-        terms = modelled + weights * (probe.earned(test, self.target) - expected)
-        prior = probe.vague_precision
+        predictor, test = self.predictor, self.test
+        reward = predictor.reward(test, self.target)
+        modelled, gradient = predictor.gradients(test.x, self.target, reward)
+        expected, weighted = predictor.gradients(test.x, test.price, reward, weights / len(test))
+        terms = modelled + weights * (predictor.earned(test, self.target) - expected)
+        prior = predictor.vague_precision
         directions: np.ndarray = np.linalg.solve(
             n * self.information + np.diag(prior), (gradient - weighted).T
         )
-        return np.add(terms, n * probe.scores(test, directions).T), prior @ directions**2
+        return np.add(terms, n * predictor.scores(test, directions).T), prior @ directions**2

@@ -16,7 +16,7 @@ _ALL_ATOMS = 0.98
 
 
 @dataclass(frozen=True)
-class Logging:
+class LoggingPolicy:
     """What is known of how prices were drawn. `propensity` and `atom` are [rows of the log].
 
     With no propensities, prices are taken as drawn at random within the classes of `rules`, one a product.
@@ -27,7 +27,7 @@ class Logging:
     atom: Mask | None = None
 
 
-def importance_weights(logging: Logging, sample: Sample, target: Array) -> tuple[Array, Array]:
+def importance_weights(logging: LoggingPolicy, sample: Sample, target: Array) -> tuple[Array, Array]:
     """Weights for the prices `target` [N, K]: [N] for inverse propensity, [G, N] for doubly robust estimates.
 
     A continuous price never equals its target, so a kernel takes in those near it; the G kernels go from
@@ -96,12 +96,12 @@ def _kernel(offered: Array, wanted: Array, mass: Array, width: float) -> Array:
     right = np.searchsorted(points, centres).clip(1, len(points) - 1)
     widths = np.maximum(width, 1.05 * np.maximum(centres - points[right - 1], points[right] - centres))
     u = gaps / widths[:, None]
-    m0, m1, m2 = ((_bump(u) * u**power) @ masses / len(offered) for power in range(3))
+    m0, m1, m2 = ((_epanechnikov(u) * u**power) @ masses / len(offered) for power in range(3))
     at = np.rint((wanted - centres[0]) / (centres[1] - centres[0])).clip(0, _CENTRES - 1).astype(np.int64)
     own = (offered - centres[at]) / widths[at]
-    return _bump(own) * (m2[at] - m1[at] * own) / np.maximum(m0 * m2 - m1**2, 1e-300)[at]
+    return _epanechnikov(own) * (m2[at] - m1[at] * own) / np.maximum(m0 * m2 - m1**2, 1e-300)[at]
 
 
-def _bump(u: Array) -> Array:
+def _epanechnikov(u: Array) -> Array:
     """Epanechnikov's kernel, unnormalised."""
     return np.maximum(1 - u**2, 0.0)

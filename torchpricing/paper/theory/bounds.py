@@ -28,7 +28,7 @@ def exploration_margin(
     explored: float, trials: int, dimension: int, rho_h: float, c_h: float, delta: float = 0.05
 ) -> float:
     """M(ε, T, δ) = 2 + ρ_H Σε_t − 2C_H (L + √(2TL)), with L = ln(2dT²/δ) and `explored` = Σε_t."""
-    level = _level(trials, dimension, delta)
+    level = _log_term(trials, dimension, delta)
     gained = number("rho_h", rho_h) * number("explored", explored)
     return 2 + gained - 2 * number("c_h", c_h) * (level + math.sqrt(2 * trials * level))
 
@@ -41,11 +41,11 @@ def exploration_error_bound(
     margin = exploration_margin(explored, trials, len(theta), rho_h, c_h, delta)
     if margin <= 0:
         return math.inf
-    volume = 8 * len(theta) * math.log(2 + c_h * (2 * trials + 6 * _level(trials, len(theta), delta)))
+    volume = 8 * len(theta) * math.log(2 + c_h * (2 * trials + 6 * _log_term(trials, len(theta), delta)))
     return math.sqrt((volume + 16 * math.log(2 * trials**2 / delta) + 2 * theta @ theta) / margin)
 
 
-def _level(trials: int, dimension: int, delta: float) -> float:
+def _log_term(trials: int, dimension: int, delta: float) -> float:
     number("delta", delta, most=3 / math.pi**2, open=True)
     return math.log(
         2 * whole_number("dimension", dimension, 1) * whole_number("trials", trials, 1) ** 2 / delta

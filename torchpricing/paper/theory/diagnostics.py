@@ -14,7 +14,7 @@ from torchpricing.paper.theory.information import (
     paper_model,
     total_information,
 )
-from torchpricing.paper.theory.truth import grid, reward_constants, true_theta
+from torchpricing.paper.theory.truth import customer_grid, reward_constants, true_theta
 
 logger = logging.getLogger("torchpricing")
 
@@ -72,7 +72,7 @@ class Diagnostics:
         if self.theta_star is None:
             reasons.append("no θ makes the model equal to the market's demand")
         elif isinstance(model, PaperGLM):
-            _, x, _, price = grid(self.agent, market, 256, 8)
+            _, x, _, price = customer_grid(self.agent, market, 256, 8)
             w, loss = model.curve_at(x, x.new_tensor(self.theta_star))(price), model.compatible_loss
             if not loss.contains(w).all():
                 reasons.append(

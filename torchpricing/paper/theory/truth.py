@@ -28,7 +28,7 @@ class RewardConstants(NamedTuple):
 def true_theta(agent: Agent, market: Market) -> Array | None:
     """The θ* [d] of H.1, at which the agent's model is the market's present demand; None if there is none."""
     model = paper_model(agent)
-    customers, x, _, price = grid(agent, market, 256 + 8 * len(model.theta), 4)
+    customers, x, _, price = customer_grid(agent, market, 256 + 8 * len(model.theta), 4)
     target = market.demand_curve(customers)(price.cpu()).to(price)
     if isinstance(model, LeastSquares):
         target = market.noise.family.mean(target)
@@ -55,7 +55,7 @@ def reward_constants(agent: Agent, market: Market, customers: int = 64, prices: 
     A sample can miss an extreme, so L_a and L_θ err low and γ_a errs high. The gradient in γ_a is projected:
     at an end of the range, a part that points outwards does not count.
     """
-    people, x, cost, price = grid(agent, market, customers, prices)
+    people, x, cost, price = customer_grid(agent, market, customers, prices)
     low, high = (agent.problem.tensor(end) for end in (market.low, market.high))
     demand = market.demand_curve(people)
 
@@ -76,7 +76,7 @@ def reward_constants(agent: Agent, market: Market, customers: int = 64, prices: 
     )
 
 
-def grid(
+def customer_grid(
     agent: Agent, market: Market, customers: int, prices: int
 ) -> tuple[Customers, Tensor, Tensor, Tensor]:
     """Customers, each repeated at prices that cover the range; and their x, cost and price as tensors."""
