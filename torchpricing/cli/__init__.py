@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from torchpricing import __version__
-from torchpricing.cli.errors import describe, wants_traceback
+from torchpricing.cli.errors import FULL_ERROR, describe
 
 __all__ = ["main"]
 
@@ -39,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except Exception as error:
-        if wants_traceback():
+        if os.environ.get(FULL_ERROR) == "1":
             raise
         print(f"Error: {describe(error)}", file=sys.stderr)
         return 1

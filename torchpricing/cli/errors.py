@@ -13,10 +13,6 @@ FULL_ERROR = "HYDRA_FULL_ERROR"
 _EXTRAS = {"onnx": "onnx", "onnxruntime": "onnx", "onnxscript": "onnx", "joblib": "joblib", "ray": "ray"}
 
 
-def wants_traceback() -> bool:
-    return os.environ.get(FULL_ERROR) == "1"
-
-
 def describe(error: BaseException) -> str:
     """What went wrong and, where we can tell, the fix."""
     if isinstance(error, InstantiationException) and error.__cause__ is not None:

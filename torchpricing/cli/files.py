@@ -2,9 +2,8 @@
 
 import math
 import re
-import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +16,7 @@ from torchpricing.data import DataError, Schema, Table, read_table
 from torchpricing.data.errors import count, listing
 from torchpricing.data.names import loose
 from torchpricing.guardrails.rules import ContradictionError
+from torchpricing.runs.outputs import print_messages
 
 _ID = "quote_id"
 
@@ -64,7 +64,7 @@ def quote_file(
                 kept = f"old_{kept}"
             frame = frame.rename({name: kept})
             notices.append(f"The file's own column {name!r} is written as {kept!r}.")
-    _tell(notices, warnings)
+    print_messages(notices, warnings)
     return pl.DataFrame([*frame.get_columns(), *(pl.Series(name, column) for name, column in added.items())])
 
 
@@ -94,7 +94,7 @@ def observe_file(agent: Agent, path: Path, options: Mapping[str, Any]) -> str:
         )
     agent.observe(ids[new], y[new, 0] if y.shape[1] == 1 else y[new])
     expired = agent.expire() if agent.ledger.expires else 0
-    _tell(table.notices, warnings)
+    print_messages(table.notices, warnings)
     counts = {"already had one": len(ids) - int(new.sum()), "had none yet": blank, "expired": expired}
     rest = "".join(f"; {count(n, 'quote')} {what}" for what, n in counts.items() if n)
     return f"Observed {count(int(new.sum()), 'outcome')}{rest}. Still waiting: {agent.n_open:,}."
@@ -117,11 +117,10 @@ def _numbers(table: Table, sources: list[str], agent: Agent, gaps: bool) -> Arra
         raise ValueError(f"{listing(sources)} are {len(sources)} values, but the agent prices {k} products")
 
     def column(source: str) -> Array:
-        try:
-            value = math.nan if table.has(source) else float(source)
-        except ValueError:
-            value = math.nan
-        return table.numbers(source, required=not gaps) if math.isnan(value) else np.full(len(table), value)
+        with suppress(ValueError):
+            if not table.has(source) and not math.isnan(value := float(source)):
+                return np.full(len(table), value)
+        return table.numbers(source, required=not gaps)
 
     columns = np.stack([column(source) for source in sources] * (k // len(sources)), 1)
     return columns[:, 0] if k == 1 else columns
@@ -155,9 +154,3 @@ def _keys_as_flags() -> Iterator[None]:
     except DataError as error:
         keys = r"data\.(sheet|encoding|delimiter|decimal|date_format|header_row)"
         raise DataError(re.sub(keys, lambda key: f"--{key[1].replace('_', '-')}", str(error))) from None
-
-
-def _tell(notices: list[str], warnings: list[str]) -> None:
-    for label, sentences in (("Note", notices), ("Warning", warnings)):
-        for sentence in sentences:
-            print(f"{label}: {sentence}", file=sys.stderr)

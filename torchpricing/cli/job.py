@@ -5,7 +5,7 @@ import os
 import sys
 import traceback
 from collections.abc import Iterator
-from contextlib import chdir, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, chdir, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -79,29 +79,24 @@ def _train(config: RunConfig, folder: Path, in_sweep: bool) -> dict[str, Any]:
     from torchpricing.runs.outputs import TENSORBOARD_FOLDER
     from torchpricing.runs.simulation import run_simulation
 
-    if config.cfg.data.path is not None and config.cfg.resume is None:
+    resuming = config.cfg.resume is not None
+    if config.cfg.data.path is not None and not resuming:
         summary = run_log(config.cfg, folder)
         with Board(folder / TENSORBOARD_FOLDER, config.hyperparameters()) as board:
             record_log(board, summary)
         return summary
     for override in config.overrides:
         if override.startswith("data.") and not override.endswith("=null"):
-            fix = (
-                "name its file with data.path=..."
-                if config.cfg.resume is None
-                else "only simulated runs resume"
-            )
+            fix = "only simulated runs resume" if resuming else "name its file with data.path=..."
             raise ValueError(f"{override} describes a log; {fix}")
     return run_simulation(config, folder, quiet=in_sweep)
 
 
-@contextmanager
-def _working_folder(started_in: str) -> Iterator[None]:
+def _working_folder(started_in: str) -> AbstractContextManager[None]:
     """Let a worker find the user's modules and relative paths as the command itself would."""
     if started_in not in sys.path:
         sys.path.append(started_in)
-    with chdir(started_in) if os.path.isdir(started_in) else nullcontext():
-        yield
+    return chdir(started_in) if os.path.isdir(started_in) else nullcontext()
 
 
 @contextmanager

@@ -4,8 +4,7 @@ import os
 import re
 import sys
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 import hydra
 from hydra.core.utils import env_override
@@ -27,8 +26,10 @@ def main(argv: Sequence[str]) -> int:
     started = time.time()
     # With FULL_ERROR, Hydra passes errors on to us instead of printing their call stacks.
     environment = {FULL_ERROR: "1", "RAY_USAGE_STATS_ENABLED": os.environ.get("RAY_USAGE_STATS_ENABLED", "0")}
+    # Hydra reads its arguments from `sys.argv` alone.
+    original, sys.argv = sys.argv, [sys.argv[0], *arguments]
     try:
-        with _command_line(arguments), env_override(environment):
+        with env_override(environment):
             app()
     except RunFailed as failure:
         raise failure.error from failure.error.__cause__
@@ -36,6 +37,8 @@ def main(argv: Sequence[str]) -> int:
         failures = failures_since(first, started)
         print(f"Error: {len(failures)} of the sweep's jobs failed.", *failures, sep="\n", file=sys.stderr)
         return 1
+    finally:
+        sys.argv = original
     return 0
 
 
@@ -44,14 +47,3 @@ def folder_name(overrides: Sequence[str]) -> str:
     settings = [override.lstrip("+").partition("=") for override in overrides]
     words = [f"{key}={value.rpartition('/')[2]}" for key, _, value in settings]
     return re.sub(r"[^\w=,.-]+", "", ",".join(words), flags=re.ASCII)[:_LONGEST_NAME]
-
-
-@contextmanager
-def _command_line(arguments: Sequence[str]) -> Iterator[None]:
-    """Hydra reads its arguments from `sys.argv` alone."""
-    before = sys.argv
-    sys.argv = [before[0], *arguments]
-    try:
-        yield
-    finally:
-        sys.argv = before

@@ -8,6 +8,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 
 import numpy as np
@@ -45,10 +46,8 @@ def read_delimited(decoded: Decoded, options: ReadOptions, expect: Sequence[str]
         missing_columns="insert",
         truncate_ragged_lines=True,  # only rows of bare delimiters can still be too long
     ).with_row_index("row", offset=top + 1)
-    blank = np.flatnonzero(widths == 0) + top + 1
-    body = scanned.filter(
-        pl.col("row") > top + 1, ~pl.col("row").is_in(pl.Series(blank, dtype=pl.UInt32).implode())
-    )
+    blank = pl.Series(np.flatnonzero(widths == 0) + top + 1, dtype=pl.UInt32)
+    body = scanned.filter(pl.col("row") > top + 1, ~pl.col("row").is_in(blank.implode()))
     if width > len(header):  # harmless only if each row merely ends in a delimiter
         spare = [pl.col(str(i)).str.strip_chars() != "" for i in range(len(header), width)]
         spilled = body.filter(pl.any_horizontal(spare)).select("row").head(1).collect()
@@ -87,11 +86,10 @@ def _find_layout(
     layouts = []
     for mark in [delimiter] if delimiter else [",", ";", "\t", "|", " "]:
         rows: list[list[str]] = []
-        try:
+        # An overlong cell means the wrong delimiter, or a fault that `_measure_rows` reports later.
+        with suppress(csv.Error):
             for row in islice(_records(data, mark), HEAD_ROWS + (header_row or 0)):
                 rows.append(row[: MAX_COLUMNS + 1])
-        except csv.Error:  # an overlong cell: the wrong delimiter, or a fault that _measure_rows names
-            pass
         if (found := find_header(rows, expect, header_row)) is None:
             continue
         top, matches = found
@@ -122,10 +120,8 @@ def _measure_rows(data: bytes, delimiter: str, top: int) -> tuple[bytes, NDArray
         sizes = (line.count(mark) + 1 if line.lstrip(empty) else 0 for line in io.BytesIO(data))
         return data, np.fromiter(sizes, dtype=np.int64)
     # Polars takes a quote only at a cell's very edge, so rows go through the more lenient reader and back.
-    edge = re.escape(mark)
-    widths: list[int] = []
     for attempt in range(2):
-        widths.clear()
+        widths: list[int] = []
         out = io.TextIOWrapper(io.BytesIO(), encoding="utf-8", newline="")
         writer = csv.writer(out, delimiter=delimiter, lineterminator="\n")
         try:
@@ -134,7 +130,7 @@ def _measure_rows(data: bytes, delimiter: str, top: int) -> tuple[bytes, NDArray
                 writer.writerow(row)
         except csv.Error:
             if attempt == 0:
-                data = re.sub(rb'" +(?=' + edge + rb"|\n|$)", b'"', data)
+                data = re.sub(rb'" +(?=' + re.escape(mark) + rb"|\n|$)", b'"', data)
             continue
         out.seek(0)
         return out.buffer.read(), np.array(widths, dtype=np.int64)

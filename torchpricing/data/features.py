@@ -61,17 +61,16 @@ class Feature:
         usual = None if self.low is None or self.high is None else (self.low, self.high)
         if self.kind == "date":
             values = table.days(self.name) - self.origin
-        elif _is_flag(table, self.name) and (self.kind == "flag" or usual is None):
+        elif (self.kind == "flag" or usual is None) and _is_flag(table, self.name):
             values = table.flags(self.name, required=False)
         elif self.kind == "flag" and _number_share(table, self.name) < 1:
-            values = table.flags(self.name, required=False)  # raises, naming the cell
+            values = table.flags(self.name, required=False)  # This raises an error that names the cell.
         else:
             values = table.numbers(self.name, required=False, usual=usual)
         gaps = np.isnan(values)
         if self.fill is None:
             table.refuse(self.name, gaps, "this agent has no usual value to fill in, so give one.")
-        elif gaps.any():
-            table.note(f"Filled {count(int(gaps.sum()), 'gap')} in {show(self.name)} with {self._filling()}.")
+        self._note_gaps(table, int(gaps.sum()))
         if usual is not None:
             low, high = usual
             reach = 3 * (high - low) or abs(high)
@@ -86,10 +85,13 @@ class Feature:
                 )
         return values
 
-    def _filling(self) -> str:
-        if self.kind == "date":
-            return f"the log's median, {_date(self.origin + (self.fill or 0.0))}"
-        return f"the log's {'mean' if self.kind == 'flag' else 'median'}, {self.fill:.6g}"
+    def _note_gaps(self, table: Table, n_gaps: int) -> None:
+        """Tell the user which value was put into the column's gaps, if there were any."""
+        if n_gaps and self.fill is not None:
+            statistic = "mean" if self.kind == "flag" else "median"
+            value = _date(self.origin + self.fill) if self.kind == "date" else f"{self.fill:.6g}"
+            gaps = count(n_gaps, "gap")
+            table.note(f"Filled {gaps} in {show(self.name)} with the log's {statistic}, {value}.")
 
     def _read_levels(self, table: Table) -> NDArray[np.int64]:
         texts, codes = _spellings(table, self.name, self.kind == "code")
@@ -99,7 +101,8 @@ class Feature:
 
         def position(text: str) -> int:
             key = fold(text)
-            for spelling in (key, re.sub(r"^(\d+)[.,]0$", r"\1", key)):  # a sheet holds the level 2 as 2.0
+            # A spreadsheet holds the level 2 as 2.0.
+            for spelling in (key, re.sub(r"^(\d+)[.,]0$", r"\1", key)):
                 if spelling in index:
                     return index[spelling]
             return index.get(MISSING_LEVEL, -1) if key == "na" else synonyms.get(answer(text), -1)
@@ -124,7 +127,6 @@ def learn_feature(
     kind = _kind(table, name, categorical)
     if kind in ("category", "code"):
         return _learn_levels(table, name, kind)
-    origin = 0.0
     if kind == "date":
         values = table.days(name)
     else:
@@ -132,8 +134,8 @@ def learn_feature(
     gaps = np.isnan(values)
     if gaps.all():
         raise DataError(f"The column {show(name)} has no values; remove it from data.features.")
+    origin = float(np.floor(np.nanmin(values))) if kind == "date" else 0.0
     if kind == "date":
-        origin = float(np.floor(np.nanmin(values)))
         values = values - origin
         table.note(f"Read {show(name)} as dates, counted in days from {_date(origin)}.")
     known, n_gaps = values[~gaps], int(gaps.sum())
@@ -142,8 +144,7 @@ def learn_feature(
     fill = float(known.mean() if kind == "flag" else np.median(known))
     indicator = may_mark_gaps and n_gaps >= max(_MIN_GAPS, _MIN_GAP_SHARE * len(values))
     feature = Feature(name, kind, fill, indicator, float(known.min()), float(known.max()), origin)
-    if n_gaps:
-        table.note(f"Filled {count(n_gaps, 'gap')} in {show(name)} with {feature._filling()}.")
+    feature._note_gaps(table, n_gaps)
     if kind == "number":
         _warn_if_identifier(table, name, known)
     return feature, values
@@ -174,7 +175,7 @@ def _is_flag(table: Table, name: str) -> bool:
 
 def _number_share(table: Table, name: str) -> float:
     cells = numerals.readings(_sample_cells(table, name)).filter(~pl.col("gap"))
-    return int(numerals.all_numbers(cells).sum()) / len(cells) if len(cells) else 1.0
+    return int(cells["readable"].sum()) / len(cells) if len(cells) else 1.0
 
 
 def _numbered_dates(table: Table, name: str) -> bool:
@@ -211,9 +212,7 @@ def _kind(table: Table, name: str, categorical: bool) -> str:
     share = _number_share(table, name)
     if categorical:
         distinct = table.column(name).cast(pl.String).unique()
-        return (
-            "code" if share == 1 and numerals.all_numbers(numerals.readings(distinct)).all() else "category"
-        )
+        return "code" if share == 1 and numerals.readings(distinct)["readable"].all() else "category"
     sampled, form = _sample_cells(table, name), table.options.date_format
     parts = dates.split(sampled)
     dated = max(parts["a"].count(), dates.by_pattern(sampled, form).count() if form and "%" in form else 0)
@@ -223,7 +222,7 @@ def _kind(table: Table, name: str, categorical: bool) -> str:
         return "category"
     if share < 1:
         texts, codes = table.labels(name)
-        words = ~numerals.all_numbers(numerals.readings(pl.Series(texts, dtype=pl.String))).to_numpy()
+        words = ~numerals.readings(texts)["readable"].to_numpy()
         if len(texts) <= 15 and (np.bincount(codes)[words] > 2).all():  # such as 1, 2, 3, 4+
             table.note(
                 f"Read {show(name)} as categories, since it has {show(texts[words.argmax()])} among numbers."
@@ -239,7 +238,7 @@ def _spellings(table: Table, name: str, numeric: bool) -> tuple[list[str], NDArr
     texts, codes = table.labels(name)
     if not numeric:
         return [MISSING_LEVEL if fold(text) in BLANKS else tidy(text) for text in texts], codes
-    is_number = numerals.all_numbers(numerals.readings(pl.Series(texts, dtype=pl.String))).to_numpy()
+    is_number = numerals.readings(texts)["readable"].to_numpy()
     values = np.full(len(texts), np.nan)
     values[codes[is_number[codes]]] = table.filter(is_number[codes]).numbers(name, required=False)
     spelled = []

@@ -2,20 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torchpricing.core import Array
+from torchpricing.core import Array, PriceRange
 
 from .errors import DataError, count, listing, show
 from .features import MISSING_LEVEL, Feature, learn_feature
 from .names import find, group_of, loose, member_names, tidy
 from .response import Response, learn_response
 from .schema import Schema, assemble
-from .sources import open_table
-from .spec import LogSpec
+from .sources import Source, open_table
+from .spec import LogSpec, as_list
 from .table import Table
 
 Mask = NDArray[np.bool_]
@@ -29,7 +28,9 @@ class OfferLog:
     price: Array  # [N] or [N, K]
     y: Array  # [N], or one-hot [N, K] with zeros for buying nothing
     cost: Array  # like price; zeros if none was given
-    price_range: Any  # (low, high), or K such pairs; low == high if the log has one price and none was given
+    price_range: (
+        PriceRange  # (low, high), or K such pairs; low == high if the log has one price and none was given
+    )
     propensity: Array | None  # [N] density or probability of the logged price
     atom: Mask | None  # [N] true where the propensity is a probability
     explored: Mask | None  # [N]
@@ -44,21 +45,22 @@ class OfferLog:
     warnings: list[str]
 
 
-def read_log(source: Any, spec: LogSpec, family: str | None = None) -> OfferLog:
+def read_log(source: Source, spec: LogSpec, family: str | None = None) -> OfferLog:
     """Read a path, or a pandas or polars frame. `family` is the user's choice; None takes the response's."""
     table = open_table(source, spec, _wanted(spec), only_expected=True)
     price_names = _price_columns(table, spec)
-    table.column(spec.response)
+    response = str(spec.response)
+    table.column(response)
     names, groups = _feature_columns(table, spec)
     costs = _cost_sources(table, spec)
-    _check_roles(table, spec.response, price_names, names, costs)
+    _check_roles(table, response, price_names, names, costs)
     if not len(table):
         raise DataError("The log has a header but no rows; export it again.")
 
     success = None if spec.success is None else str(spec.success)
-    draft = Response(spec.response, "", success, products=spec.products)
+    draft = Response(response, "", success, products=tuple(spec.products))
     price = np.stack([table.numbers(name, required=False) for name in price_names], axis=1)
-    keep = _complete_rows(table, price_names, np.isnan(price.sum(axis=1)), spec.response, draft.gaps(table))
+    keep = _complete_rows(table, price_names, np.isnan(price.sum(axis=1)), response, draft.gaps(table))
     table, price = table.filter(keep), price[keep]
     if (negative := (price < 0).any(axis=1)).any():
         table.warnings.append(
@@ -94,15 +96,10 @@ def read_log(source: Any, spec: LogSpec, family: str | None = None) -> OfferLog:
     )
 
 
-def _listed(value: Any) -> tuple[Any, ...]:
-    return value if isinstance(value, tuple) else () if value is None else (value,)
-
-
 def _wanted(spec: LogSpec) -> list[str]:
     """Every name under which a needed column may stand."""
-    grouped = [
-        name for name in (*_listed(spec.price), *spec.features, *_listed(spec.cost)) if isinstance(name, str)
-    ]
+    listed = [*as_list(spec.price), *spec.features, *as_list(spec.cost)]
+    grouped = [name for name in listed if isinstance(name, str)]
     members = [
         name for group in grouped for product in spec.products for name in member_names(group, product)
     ]
@@ -123,16 +120,16 @@ def _members(table: Table, group: str, products: Sequence[str]) -> tuple[str, ..
 
 
 def _price_columns(table: Table, spec: LogSpec) -> tuple[str, ...]:
-    names = _listed(spec.price)
+    names = tuple(as_list(spec.price))
     if spec.products and len(names) == 1:
-        if members := _members(table, spec.price, spec.products):
+        if members := _members(table, names[0], spec.products):
             return members
         raise DataError(
-            f"There are no columns such as {show(spec.price + '.' + spec.products[0])}; with data.products, "
+            f"There are no columns such as {show(names[0] + '.' + spec.products[0])}; with data.products, "
             "data.price lists one column for each product, or names their common stem."
         )
-    if not spec.products and not table.has(spec.price):
-        stems = [cell for cell in table.header if group_of(cell, spec.price)]
+    if not spec.products and not table.has(names[0]):
+        stems = [cell for cell in table.header if group_of(cell, names[0])]
         if len(stems) > 1:
             raise DataError(
                 f"There is no column {show(spec.price)}, but there are {listing(stems)}. Name one in "
@@ -170,10 +167,10 @@ def _feature_columns(table: Table, spec: LogSpec) -> tuple[list[str], dict[str, 
 
 
 def _cost_sources(table: Table, spec: LogSpec) -> tuple[str | float, ...]:
-    costs = _listed(spec.cost)
+    costs = tuple(as_list(spec.cost))
     if len(costs) == 1 and spec.products:
         grouped = isinstance(spec.cost, str) and not table.has(spec.cost)
-        return (_members(table, spec.cost, spec.products) if grouped else ()) or costs * len(spec.products)
+        return (_members(table, costs[0], spec.products) if grouped else ()) or costs * len(spec.products)
     return costs
 
 
@@ -295,10 +292,9 @@ def _propensities(table: Table, spec: LogSpec) -> tuple[Array | None, Mask | Non
     return propensity, atom
 
 
-def _price_range(spec: LogSpec, price: Array) -> Any:
-    pairs = spec.price_range
-    if pairs is None:
-        pairs = tuple(zip(price.min(axis=0).tolist(), price.max(axis=0).tolist(), strict=True))
-    elif not isinstance(pairs[0], tuple):
-        pairs = (pairs,) * price.shape[1]
+def _price_range(spec: LogSpec, price: Array) -> PriceRange:
+    """The range that the user gave, or else the lowest and highest logged price, for each product."""
+    logged = np.column_stack([price.min(axis=0), price.max(axis=0)])
+    ends = logged if spec.price_range is None else np.broadcast_to(spec.price_range, logged.shape)
+    pairs = tuple(map(tuple, ends.tolist()))
     return pairs if spec.products else pairs[0]

@@ -51,10 +51,10 @@ def bare(text: pl.Series) -> tuple[pl.Series, str | None] | None:
     return (values, mark) if head.str.contains(r",(\d{1,2}|\d{4,})$|^-?(0|\d{4,}),").any() else None
 
 
-def readings(text: pl.Series) -> pl.DataFrame:
+def readings(text: pl.Series | list[str]) -> pl.DataFrame:
     """For each cell of `text`: whether it is a 'gap', its 'unit', and its value if the decimal mark is '.'
     and if it is ','. A value is null where the cell is no number under that mark."""
-    cleaned = normalise(text)
+    cleaned = normalise(pl.Series(text, dtype=pl.String))
     parts = cleaned.str.extract_groups(_SHAPE).struct.unnest().with_columns(gap=cleaned.is_null())
     col = pl.col
     opened = col("open").is_not_null() | col("inner").eq_missing("(")
@@ -70,7 +70,8 @@ def readings(text: pl.Series) -> pl.DataFrame:
     unit = pl.coalesce("before", "after").replace(
         {"eur": "€", "euro": "€", "euros": "€", "usd": "$", "us$": "$", "gbp": "£", "kr.": "kr"}
     )
-    return parts.select("gap", value(".", r"\.", ","), value(",", ",", r"\."), unit=unit)
+    cells = parts.select("gap", value(".", r"\.", ","), value(",", ",", r"\."), unit=unit)
+    return cells.with_columns(readable=col("gap") | col(".").is_not_null() | col(",").is_not_null())
 
 
 def marks_shown(cells: pl.DataFrame) -> set[str]:
@@ -78,8 +79,3 @@ def marks_shown(cells: pl.DataFrame) -> set[str]:
     return {
         mark for mark, other in (".,", ",.") if (cells[mark].is_not_null() & cells[other].is_null()).any()
     }
-
-
-def all_numbers(cells: pl.DataFrame) -> pl.Series:
-    """Whether each of these `readings` is a gap or a number under either mark."""
-    return cells["gap"] | cells["."].is_not_null() | cells[","].is_not_null()

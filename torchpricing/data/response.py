@@ -43,9 +43,8 @@ class Response:
         if self.success is None and not self.products:
             return numerals.normalise(table.text(self.name)).is_null().to_numpy()
         # Among labels, 'none' and '-' are outcomes.
-        gaps = (BLANKS | {"na", "?", "missing", "unknown"}) - {
-            _key(v) for v in (*self.products, self.success or "yes")
-        }
+        outcomes = {_key(label) for label in (*self.products, self.success or "yes")}
+        gaps = (BLANKS | {"na", "?", "missing", "unknown"}) - outcomes
         texts, codes = table.labels(self.name)
         return np.array([fold(text) in gaps for text in texts], dtype=bool)[codes]
 
@@ -62,7 +61,7 @@ class Response:
             fault = "a bernoulli response is yes/no, true/false or 1/0; correct it, or set data.success."
             table.refuse(self.name, np.isnan(values), fault)
             return values
-        y = _amounts(table, self.name)
+        y = table.flags(self.name) if _is_yes_no(table, self.name) else table.numbers(self.name)
         if self.family == "poisson":
             fault = "a poisson response is a whole number from 0 up; correct it, or use model=gaussian."
             table.refuse(self.name, (y < 0) | ~_whole(y), fault)
@@ -84,7 +83,8 @@ class Response:
 
     def _choices(self, table: Table) -> Array:
         texts, codes = table.labels(self.name)
-        index = {_key(text): -1 for text in (*texts, *self.failures) if _NOTHING.fullmatch(_key(text))}
+        # A product maps to its position and buying nothing to -1. Any other text is refused.
+        index = {_key(text): -1 for text in texts if _NOTHING.fullmatch(_key(text))}
         index |= {_key(text): -1 for text in self.failures}
         index |= {_key(product): k for k, product in enumerate(self.products)}
         chosen = np.array([index.get(_key(text), -2) for text in texts], dtype=np.int64)[codes]
@@ -104,10 +104,6 @@ def _is_yes_no(table: Table, name: str) -> bool:
     if table.column(name).n_unique() > 100:
         return False
     return all(answer(text) is not None for text in table.labels(name)[0])
-
-
-def _amounts(table: Table, name: str) -> Array:
-    return table.flags(name) if _is_yes_no(table, name) else table.numbers(name)
 
 
 def learn_response(table: Table, draft: Response, family: str | None) -> Response:
@@ -145,12 +141,12 @@ def _refuse_labels(table: Table, name: str) -> None:
     if table.column(name).dtype.is_numeric() or table.column(name).n_unique() > 100:
         return
     texts, codes = table.labels(name)
-    numbers = numerals.all_numbers(numerals.readings(pl.Series(texts, dtype=pl.String))).to_numpy()
+    numbers = numerals.readings(texts)["readable"].to_numpy()
     answers = np.array([answer(text) is not None for text in texts])
     if not numbers.all() and answers[codes].mean() > max(0.8, numbers[codes].mean() - 1e-9):
         table.refuse(name, ~answers[codes], "the other rows are yes or no; correct it, or set data.success.")
     if numbers[codes].mean() < 0.5:
-        values = sorted({_key(text): tidy(text) for text in texts}.values())
+        values = _distinct(table, name)
         choice = ", or data.products if they are products" if len(values) > 2 else ""
         raise DataError(
             f"The response {show(name)} holds {listing(values)}; set data.success to the value that means "

@@ -1,6 +1,7 @@
 """What a trained agent remembers of its columns, so that later files are read as its log was."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from .errors import MAX_CELLS, MAX_FEATURES, DataError, check_limit, listing, sh
 from .features import KINDS, Feature
 from .names import find
 from .response import FAMILIES, Response
-from .sources import open_table
+from .sources import Source, open_table
 from .spec import ReadOptions
 from .table import Habits, Table
 
@@ -115,7 +116,7 @@ class Schema:
         start = sum(len(feature.columns) for feature in self.features[:position])
         return list(range(start, start + len(self.features[position].columns)))
 
-    def encode(self, table: Any, *, with_cost: bool = True) -> Encoded:
+    def encode(self, table: Table | Source, *, with_cost: bool = True) -> Encoded:
         """Read customers from a `Table`, a path or a frame. The result has the table's messages too."""
         table = self._table(table, self.source_columns)
         table = replace(table, notices=list(table.notices), warnings=list(table.warnings))
@@ -127,51 +128,47 @@ class Schema:
             cost = np.stack(columns, axis=1) if self.products else columns[0]
         return Encoded(x, cost, table.notices, table.warnings)
 
-    def encode_response(self, table: Any) -> Array:
+    def encode_response(self, table: Table | Source) -> Array:
         """y [B], or one-hot [B, K], from the response column of a `Table`, a path or a frame."""
         return self.outcome.read(self._table(table, [self.response]))
 
-    def has_response(self, table: Any) -> NDArray[np.bool_]:
+    def has_response(self, table: Table | Source) -> NDArray[np.bool_]:
         """[B] false where the response is empty, which `encode_response` refuses."""
         return ~self.outcome.gaps(self._table(table, [self.response]))
 
-    def _table(self, table: Any, expect: list[str]) -> Table:
+    def _table(self, table: Table | Source, expect: list[str]) -> Table:
         if isinstance(table, Table):
             return replace(table, learned=self.habits)
         return read_table(table, self, expect)
 
     def to_dict(self) -> dict[str, Any]:
         """The stored form: only str, int, float, bool, None, lists and dicts."""
-        stored: dict[str, Any] = _convert({"version": _VERSION, **asdict(self)}, tuple, list)
-        return stored
+        return {"version": _VERSION, **_convert(asdict(self), list)}
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Schema":
         """The inverse of `to_dict`."""
-        try:
-            parts = _convert(stored, list, tuple)
-            newer = parts.pop("version") > _VERSION
-            if not newer:
-                parts["features"] = tuple(Feature(**feature) for feature in parts["features"])
-                parts |= {"outcome": Response(**parts["outcome"]), "habits": Habits(**parts["habits"])}
-                schema = cls(**parts)
-                if all(f.kind in KINDS and len(f.levels) == len(f.shares) for f in schema.features):
-                    return schema
-        except (KeyError, TypeError, AttributeError):
-            newer = False
-        if newer:
-            raise DataError("The agent's columns were saved by a newer torchpricing; upgrade to read them.")
+        with suppress(KeyError, TypeError, AttributeError):
+            parts = _convert(stored, tuple)
+            if parts.pop("version") > _VERSION:
+                raise DataError(
+                    "The agent's columns were saved by a newer torchpricing; upgrade to read them."
+                )
+            parts["features"] = tuple(Feature(**feature) for feature in parts["features"])
+            parts |= {"outcome": Response(**parts["outcome"]), "habits": Habits(**parts["habits"])}
+            if all(f.kind in KINDS and len(f.levels) == len(f.shares) for f in parts["features"]):
+                return cls(**parts)
         raise DataError(
             "The stored description of the agent's columns is damaged; restore it or train again."
         )
 
 
-def _convert(value: Any, old: type, new: type) -> Any:
-    """`value` with each sequence of type `old`, at any depth, made a `new`."""
+def _convert(value: Any, sequence: type) -> Any:
+    """Copy `value`, turning every list and tuple in it, at any depth, into the type `sequence`."""
     if isinstance(value, Mapping):
-        return {key: _convert(item, old, new) for key, item in value.items()}
-    if isinstance(value, list | tuple) and isinstance(value, old):
-        return new(_convert(item, old, new) for item in value)
+        return {key: _convert(item, sequence) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return sequence(_convert(item, sequence) for item in value)
     return value
 
 
@@ -190,8 +187,8 @@ def assemble(features: Sequence[Feature], values: Sequence[NDArray], n_rows: int
 
 
 def read_table(
-    source: Any,
-    spec_or_options: "ReadOptions | Schema | Mapping[str, Any] | None" = None,
+    source: Source,
+    spec_or_options: ReadOptions | Schema | Mapping[str, Any] | None = None,
     expect: Sequence[str] | None = None,
     *,
     schema: Schema | None = None,
@@ -202,17 +199,15 @@ def read_table(
     an error only when it is asked for. With a `schema`, it defaults to the columns that `encode` needs, and
     the conventions of training settle what the file leaves in doubt.
     """
-    options = spec_or_options
+    options = spec_or_options or ReadOptions()
     if isinstance(options, Schema):
-        schema, options = options, None
+        schema, options = options, ReadOptions()
     if isinstance(options, Mapping):
         options = ReadOptions(**options)
     names = [expect] if isinstance(expect, str) else list(expect or ())
     if schema is None:
-        return open_table(source, options or ReadOptions(), names)
+        return open_table(source, options, names)
     levels = [level for feature in schema.features for level in feature.levels] + list(schema.products)
     names = schema.source_columns if expect is None else names
-    table = open_table(
-        source, options or ReadOptions(), names, levels=levels, encoding=schema.habits.encoding
-    )
+    table = open_table(source, options, names, levels=levels, encoding=schema.habits.encoding)
     return replace(table, learned=schema.habits)

@@ -8,9 +8,11 @@ import zipfile
 import zlib
 from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import polars as pl
+
+from torchpricing.core import Frame, StrPath
 
 from .cells import Cells
 from .decoding import decode
@@ -24,9 +26,12 @@ from .workbook import read_workbook
 _TOTAL = re.compile(r"((grand|sub) ?)?(totals?|totaal|totale|sum|summe|gesamt|average|mean)( général)? ?:?")
 _TOO_BIG = "Use a sample of the rows, or fewer columns."
 
+Source: TypeAlias = StrPath | Frame | pl.LazyFrame
+"""What a table can be read from: the path of a file, or a pandas or polars frame."""
+
 
 def open_table(
-    source: Any,
+    source: Source,
     options: ReadOptions,
     expect: Sequence[str],
     *,
@@ -131,8 +136,8 @@ def _from_pandas(frame: Any, keep: Collection[str] | None) -> Cells:
             series = pl.Series(values, nan_to_null=True)
         else:
             gaps = column.isna().tolist()
-            cells = [None if gap else str(cell) for cell, gap in zip(values.tolist(), gaps, strict=True)]
-            series = pl.Series(cells, dtype=pl.Categorical if declared else pl.String)
+            texts = [None if gap else str(cell) for cell, gap in zip(values.tolist(), gaps, strict=True)]
+            series = pl.Series(texts, dtype=pl.Categorical if declared else pl.String)
         columns.append(series.alias(str(i)))
     return Cells(header, pl.DataFrame(columns).lazy())
 

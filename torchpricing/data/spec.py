@@ -2,10 +2,12 @@
 
 import codecs
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
+
+from torchpricing.core import PriceRange
 
 from .errors import DataError, show
 from .names import fold, tidy
@@ -69,14 +71,14 @@ class LogSpec(ReadOptions):
     of K; `cost` is None, a number, a name or a tuple of K; `price_range` is None, a pair or K pairs.
     """
 
-    price: Any = None
-    response: Any = None
-    features: Any = ()
-    categorical: Any = ()
+    price: str | Sequence[str] | None = None
+    response: str | None = None
+    features: Sequence[str] = ()
+    categorical: Sequence[str] = ()
     success: str | float | bool | None = None
-    cost: Any = None
-    price_range: Any = None
-    products: Any = ()
+    cost: str | float | Sequence[str | float] | None = None
+    price_range: PriceRange | None = None
+    products: Sequence[str] = ()
     propensity: str | None = None
     atom: str | None = None
     explored: str | None = None
@@ -98,7 +100,7 @@ class LogSpec(ReadOptions):
                 raise DataError(f"data.{key} is not set; name the column that holds {meaning}.")
         # A code listed only as categorical is plainly meant as a feature.
         listed = {fold(name) for name in self.features}
-        self._set("features", self.features + tuple(c for c in self.categorical if fold(c) not in listed))
+        self._set("features", (*self.features, *(c for c in self.categorical if fold(c) not in listed)))
         self._check_products(prices)
         self._check_roles(prices)
         self._set("cost", self._checked_cost())
@@ -119,7 +121,7 @@ class LogSpec(ReadOptions):
 
     def _check_roles(self, prices: tuple[str, ...]) -> None:
         features = {tidy(name) for name in self.features}
-        for role, name in [("price", p) for p in prices] + [("response", self.response)]:
+        for role, name in [("price", p) for p in prices] + [("response", str(self.response))]:
             if tidy(name) in features:
                 raise DataError(f"{show(name)} is the {role}, so it cannot be in data.features; remove it.")
         if self.response in prices:
@@ -134,7 +136,7 @@ class LogSpec(ReadOptions):
     def _checked_cost(self) -> Any:
         if self.cost is None:
             return None
-        items = list(self.cost) if _is_list(self.cost) else [self.cost]
+        items = as_list(self.cost)
         if len(items) not in (1, len(self.products) or 1):
             raise DataError(
                 f"data.cost has {len(items)} entries; give one column or number, or one for each product."
@@ -145,7 +147,7 @@ class LogSpec(ReadOptions):
     def _checked_range(self) -> Any:
         if self.price_range is None:
             return None
-        items = list(self.price_range) if _is_list(self.price_range) else []
+        items = as_list(self.price_range)
         if not items or not all(_is_list(item) for item in items):
             return _pair(self.price_range)
         if len(items) not in (1, len(self.products)):
@@ -153,14 +155,18 @@ class LogSpec(ReadOptions):
         return _pair(items[0]) if len(items) == 1 else tuple(_pair(item) for item in items)
 
 
+def as_list(value: Any) -> list[Any]:
+    """List the values of a key that may hold None, one value or several."""
+    return [] if value is None else list(value) if _is_list(value) else [value]
+
+
 def _is_list(value: object) -> bool:
     return isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
 
 
 def _names(key: str, value: Any) -> tuple[str, ...]:
-    items = [] if value is None else list(value) if _is_list(value) else [value]
     names: list[str] = []
-    for item in items:
+    for item in as_list(value):
         # A config parser turns the column name 2024 into a number.
         if not isinstance(item, str | Real) or not str(item).strip():
             raise DataError(f"data.{key} must hold names, but holds {show(item)}.")
@@ -177,7 +183,7 @@ def _number(key: str, value: object) -> float:
 
 
 def _pair(value: Any) -> tuple[float, float]:
-    items = list(value) if _is_list(value) else []
+    items = as_list(value)
     if len(items) != 2:
         raise DataError(f"data.price_range={show(value)} must be two numbers, as in [5,20].")
     low, high = (_number("price_range", item) for item in items)

@@ -70,9 +70,8 @@ class Table:
         """The rows where `keep` [N] is true."""
         if keep.all():
             return self
-        return replace(
-            self, frame=self.frame.filter(keep) if self.names else self.frame, rows=self.rows[keep]
-        )
+        frame = self.frame.filter(keep) if self.names else self.frame
+        return replace(self, frame=frame, rows=self.rows[keep])
 
     def habits(self) -> Habits:
         """The conventions met in the columns read so far."""
@@ -152,9 +151,8 @@ class Table:
             parsed = dates.compact(distinct).fill_null(serials := dates.serial(distinct))
             if serials.count():
                 self.note(f"Read the numbers in {show(name)} as a spreadsheet's serial dates.")
-        bad = distinct.filter(parsed.is_null() & ~parts["gap"])
         fault = "that is not a date like the others; correct it, or set data.date_format."
-        self.refuse(name, _rows_in(text, bad), fault)
+        self._refuse_texts(name, distinct.filter(parsed.is_null() & ~parts["gap"]), fault)
         return _by_row(text, distinct, parsed)
 
     def text(self, name: str) -> pl.Series:
@@ -170,7 +168,7 @@ class Table:
         text = self.text(name)
         if bare := numerals.bare(text):  # most columns end here
             values, mark = bare
-            if mark is None or mark == (self.options.decimal or mark):
+            if mark is None or self.options.decimal in (None, mark):
                 if mark:
                     self.shown.setdefault("decimal", mark)
                 return values.to_numpy(writable=True)
@@ -181,19 +179,21 @@ class Table:
             number = distinct.str.contains(r"^-?\d+\.\d+$")
             cells = cells.with_columns(pl.coalesce(",", pl.when(number).then(".")).alias(","))
             cells = cells.with_columns(pl.when(~number).then(".").alias("."))
-        bad = distinct.filter(~numerals.all_numbers(cells))
-        self.refuse(name, _rows_in(text, bad), "that is not a number; correct or empty the cell.")
+        bad = distinct.filter(~cells["readable"])
+        self._refuse_texts(name, bad, "that is not a number; correct or empty the cell.")
         mark = self._decimal_mark(name, distinct, cells, usual)
         bad = distinct.filter(cells[mark].is_null() & ~cells["gap"])
         reason = "data.decimal says" if self.options.decimal else "other rows have"
         fault = f"that is no number with a decimal {_MARK_NAMES[mark]}, as {reason}; write them all alike."
-        self.refuse(name, _rows_in(text, bad), fault)
-        self._check_units(name, text, distinct, cells["unit"], cells[mark])
+        self._refuse_texts(name, bad, fault)
+        self._check_units(name, distinct, cells["unit"], cells[mark])
         return _by_row(text, distinct, cells[mark])
 
-    def _check_units(
-        self, name: str, text: pl.Series, distinct: pl.Series, unit: pl.Series, values: pl.Series
-    ) -> None:
+    def _refuse_texts(self, name: str, bad: pl.Series, fault: str) -> None:
+        """Like `refuse`, for the rows whose text is one of the `bad` texts."""
+        self.refuse(name, self.text(name).is_in(bad.implode()).fill_null(False).to_numpy(), fault)
+
+    def _check_units(self, name: str, distinct: pl.Series, unit: pl.Series, values: pl.Series) -> None:
         units = sorted(unit.drop_nulls().unique())
         if len(units) > 1:
             raise DataError(f"The column {show(name)} mixes {listing(units)}; convert it to one unit.")
@@ -201,7 +201,7 @@ class Table:
             bare = unit.is_null() & (values != 0).fill_null(False)
             if (values.filter(bare).abs() <= 1).all():
                 fault = "other rows have a % sign, so it may be a fraction or a percentage; write all alike."
-                self.refuse(name, _rows_in(text, distinct.filter(bare)), fault)
+                self._refuse_texts(name, distinct.filter(bare), fault)
             self.note(f"Read {show(name)} in percent: 5% is 5.")
 
     def _decimal_mark(
@@ -223,7 +223,7 @@ class Table:
                 "its mark could set off thousands or decimals, and nothing in the file tells which; "
                 "set data.decimal=point or data.decimal=comma."
             )
-            self.refuse(name, _rows_in(self.text(name), texts), fault)
+            self._refuse_texts(name, texts, fault)
         assert settled is not None
         if settled != "." or self.delimiter != "," or texts.str.contains(",").any():
             value = numerals.readings(texts.head(1))[settled][0]
@@ -236,12 +236,14 @@ class Table:
         return [column for column in self.sample.iter_columns() if column.str.contains(pattern).any()][:50]
 
     def _mark_of_file(self) -> str | None:
-        marks = {self.shown["decimal"]} if "decimal" in self.shown else set()
-        for column in [] if marks else self._columns_matching(r"\d[.,]\d"):
+        if "decimal" in self.shown:
+            return self.shown["decimal"]
+        marks: set[str] = set()
+        for column in self._columns_matching(r"\d[.,]\d"):
             cells = numerals.readings(column)
             # Lists such as 1,2 and addresses such as 192.168.100.200 only look like evidence.
             telling = not column.str.contains(r"^\s*(\d(,\d)?|(\d+\.){3}\d+)?\s*$").all()
-            if (telling or self.delimiter == ";") and numerals.all_numbers(cells).to_numpy().mean() > 0.9:
+            if (telling or self.delimiter == ";") and cells["readable"].to_numpy().mean() > 0.9:
                 marks |= numerals.marks_shown(cells)
         return marks.pop() if len(marks) == 1 else None
 
@@ -274,21 +276,17 @@ class Table:
         if not orders:
             return "dmy"
         if len(orders) > 1:
-            first = dates.days(parts, orders[0])
-            differs = first.ne_missing(dates.days(parts, orders[1])) | first.ne_missing(
-                dates.days(parts, orders[-1])
-            )
+            first, *rest = (dates.days(parts, order) for order in orders)
+            differs = first.ne_missing(rest[0]) | first.ne_missing(rest[-1])
             if not differs.any():
                 return orders[0]
-            others = (
-                dates.possible_orders(dates.split(column))
-                for column in self._columns_matching(r"\d[-/]\d+[-/]\d")
-            )
+            date_columns = self._columns_matching(r"\d[-/]\d+[-/]\d")
+            others = (dates.possible_orders(dates.split(column)) for column in date_columns)
             hints = {found[0] for found in others if len(found) == 1} or {_order_of(learned) or ""}
             orders = [order for order in orders if hints == {order}]
             if not orders:
                 fault = "day and month could be either way round; set data.date_format=dmy or mdy (or ymd)."
-                self.refuse(name, _rows_in(self.text(name), distinct.filter(differs)), fault)
+                self._refuse_texts(name, distinct.filter(differs), fault)
             self.note(f"Read the dates in {show(name)} as {orders[0]}; data.date_format overrides that.")
         self.shown.setdefault("date_format", orders[0])
         return orders[0]
@@ -299,10 +297,6 @@ def _order_of(form: str | None) -> str | None:
     if form is None or "%" not in form:
         return form
     return {"d": "dmy", "e": "dmy", "m": "mdy", "y": "ymd"}.get(form.partition("%")[2][:1].lower())
-
-
-def _rows_in(text: pl.Series, values: pl.Series) -> NDArray[np.bool_]:
-    return text.is_in(values.implode()).fill_null(False).to_numpy()
 
 
 def _by_row(text: pl.Series, distinct: pl.Series, values: pl.Series) -> Array:

@@ -101,10 +101,8 @@ def _read(book: fastexcel.ExcelReader, options: ReadOptions, expect: Sequence[st
         frame = pl.DataFrame(schema={str(i): pl.String for i in range(len(header))})
     held = [pl.col(c).cast(pl.String).str.strip_chars() != "" for c in frame.columns]
     frame = frame.with_row_index("row", offset=top + 2).filter(pl.any_horizontal(held))
-    cells = Cells(
-        [cell or "" for cell in header], frame.lazy(), last_row=frame["row"][-1] if len(frame) else 0
-    )
-    cells.workbook = True
+    last_row = frame["row"][-1] if len(frame) else 0
+    cells = Cells([cell or "" for cell in header], frame.lazy(), workbook=True, last_row=last_row)
     if len(names) > 1:
         cells.notices.append(f"Read the sheet {show(fitting[0])}; data.sheet chooses another.")
     return cells

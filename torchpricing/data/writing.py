@@ -7,6 +7,8 @@ from typing import IO, Any
 
 import polars as pl
 
+from torchpricing.core import ArrayLike, StrPath
+
 from .errors import DataError
 
 _FORMULA = r"^[\t\r\n]|^[\s\x00-\x1f\ufeff\u200b]*[=+\-@＝＋－＠]"
@@ -19,7 +21,7 @@ def _guard(text: pl.Series) -> pl.Series:
     return ("'" + text).zip_with(risky, text).alias(text.name)
 
 
-def write_csv(frame: pl.DataFrame | Mapping[str, Any], target: str | os.PathLike[str] | IO[Any]) -> None:
+def write_csv(frame: pl.DataFrame | Mapping[str, ArrayLike], target: StrPath | IO[Any]) -> None:
     """Write a polars frame, or a dict of columns, as UTF-8 CSV to a path or to a text or binary stream.
 
     A cell or column name that a spreadsheet would run, such as =1+1, gets an apostrophe before it.

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 import torch
 
-from torchpricing.core import Array, whole_number
+from torchpricing.core import Array, State, whole_number
 from torchpricing.markets import Customers, Market
 from torchpricing.rewards import Reward
 
@@ -21,9 +21,9 @@ _WINDOW_SHARE, _SHORTEST_WINDOW, _LONGEST_WINDOW = 0.1, 50, 5000
 class Seller(Protocol):
     """Whatever quotes and observes: `quote` returns something with `price` and `id`."""
 
-    def quote(self, x: Any, *, cost: Any) -> Any: ...
+    def quote(self, x: Array, *, cost: Array) -> Any: ...
 
-    def observe(self, ids: Any, y: Any, /) -> Any: ...
+    def observe(self, ids: Any, y: Array, /) -> object: ...
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,7 @@ class Simulation:
                     callback(window)
         return self.curve
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         """All but the agent, as plain values and tensors."""
         return {
             "market": self.market.state_dict(),
@@ -125,7 +125,7 @@ class Simulation:
             "responses": _packed(self._responses),
         }
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: State) -> None:
         """Carry on from `state_dict()`, given the agent as it was then and a market built alike."""
         self.market.load_state_dict(state["market"])
         self.served = state["served"]

@@ -28,6 +28,14 @@ class AffineMarket(Market):
 
         self.level, self.slope = raw(level - slope * price), raw(slope)
 
+    def _set_segments(self, level: Array, slope: Array) -> None:
+        """Give each of 1 + F segments its own line, with the `level` taken at the lowest price.
+
+        The features indicate every segment but the first, so their coefficients are differences from it.
+        """
+        level, slope = (np.append(values[0], values[1:] - values[0]) for values in (level, slope))
+        self.set_coefficients(level, slope, self.low[0], np.zeros(self.n_features), np.ones(self.n_features))
+
     def sensitivity_at(self, time: NDArray[np.int64] | int) -> Array | float:
         """The factor on every customer's slope at these times."""
         return 1.0

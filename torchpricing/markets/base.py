@@ -4,14 +4,13 @@ import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from torch import Tensor
 
-from torchpricing.core import Array, Problem
+from torchpricing.core import Array, ArrayLike, PriceRange, Problem, State
 from torchpricing.markets.noise import Noise
 from torchpricing.optim.search import best_prices
 from torchpricing.rewards import Profit, Reward
@@ -34,7 +33,7 @@ class Customers:
     def __len__(self) -> int:
         return len(self.time)
 
-    def __getitem__(self, rows: slice | NDArray[Any]) -> "Customers":
+    def __getitem__(self, rows: slice | NDArray[np.integer] | NDArray[np.bool_]) -> "Customers":
         return Customers(self.x[rows], self.cost[rows], self.time[rows])
 
 
@@ -59,7 +58,7 @@ class Market(ABC):
     def __init__(
         self,
         family: str,
-        price_range: ArrayLike,
+        price_range: PriceRange,
         feature_names: Sequence[str],
         seed: int = 0,
         dispersion: float = 1.0,
@@ -71,7 +70,7 @@ class Market(ABC):
         self.n_features, self.n_products = problem.n_features, problem.n_products
         self.low, self.high = problem.low, problem.high
         pairs = list(zip(self.low.tolist(), self.high.tolist(), strict=True))
-        self.price_range: Any = pairs[0] if self.n_products == 1 else pairs
+        self.price_range: PriceRange = pairs[0] if self.n_products == 1 else pairs
         self.price_names = ["price"] if len(pairs) == 1 else [f"product_{k + 1}" for k in range(len(pairs))]
         self.noise = Noise(family, dispersion, overdispersion)
         self.position = 0
@@ -131,11 +130,11 @@ class Market(ABC):
         low, high = self._columns(customers, self.low), self._columns(customers, self.high)
         return self._public(best_prices(self._reward_curve(customers, reward), low, high).detach().numpy())
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> State:
         """Where the stream stands, as plain values."""
         return {"position": self.position, "responses": json.dumps(self._response_rng.bit_generator.state)}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: State) -> None:
         """Carry on from `state_dict()` of a market built with the same arguments."""
         self.position = state["position"]
         self._response_rng.bit_generator.state = json.loads(state["responses"])

@@ -2,10 +2,10 @@
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from torch import Tensor
 
-from torchpricing.core import Array, number, whole_number
+from torchpricing.core import Array, PriceRange, number, whole_number
 from torchpricing.markets.affine import AffineMarket
 from torchpricing.markets.base import Customers, DemandCurve
 
@@ -46,7 +46,7 @@ class GLMMarket(AffineMarket):
         self,
         *,
         family: str = "bernoulli",
-        price_range: ArrayLike = (5.0, 40.0),
+        price_range: PriceRange = (5.0, 40.0),
         cost: float = 6.0,
         reference_price: float = 16.0,
         level: float = 0.0,

@@ -1,9 +1,9 @@
 """Motor insurance quotes, in raw units and with a cost for each customer."""
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from torchpricing.core import Array, number
+from torchpricing.core import Array, PriceRange, number
 from torchpricing.markets.affine import AffineMarket
 
 # name: (typical value, unit, effect of one unit on the logit, and on the sensitivity as a share of it)
@@ -31,7 +31,7 @@ class InsuranceMarket(AffineMarket):
     """
 
     def __init__(
-        self, *, price_range: ArrayLike = (150.0, 1600.0), typical_cost: float = 270.0, seed: int = 0
+        self, *, price_range: PriceRange = (150.0, 1600.0), typical_cost: float = 270.0, seed: int = 0
     ) -> None:
         super().__init__("bernoulli", price_range, list(_FEATURES), seed)
         self.typical_cost = number("market.typical_cost", typical_cost)

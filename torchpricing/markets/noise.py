@@ -14,11 +14,7 @@ from torchpricing.models.family import Family
 from torchpricing.rewards import Reward, expected_reward
 
 _FAMILIES: dict[str, Callable[[], Family]] = {
-    "bernoulli": Bernoulli,
-    "poisson": Poisson,
-    "gaussian": Gaussian,
-    "gamma": Gamma,
-    "multinomial": Multinomial,
+    family.name: family for family in (Bernoulli, Poisson, Gaussian, Gamma, Multinomial)
 }
 _MIXTURE_NODES = 16
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from torchpricing.core import Array, number
+from torchpricing.core import Array, PriceRange, number
 from torchpricing.markets.base import Customers, DemandCurve, Market
 
 
@@ -25,7 +25,7 @@ class NonlinearMarket(Market):
     def __init__(
         self,
         *,
-        price_range: ArrayLike = (8.0, 80.0),
+        price_range: PriceRange = (8.0, 80.0),
         cost: float = 8.0,
         typical_value: float = 28.0,
         steepness: float = 4.5,

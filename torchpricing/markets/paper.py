@@ -1,9 +1,9 @@
 """A market that meets the paper's assumptions on its price interval."""
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from torchpricing.core import Array, number, whole_number
+from torchpricing.core import Array, PriceRange, number, whole_number
 from torchpricing.markets.affine import AffineMarket
 
 
@@ -20,7 +20,7 @@ class PaperMarket(AffineMarket):
     """
 
     def __init__(
-        self, *, n_segments: int = 3, price_range: ArrayLike = (1.0, 10.0), cost: float = 1.0, seed: int = 0
+        self, *, n_segments: int = 3, price_range: PriceRange = (1.0, 10.0), cost: float = 1.0, seed: int = 0
     ) -> None:
         self.n_segments = whole_number("market.n_segments", n_segments, least=1)
         super().__init__("bernoulli", price_range, [f"segment_{s + 1}" for s in range(1, n_segments)], seed)
@@ -28,10 +28,7 @@ class PaperMarket(AffineMarket):
         # Each segment draws from a band of its own, so that no one price suits them all.
         wealth = (self.rng.permutation(n_segments) + self.rng.random(n_segments)) / n_segments
         level, top = 1 + 4 * wealth, -6 + 3 * wealth + self.rng.random(n_segments)
-        slope = (top - level) / (self.high[0] - self.low[0])
-        for values in (level, slope):
-            values[1:] -= values[0]
-        self.set_coefficients(level, slope, self.low[0], np.zeros(n_segments - 1), np.ones(n_segments - 1))
+        self._set_segments(level, (top - level) / (self.high[0] - self.low[0]))
 
     def draw(self, rng: np.random.Generator, time: NDArray[np.int64]) -> tuple[Array, Array]:
         segment = rng.integers(self.n_segments, size=len(time))

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from torchpricing.core import Array, number, whole_number
+from torchpricing.core import Array, PriceRange, number, whole_number
 from torchpricing.markets.base import Customers, DemandCurve, Market
 
 
@@ -34,7 +34,7 @@ class ProductsMarket(Market):
         self,
         *,
         family: str = "multinomial",
-        price_range: ArrayLike = ((5.0, 35.0), (12.0, 48.0), (25.0, 70.0)),
+        price_range: PriceRange = ((5.0, 35.0), (12.0, 48.0), (25.0, 70.0)),
         cost: Sequence[float] = (4.0, 11.0, 26.0),
         level: float = -0.7,
         fall: float = 6.0,

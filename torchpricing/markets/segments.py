@@ -1,9 +1,9 @@
 """A few kinds of customer, some of them rare."""
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from torchpricing.core import Array, number, whole_number
+from torchpricing.core import Array, PriceRange, number, whole_number
 from torchpricing.markets.affine import AffineMarket
 
 
@@ -25,7 +25,7 @@ class SegmentsMarket(AffineMarket):
         *,
         n_segments: int = 6,
         share_ratio: float = 0.55,
-        price_range: ArrayLike = (10.0, 100.0),
+        price_range: PriceRange = (10.0, 100.0),
         cost: float = 12.0,
         seed: int = 0,
     ) -> None:
@@ -36,10 +36,7 @@ class SegmentsMarket(AffineMarket):
         self.shares = sizes / sizes.sum()
         above_low = (self.high[0] - self.low[0]) * self.rng.uniform(0.2, 0.6, n_segments)
         level = self.rng.uniform(2.5, 4.5, n_segments)
-        slope = -level / above_low
-        for values in (level, slope):
-            values[1:] -= values[0]
-        self.set_coefficients(level, slope, self.low[0], np.zeros(n_segments - 1), np.ones(n_segments - 1))
+        self._set_segments(level, -level / above_low)
 
     def draw(self, rng: np.random.Generator, time: NDArray[np.int64]) -> tuple[Array, Array]:
         segment = rng.choice(len(self.shares), len(time), p=self.shares)

@@ -102,10 +102,7 @@ def _verdict(findings: Findings, noun: str, costless: bool) -> tuple[str, str]:
     if not findings.study.randomised:
         return "test", "Test the new prices on some customers first: the old ones are not known to be random."
     if kinds:
-        return (
-            "test",
-            f"The new prices earn more {noun}, but read the warnings before adopting them.",
-        )
+        return "test", f"The new prices earn more {noun}, but read the warnings before adopting them."
     return "go", f"Adopt the new prices: they earn more {noun} than the old ones."
 
 

@@ -133,6 +133,5 @@ def _read_run(folder: Path) -> tuple[tuple[str, ...], Run]:
 def _cells(values: Sequence[float], style: str) -> tuple[str, str]:
     mean, margin = mean_and_margin(np.array(values))
     style = ".3g" if abs(mean) < 1 else style
-    return f"{mean:{style}}", "-" if np.isnan(
-        margin
-    ) else f"{mean - margin:{style}} to {mean + margin:{style}}"
+    interval = "-" if np.isnan(margin) else f"{mean - margin:{style}} to {mean + margin:{style}}"
+    return f"{mean:{style}}", interval

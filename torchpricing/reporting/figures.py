@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchpricing.agent import Agent
-from torchpricing.core import Array
+from torchpricing.evaluation.offline.sample import as_columns, squeezed
 from torchpricing.markets import Customers, Market
 
 _MOST_PANELS = 4
@@ -20,7 +20,7 @@ def demand_figure(agent: Agent, market: Market, customers: Customers) -> Figure:
 
     A dot marks each customer's best price. The other products stay at their best prices.
     """
-    best = _columns(market.best_price(customers, agent.reward))
+    best = as_columns(market.best_price(customers, agent.reward))
     figure, panels = _panels(market, "Demand: learned (solid), true (dashed)")
     for product, axes in enumerate(panels):
         grid = np.linspace(market.low[product], market.high[product], _CURVE_POINTS)
@@ -31,9 +31,8 @@ def demand_figure(agent: Agent, market: Market, customers: Customers) -> Figure:
             same = customers[np.full(_CURVE_POINTS + 1, row)]
             price = np.tile(best[row], (_CURVE_POINTS + 1, 1))  # the last row stays at the best price
             price[:-1, product] = grid
-            offered = price[:, 0] if market.n_products == 1 else price
-            true = _columns(market.demand(same, offered))[:, product]
-            learned = _columns(agent.demand(same.x, offered))[:, product]
+            true = as_columns(market.demand(same, price))[:, product]
+            learned = as_columns(agent.demand(same.x, squeezed(price)))[:, product]
             axes.plot(grid, learned[:-1], color=f"C{colour}", label=f"{name} customer")
             axes.plot(grid, true[:-1], "--", price[-1, product], true[-1], "o", color=f"C{colour}")
         axes.set(xlabel="price", ylabel="mean demand")
@@ -43,8 +42,8 @@ def demand_figure(agent: Agent, market: Market, customers: Customers) -> Figure:
 
 def prices_figure(agent: Agent, market: Market, customers: Customers) -> Figure:
     """The policy's price against the best price, a dot a customer and a panel a product."""
-    best = _columns(market.best_price(customers, agent.reward))
-    learned = _columns(agent.recommend(customers.x, cost=customers.cost))
+    best = as_columns(market.best_price(customers, agent.reward))
+    learned = as_columns(agent.recommend(customers.x, cost=customers.cost))
     figure, panels = _panels(market, "Prices: the best policy is the dashed line")
     for product, axes in enumerate(panels):
         both = np.concatenate([best[:, product], learned[:, product]])
@@ -67,8 +66,3 @@ def _panels(market: Market, title: str) -> tuple[Figure, list[Axes]]:
         axes.set_title(name if market.n_products > 1 else "", fontsize=10)
         axes.grid(alpha=0.3)
     return figure, panels
-
-
-def _columns(values: Array) -> Array:
-    """[B] or [B, K] as [B, K]."""
-    return np.asarray(values).reshape(len(values), -1)

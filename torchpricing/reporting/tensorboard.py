@@ -58,14 +58,11 @@ class Board:
         files = [path for path in self.folder.glob(_EVENT_FILES) if path.suffix != _HYPERPARAMETERS]
         return {path.name: path.stat().st_size for path in files}
 
-    def close(self) -> None:
-        self._writer.close()
-
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.close()
+        self._writer.close()
 
 
 def _rewind(folder: Path, keep: Mapping[str, int]) -> None:

@@ -1,8 +1,10 @@
 """What a simulated run prints: a progress bar on stderr, and its closing lines."""
 
 import logging
+import math
 import shlex
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -12,10 +14,9 @@ from tqdm import tqdm
 from tqdm.contrib.logging import logging_redirect_tqdm
 
 from torchpricing.evaluation.regret import RegretCurve, Window, percent
-from torchpricing.rewards import Profit, Revenue, Reward
+from torchpricing.reporting.advice import reward_noun
+from torchpricing.rewards import Reward
 from torchpricing.runs import outputs
-
-_MOST_WARNINGS = 20
 
 
 @contextmanager
@@ -40,38 +41,45 @@ def progress_bar(horizon: int, quiet: bool) -> Iterator[Callable[[Window], None]
 
 
 @contextmanager
-def collect_warnings(sentences: list[str]) -> Iterator[None]:
-    """Add to the list what the agent warns of."""
+def collect_warnings(sentences: list[str], *, hide: bool = False, most: float = math.inf) -> Iterator[None]:
+    """Add to `sentences` each new warning that this thread's agents log, until it holds `most`.
 
-    class Collector(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            if len(sentences) < _MOST_WARNINGS and record.getMessage() not in sentences:
-                sentences.append(record.getMessage())
+    With `hide`, the logger does not show those warnings.
+    """
+    thread = threading.get_ident()
 
-    logger, collector = logging.getLogger("torchpricing"), Collector(logging.WARNING)
-    logger.addHandler(collector)
+    def collect(record: logging.LogRecord) -> bool:
+        ours = record.thread == thread and record.levelno >= logging.WARNING
+        if ours and len(sentences) < most and record.getMessage() not in sentences:
+            sentences.append(record.getMessage())
+        return not (ours and hide)
+
+    logger = logging.getLogger("torchpricing")
+    logger.addFilter(collect)
     try:
         yield
     finally:
-        logger.removeHandler(collector)
+        logger.removeFilter(collect)
 
 
 def closing_lines(reward: Reward, curve: RegretCurve, folder: Path) -> str:
     """What was lost, and where the files are."""
-    word = {Profit: "profit", Revenue: "revenue"}.get(type(reward), "reward")
     total = int(curve.customers[-1])
     lines = [
-        f"Lost {curve.lost_percent:.2f}% of the best {word} on {total:,} simulated customers "
+        f"Lost {curve.lost_percent:.2f}% of the best {reward_noun(reward)} on {total:,} simulated customers "
         f"(regret {curve.regret:,.1f})."
     ]
     if (earlier := np.flatnonzero(curve.customers <= 0.8 * total)).size:
         at = earlier[-1]
         late = percent(curve.regret - curve.regrets[at], curve.best_rewards[-1] - curve.best_rewards[at])
         lines.append(f"On the last {total - int(curve.customers[at]):,} it lost {late:.2f}%.")
+    return "\n".join([*lines, files_line(folder), f"Curves: tensorboard --logdir {shown(folder)}"])
+
+
+def files_line(folder: Path) -> str:
+    """The line that lists the results in a run's folder."""
     files = (outputs.REPORT_FILE, outputs.SUMMARY_FILE, outputs.COEFFICIENTS_FILE, outputs.AGENT_FILE)
-    lines.append(f"Files in {shown(folder)}: {', '.join(name for name in files if (folder / name).exists())}")
-    lines.append(f"Curves: tensorboard --logdir {shown(folder)}")
-    return "\n".join(lines)
+    return f"Files in {shown(folder)}: {', '.join(name for name in files if (folder / name).exists())}"
 
 
 def shown(folder: Path) -> str:

@@ -2,11 +2,8 @@
 
 import logging
 import os
-import sys
 import textwrap
-import threading
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -16,12 +13,13 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchpricing.agent import Agent
 from torchpricing.config import attach_schema, build_agent, compose
-from torchpricing.core import whole_number
+from torchpricing.core import PriceRange, StrPath, whole_number
 from torchpricing.data import LogSpec, OfferLog, read_log
 from torchpricing.data.response import FAMILIES
+from torchpricing.data.sources import Source
 from torchpricing.evaluation.offline.cautions import Caution
 from torchpricing.evaluation.offline.findings import Findings, Study, examine
-from torchpricing.reporting.advice import Advice, advise
+from torchpricing.reporting.advice import advise
 from torchpricing.runs import console, outputs
 
 logger = logging.getLogger("torchpricing")
@@ -37,7 +35,7 @@ class LogResult:
 
     def __init__(self, agent: Agent, findings: Findings, notices: list[str], title: str) -> None:
         self.agent, self._findings, self._title = agent, findings, title
-        self._advice: Advice = advise(findings, agent.reward)
+        self._advice = advise(findings, agent.reward)
         log = findings.study.log
         schema = log.schema
         self.summary: dict[str, Any] = outputs.plain(
@@ -60,14 +58,13 @@ class LogResult:
             }
         )
 
-    def write(self, folder: str | os.PathLike[str]) -> None:
+    def write(self, folder: StrPath) -> None:
         """Write report.html, agent.pt, coefficients.csv and summary.json into `folder`."""
         # Imported here, as matplotlib is slow to load and only the report needs it.
         from torchpricing.reporting.report import log_report
 
         folder = Path(folder)
-        folder.mkdir(parents=True, exist_ok=True)
-        outputs.remove_results(folder)
+        outputs.prepare_folder(folder)
         page = log_report(self._findings, self._advice, self.summary, self._title)
         outputs.write_text(folder / outputs.REPORT_FILE, page)
         outputs.write_outputs(folder, self.agent, self.summary)
@@ -77,7 +74,7 @@ class LogResult:
 
 
 def learn_from_log(
-    source: Any, *, overrides: Iterable[str] | None = None, seed: int | None = None, **keys: Any
+    source: Source, *, overrides: Iterable[str] | None = None, seed: int | None = None, **keys: object
 ) -> LogResult:
     """Fit an agent on a log of offers and judge it, as `torchpricing train data.path=...` does.
 
@@ -102,16 +99,13 @@ def run_log(cfg: DictConfig, folder: Path) -> dict[str, Any]:
     """Learn from the log that `cfg.data` describes and write the run's folder. Returns the summary."""
     result = _learn(cfg, str(cfg.data.path), {})
     result.write(folder)
-    for label, key in (("Note", "notices"), ("Warning", "warnings")):
-        for sentence in result.summary[key]:
-            print(f"{label}: {sentence}", file=sys.stderr)
-    files = (outputs.REPORT_FILE, outputs.SUMMARY_FILE, outputs.COEFFICIENTS_FILE, outputs.AGENT_FILE)
+    outputs.print_messages(result.summary["notices"], result.summary["warnings"])
     print(*(textwrap.fill(line, 100) for line in result._advice.lines), sep="\n")
-    print(f"Files in {console.shown(folder)}: {', '.join(files)}")
+    print(console.files_line(folder))
     return result.summary
 
 
-def _learn(cfg: DictConfig, source: Any, keys: dict[str, Any]) -> LogResult:
+def _learn(cfg: DictConfig, source: Source, keys: dict[str, Any]) -> LogResult:
     spec, family = _spec(cfg, keys), _chosen_family(cfg)
     log = read_log(source, spec, family)
     study = Study.of(log, spec.randomised, whole_number("seed", cfg.seed, least=0))
@@ -128,10 +122,12 @@ def _learn(cfg: DictConfig, source: Any, keys: dict[str, Any]) -> LogResult:
         attach_schema(agent, log.schema)
         return agent
 
-    with _caught_warnings() as complaints:
+    complaints: list[str] = []
+    with console.collect_warnings(complaints, hide=True):
         agent = new_agent()
         agent.fit(log.x, log.price, log.y, cost=log.cost)
-    with _caught_warnings():  # those of the agents that are fitted only to be judged
+    # The agents that are fitted here serve only the evaluation, so their warnings are dropped.
+    with console.collect_warnings([], hide=True):
         findings = examine(agent, study, new_agent, may_hold=spec.price_range is None)
     cautions = [
         *findings.cautions,
@@ -162,28 +158,9 @@ def _chosen_family(cfg: DictConfig) -> str | None:
     return name if name in FAMILIES else None
 
 
-def _price_range(log: OfferLog) -> Any:
+def _price_range(log: OfferLog) -> PriceRange:
     """A log with one price gives no ground for another, so its range is only as wide as an agent needs."""
     ranges = np.array(log.price_range, dtype=np.float64)
     low, high = ranges[..., 0], ranges[..., 1]
     ranges[..., 1] = np.where(high > low, high, low + 1e-6 * np.maximum(np.abs(low), 1e-3))
     return ranges.tolist()
-
-
-@contextmanager
-def _caught_warnings() -> Iterator[list[str]]:
-    """Take what this thread's agents warn of, instead of letting the logger show it."""
-    sentences: list[str] = []
-    thread = threading.get_ident()
-
-    def catch(record: logging.LogRecord) -> bool:
-        ours = record.thread == thread and record.levelno >= logging.WARNING
-        if ours and record.getMessage() not in sentences:
-            sentences.append(record.getMessage())
-        return not ours
-
-    logger.addFilter(catch)
-    try:
-        yield sentences
-    finally:
-        logger.removeFilter(catch)

@@ -2,7 +2,7 @@
 
 import json
 import math
-import os
+import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -28,23 +28,25 @@ def coefficient_table(
     return {name: {"estimate": estimate, "std_error": error} for name, (estimate, error) in table.items()}
 
 
-def write_outputs(folder: Path, agent: Agent, summary: Mapping[str, Any]) -> dict[str, Any]:
-    """Write agent.pt, coefficients.csv and, last of all, summary.json, which marks a finished run.
-
-    Returns the summary as it was written: plain values, with None for a number that is not finite.
-    """
-    written: dict[str, Any] = plain(summary)
-    folder.mkdir(parents=True, exist_ok=True)
+def write_outputs(folder: Path, agent: Agent, summary: Mapping[str, Any]) -> None:
+    """Write agent.pt, coefficients.csv and, last of all, summary.json, which marks a finished run."""
     agent.save(folder / AGENT_FILE)
-    rows = written["coefficients"]
+    rows = summary["coefficients"]
     columns = {key: [row[key] for row in rows.values()] for key in ("estimate", "std_error")}
     write_csv({"name": list(rows), **columns}, folder / COEFFICIENTS_FILE)
-    write_text(folder / SUMMARY_FILE, json.dumps(written, indent=2, allow_nan=False) + "\n")
-    return written
+    write_text(folder / SUMMARY_FILE, json.dumps(plain(summary), indent=2, allow_nan=False) + "\n")
 
 
-def remove_results(folder: Path) -> None:
-    """Remove an earlier run's results, which would pass for this run's if it did not finish."""
+def print_messages(notices: Sequence[str], warnings: Sequence[str]) -> None:
+    """Print the notices, and then the warnings, on stderr."""
+    for label, sentences in (("Note", notices), ("Warning", warnings)):
+        for sentence in sentences:
+            print(f"{label}: {sentence}", file=sys.stderr)
+
+
+def prepare_folder(folder: Path) -> None:
+    """Make the folder and remove earlier results, which would pass for this run's if it did not finish."""
+    folder.mkdir(parents=True, exist_ok=True)
     for name in (SUMMARY_FILE, COEFFICIENTS_FILE, REPORT_FILE):
         (folder / name).unlink(missing_ok=True)
 
@@ -53,7 +55,7 @@ def write_text(path: Path, text: str) -> None:
     """A reader finds the old file or the new one, never half of it."""
     partial = path.with_name(f".{path.name}.partial")
     partial.write_text(text, encoding="utf-8")
-    os.replace(partial, path)
+    partial.replace(path)
 
 
 def plain(value: Any) -> Any:

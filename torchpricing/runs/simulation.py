@@ -23,6 +23,7 @@ from torchpricing.runs import console, outputs, theory
 from torchpricing.runs.interrupts import deferred_interrupts
 from torchpricing.runs.run_config import RUN_CONFIG_FILE, RunConfig, check_resumable
 
+_MOST_WARNINGS = 20
 _STATE_KEY = "simulation"  # in `agent.extras`, so that one atomic file holds the agent and the run
 
 
@@ -80,7 +81,7 @@ class _Run:
             deferred_interrupts() as interrupted,
             self._open_folder() as board,
             console.progress_bar(self.horizon, quiet) as advance,
-            console.collect_warnings(self.warnings),
+            console.collect_warnings(self.warnings, most=_MOST_WARNINGS),
         ):
             self._save(board)
             outputs.write_text(self.folder / RUN_CONFIG_FILE, self.config.to_yaml())
@@ -115,8 +116,7 @@ class _Run:
         }
 
     def _open_folder(self) -> Board:
-        self.folder.mkdir(parents=True, exist_ok=True)
-        outputs.remove_results(self.folder)
+        outputs.prepare_folder(self.folder)
         if not self.simulation.served:  # an earlier run's config must never be resumed with this run's agent
             (self.folder / RUN_CONFIG_FILE).unlink(missing_ok=True)
         return Board(
@@ -124,12 +124,11 @@ class _Run:
         )
 
     def _save(self, board: Board) -> None:
-        state = {
+        self.agent.extras[_STATE_KEY] = {
             "progress": self.simulation.state_dict(),
             "warnings": self.warnings,
             "board": board.position(),
         }
-        self.agent.extras[_STATE_KEY] = state
         self.agent.save(self.folder / outputs.AGENT_FILE)
         self._saved_at = time.monotonic()
 

@@ -38,16 +38,12 @@ def single_prices(log: OfferLog, sample: Sample) -> Iterator[Caution]:
             )
 
 
-def is_determined(rule: OldPrices, randomised: bool) -> bool:
-    """A small random part is enough where the user vouches that it is random."""
-    return rule.explained > (_DETERMINED_IF_RANDOMISED if randomised else DETERMINED)
-
-
 def determined_prices(log: OfferLog, rules: list[OldPrices], randomised: bool) -> Iterator[Caution]:
     """A price that follows from the features."""
     given = "features and the cost" if np.ptp(log.cost, axis=0).any() else "features"
     for name, rule in zip(log.schema.price, rules, strict=True):
-        if is_determined(rule, randomised):
+        # A small random part is enough where the user vouches that it is random.
+        if rule.explained > (_DETERMINED_IF_RANDOMISED if randomised else DETERMINED):
             yield Caution(
                 "determined",
                 f"The {given} almost determine the price {show(name)} (they explain "
@@ -123,7 +119,8 @@ def rising_demand(
     test = _SlopeTest(predictor, sample)
     if not test.surprise.any():
         return
-    overall = float(test.z(np.zeros(len(sample), dtype=np.int64), 1)[0])
+    everyone = np.zeros(len(sample), dtype=np.int64)
+    overall = float(test.z(everyone, 1)[0])
     cause = "prices were probably raised where demand was strong"
     if log.family == "bernoulli":
         cause = f"either data.success names the wrong outcome or {cause}"
@@ -141,13 +138,9 @@ def rising_demand(
         )
     scores = {}
     for split in splits:
-        z, sizes = (
-            test.z(split.codes, len(split.levels)),
-            np.bincount(split.codes, minlength=len(split.levels)),
-        )
-        for level in np.flatnonzero(sizes >= _SMALLEST_SEGMENT):
+        z = test.z(split.codes, len(split.levels))
+        for level in np.flatnonzero(np.bincount(split.codes) >= _SMALLEST_SEGMENT):
             scores[f"{show(split.column)} is {show(split.levels[level])}"] = z[level]
-    everyone = np.zeros(len(sample), dtype=np.int64)
     for k, product in enumerate(log.schema.products):
         scores[f"the product is {show(product)}"] = test.z(everyone, 1, product=k)[0]
     critical = NormalDist().inv_cdf(1 - _FALSE_ALARMS / max(len(scores), 1))
@@ -172,9 +165,8 @@ class _SlopeTest:
         self.surprise[:, self.surprise.std(0) <= 1e-6 * np.abs(sample.price).mean(0)] = 0.0
         usual = usual.clip(sample.price.min(0), sample.price.max(0))
         family, tensor = predictor.family, predictor.tensor
-        self.score = predictor.values(
-            sample.x, usual, lambda w, rows: family.score(w, tensor(sample.y[rows]))
-        )
+        y = tensor(sample.y)
+        self.score = predictor.values(sample.x, usual, lambda w, rows: family.score(w, y[rows]))
         eye = tensor(np.eye(usual.shape[1]))
         self.variance = predictor.model.dispersion * predictor.values(
             sample.x, usual, lambda w, _: family.whiten(w, eye.expand(len(w), -1, -1)).square().sum(1)

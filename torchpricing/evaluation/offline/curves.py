@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
 
 from torchpricing.core import Array
 from torchpricing.evaluation.offline.predictor import Function, Predictor
@@ -59,12 +58,7 @@ class Elasticity(NamedTuple):
 
 
 def price_curves(
-    predictor: Predictor,
-    covariance: Array,
-    sample: Sample,
-    new: Array,
-    product: int,
-    usual: Array | None = None,
+    predictor: Predictor, sample: Sample, new: Array, product: int, usual: Array | None = None
 ) -> Curves:
     """Other products keep their logged prices. `new` is [N, K]; `usual` [N] makes the price relative."""
     unit = np.ones(len(sample)) if usual is None else usual / 100
@@ -78,7 +72,7 @@ def price_curves(
         price[:, product] = level * unit[: len(some)]
         for function in (_demand(predictor, product), predictor.reward(some, price)):
             values, gradient = predictor.gradients(some.x, price, function)
-            rows.append((values.mean(), Z95 * _std_errors(gradient, covariance)[0]))
+            rows.append((values.mean(), Z95 * predictor.std_errors(gradient)[0]))
     demand, reward = (Points(grid, *np.array(rows[start::2]).T) for start in (0, 1))
     codes = _groups(offered, int(np.clip(len(sample) // 60, 3, 12)))
     observed = _binned(codes, offered, sample.y[:, product])
@@ -106,12 +100,7 @@ def price_curves(
 
 
 def elasticities(
-    predictor: Predictor,
-    covariance: Array,
-    sample: Sample,
-    new: Array,
-    product: int,
-    splits: list[Segmentation],
+    predictor: Predictor, sample: Sample, new: Array, product: int, splits: list[Segmentation]
 ) -> list[Elasticity]:
     """Of a product's demand in its own price: first overall, then in the largest segments of some columns."""
     some = sample[:_ELASTICITY_ROWS]
@@ -130,10 +119,8 @@ def elasticities(
         totals.append(np.log(total))
         slopes.append(gradient / total[:, None])
     width = np.log((1 + _STEP) / (1 - _STEP))
-    estimates, errors = (
-        (totals[1] - totals[0]) / width,
-        _std_errors((slopes[1] - slopes[0]) / width, covariance),
-    )
+    estimates = (totals[1] - totals[0]) / width
+    errors = predictor.std_errors((slopes[1] - slopes[0]) / width)
     return [
         Elasticity(
             column,
@@ -153,14 +140,7 @@ def calibration(predicted: Array, y: Array) -> Points:
 
 
 def _demand(predictor: Predictor, product: int) -> Function:
-    def demand(w: Tensor, _: slice) -> Tensor:
-        return predictor.family.mean(w)[:, product]
-
-    return demand
-
-
-def _std_errors(gradients: Array, covariance: Array) -> Array:
-    return np.sqrt(np.maximum(((gradients @ covariance) * gradients).sum(1), 0.0))
+    return lambda w, _: predictor.family.mean(w)[:, product]
 
 
 def _groups(values: Array, most: int) -> Index:

@@ -88,12 +88,9 @@ class Findings:
         """What the headline estimate rests on."""
         if self.value is None or self.value.method == MODEL_BASED:
             return _MODEL_ASSUMES
-        logged = self.study.log.propensity is not None
-        return _WEIGHTS_ASSUME.format(
-            "the logged propensities are right"
-            if logged
-            else "prices were drawn at random given the features"
-        )
+        if self.study.log.propensity is not None:
+            return _WEIGHTS_ASSUME.format("the logged propensities are right")
+        return _WEIGHTS_ASSUME.format("prices were drawn at random given the features")
 
     def evaluation(self) -> dict[str, Any]:
         """The summary's `evaluation`; all rewards are per offer."""
@@ -118,7 +115,7 @@ def examine(agent: Agent, study: Study, new_agent: Callable[[], Agent], may_hold
     With `may_hold`, an agent that would stray far from each customer's old prices is held near them.
     """
     log, sample, whole = study.log, study.sample, Sample.of(study.log)
-    predictor = Predictor(agent, sample)
+    predictor = Predictor(agent, sample, n_rows=len(whole))
     best, splits = predictor.recommend(sample), segmentations(log, sample)
     outside = cautions.unseen_prices(sample, study.rules, best)
     strays = may_hold and not study.randomised and outside.mean(0).max() > cautions.TOO_MANY
@@ -136,7 +133,6 @@ def examine(agent: Agent, study: Study, new_agent: Callable[[], Agent], may_hold
     value = None
     if len(sample) >= LEAST_ROWS:
         value = policy_value(predictor, train, sample, len(whole), study.logging)
-    covariance = predictor.covariance(len(whole))
     products = range(new.shape[1])
     return Findings(
         study,
@@ -147,10 +143,10 @@ def examine(agent: Agent, study: Study, new_agent: Callable[[], Agent], may_hold
         value,
         list(find_cautions(predictor, study, best, held)),
         [
-            curves.price_curves(predictor, covariance, sample, new, k, _usual_prices(study, k, held))
+            curves.price_curves(predictor, sample, new, k, _usual_prices(study, k, held))
             for k in products[:_MOST_DRAWN_PRODUCTS]
         ],
-        [curves.elasticities(predictor, covariance, sample, new, k, splits) for k in products],
+        [curves.elasticities(predictor, sample, new, k, splits) for k in products],
     )
 
 
@@ -171,9 +167,8 @@ def find_cautions(predictor: Predictor, study: Study, best: Array, held: bool) -
         yield from cautions.rising_demand(log, predictor, sample, segmentations(log, sample))
     yield from cautions.no_outside_option(log)
     yield from cautions.edge_prices(log, best, problem.low, problem.high)
-    yield from cautions.extrapolation(
-        log, cautions.unseen_prices(sample, study.rules, best), held, study.randomised
-    )
+    outside = cautions.unseen_prices(sample, study.rules, best)
+    yield from cautions.extrapolation(log, outside, held, study.randomised)
     yield from leaks.redundant_columns(log)
 
 

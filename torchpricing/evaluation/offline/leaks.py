@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
 
@@ -41,9 +42,7 @@ def constant_response(log: OfferLog, sample: Sample) -> Iterator[Caution]:
             f"offers, or {check}.",
         )
     elif log.schema.products:
-        if unsold := [
-            product for product, sold in zip(log.schema.products, y.sum(0), strict=True) if not sold
-        ]:
+        if unsold := list(compress(log.schema.products, y.sum(0) == 0)):
             yield Caution(
                 "no_sales",
                 f"The log has no sales of {listing(unsold)}, so it cannot say what price would sell; check "
@@ -118,7 +117,7 @@ def _groupings(log: OfferLog, sample: Sample) -> dict[tuple[str, str], Index]:
 def _reveals_event(codes: Index, event: Mask, strict: bool) -> bool:
     """Whether the other rows of each row's group tell its outcome, far better than a real feature does."""
     rate, n = event.mean(), len(event)
-    if min(event.sum(), n - event.sum()) < _FEW_OUTCOMES:
+    if (rarer := min(event.sum(), n - event.sum())) < _FEW_OUTCOMES:
         return False
     sizes, hits = np.bincount(codes), np.bincount(codes, event)
     guess = (hits[codes] - event + rate / 10) / (sizes[codes] - 0.9)
@@ -126,12 +125,9 @@ def _reveals_event(codes: Index, event: Mask, strict: bool) -> bool:
     flagged = guess > rate
     informed = flagged[event].mean() - flagged[~event].mean()  # Youden's J, which suits a rare outcome
     # In a short log, a strong honest feature can look this good by luck.
-    luck = 1 / min(event.sum(), n - event.sum())
-    if explained * n < 16:
-        return False
-    return bool(
-        explained > 0.95 or (not strict and (explained > 0.75 + 2 * luck or informed > 0.85 + 2 * luck))
-    )
+    luck = 2 / rarer
+    suspicious = explained > 0.75 + luck or informed > 0.85 + luck
+    return bool(explained * n >= 16 and (explained > 0.95 or (suspicious and not strict)))
 
 
 def _restates_response(values: Array, sample: Sample) -> bool:
@@ -191,9 +187,9 @@ def _pure_levels(log: OfferLog, sample: Sample, events: dict[str, Mask], penalis
         splits.setdefault(name, (["present", "missing"], mask[sample.rows].astype(np.int64)))
     n_tests = 2 * len(events) * sum(len(levels) for levels, _ in splits.values())
     for what, event in events.items():
-        outcomes = {f"no sale{what}": ~event} | (
-            {} if log.family == "poisson" else {f"only sales{what}": event}
-        )
+        outcomes = {f"no sale{what}": ~event}
+        if log.family != "poisson":
+            outcomes[f"only sales{what}"] = event
         for name, (levels, codes) in splits.items():
             sizes = np.bincount(codes)
             for outcome, happened in outcomes.items():

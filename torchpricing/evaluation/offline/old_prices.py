@@ -117,10 +117,8 @@ class OldPrices:
 
 def _edges(position: Array) -> tuple[float, float, float]:
     """A small class has not shown the ends of its range, so it gets room for a few more draws."""
-    low, high = (
-        np.quantile(position, _TAIL, method="lower"),
-        np.quantile(position, 1 - _TAIL, method="higher"),
-    )
+    low = np.quantile(position, _TAIL, method="lower")
+    high = np.quantile(position, 1 - _TAIL, method="higher")
     room = (high - low) * (2 * _TAIL + 3 / len(position))
     return float(low - room), float(position.mean()), float(high + room)
 

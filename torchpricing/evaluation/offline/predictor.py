@@ -30,12 +30,13 @@ class Predictor:
     price, so that an interval does not rest wholly on the model's shape. `sample` sets the scales.
     """
 
-    def __init__(self, agent: Agent, sample: Sample, bend: bool = False) -> None:
+    def __init__(self, agent: Agent, sample: Sample, bend: bool = False, n_rows: int | None = None) -> None:
         self.agent, self.model, self.family = agent, agent.model, agent.model.family
         self._sample, self._bend, self.tensor = sample[:_SCALING_ROWS], bend, agent.problem.tensor
         some = self._sample
         self._centre, self._unit = some.price.mean(0), some.price.std(0) + 0.02 * np.abs(some.price).mean(0)
         self._unit[self._unit == 0] = 1.0
+        self.n_rows = n_rows or len(sample)
         self._map = self.model.feature_map if isinstance(self.model, GLM) else self._stand_in()
         self.width = len(self._map.terms) + bend * some.price.shape[1]
         self._cells = self.width * some.price.shape[1]
@@ -73,14 +74,12 @@ class Predictor:
         return self.agent.reward(*arguments).cpu().numpy()
 
     def log_likelihood(self, sample: Sample) -> float:
-        """Of all the rows, without the penalty."""
-        dispersion = self.model.dispersion
-        rows = self.values(
-            sample.x,
-            sample.price,
-            lambda w, rows: self.family.log_likelihood(w, self.tensor(sample.y[rows]), dispersion),
+        """The sum of the rows' log-likelihoods, without the penalty."""
+        y, dispersion = self.tensor(sample.y), self.model.dispersion
+        terms = self.values(
+            sample.x, sample.price, lambda w, rows: self.family.log_likelihood(w, y[rows], dispersion)
         )
-        return float(rows.sum())
+        return float(terms.sum())
 
     def gradients(
         self, x: Array, price: Array, function: Function, weights: Array | None = None
@@ -131,11 +130,16 @@ class Predictor:
         precision[len(self._map.terms) :] = 1 / _OPEN_BEND**2
         return np.asarray(precision / scale**2)
 
-    def covariance(self, n_rows: int) -> Array:
-        """Of θ [d, d], after a fit on `n_rows` offers."""
+    def std_errors(self, gradients: Array) -> Array:
+        """The standard errors [G] of G quantities, given their `gradients` [G, d] in θ."""
+        return np.sqrt(np.maximum(((gradients @ self._covariance) * gradients).sum(1), 0.0))
+
+    @cached_property
+    def _covariance(self) -> Array:
+        """The covariance [d, d] of the fitted θ."""
         if isinstance(self.model, GLM) and not self._bend:
             return self.model.covariance.cpu().numpy()
-        precision = n_rows * self.information(self._sample) + np.diag(self.vague_precision)
+        precision = self.n_rows * self.information(self._sample) + np.diag(self.vague_precision)
         return np.asarray(np.linalg.inv(precision), dtype=np.float64)
 
     @torch.no_grad()

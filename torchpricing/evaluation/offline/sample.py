@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,7 +37,7 @@ class Sample:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __getitem__(self, rows: Any) -> "Sample":
+    def __getitem__(self, rows: slice | Index | Mask) -> "Sample":
         return Sample(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     def shuffled(self, rng: np.random.Generator, most: int) -> "Sample":

@@ -3,9 +3,8 @@
 import math
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from torchpricing.core import number, whole_number
+from torchpricing.core import ArrayLike, number, whole_number
 
 
 def error_bound(total_information: ArrayLike, theta_star: ArrayLike, delta: float = 0.05) -> float:

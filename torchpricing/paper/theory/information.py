@@ -3,14 +3,14 @@
 import logging
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchpricing.agent import Agent, checks
-from torchpricing.core import Array
+from torchpricing.core import Array, ArrayLike
 from torchpricing.paper import PaperModel
 
 logger = logging.getLogger("torchpricing")
@@ -48,7 +48,7 @@ def total_information(agent: Agent) -> Array:
     return _summed(model, offers.x, offers.price, offers.weight) + 2 * np.eye(len(model.theta))
 
 
-def kernel_constants(agent: Agent, x: Any, cost: Any = 0.0) -> KernelConstants:
+def kernel_constants(agent: Agent, x: ArrayLike, cost: ArrayLike = 0.0) -> KernelConstants:
     """Monte Carlo estimates of ρ_H and C_H for the agent's kernel, on the typical customers `x` [B, F].
 
     Logs a warning if ψ does not span every direction of θ, so that Proposition 2.2 fails.
@@ -73,9 +73,8 @@ def kernel_constants(agent: Agent, x: Any, cost: Any = 0.0) -> KernelConstants:
         for prices in (drawn, *map(problem.tensor, (low, high, corners)))
         for _, information in _chunks(model, customers[some], prices[some])
     )
-    unit = np.sqrt(mean.diagonal()).clip(
-        min=1e-150
-    )  # so that a feature's unit cannot pass for a lack of rank
+    # The matrix is scaled to a unit diagonal, so that a feature's unit cannot pass for a lack of rank.
+    unit = np.sqrt(mean.diagonal()).clip(min=1e-150)
     if missing := int((np.linalg.eigvalsh(mean / unit / unit[:, None]) < 1e-10).sum()):
         logger.warning(
             "Exploration cannot identify θ: on these customers and prices, %d of its %d directions never "
