@@ -1,4 +1,4 @@
-"""What every format is first read into, and the search for its row of column names."""
+"""The raw cells that every file format is read into, and the search for the row of column names."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -9,12 +9,26 @@ import polars as pl
 from .errors import DataError
 from .names import loose
 
-HEAD_ROWS = 200  # the header is looked for among these
+HEAD_ROWS = 200  # The header is looked for among this many rows.
 
 
 @dataclass
 class Cells:
-    """A file's cells, not yet loaded. `body` has the columns '0', '1', ... and the source's 'row' number."""
+    """The cells of a file or frame, before any column is loaded.
+
+    Attributes:
+        header: The column names, as they were written.
+        body: The rows below the header. Its columns are called '0', '1', ..., and the column 'row' holds each
+            row's number in the source.
+        delimiter: The delimiter of a text file.
+        encoding: The encoding of a text file.
+        doubtful_encoding: Whether that encoding is only a guess, which may have garbled names.
+        workbook: Whether the cells come from an Excel workbook.
+        last_row: The number of the last row. It is set only for formats that people lay out by hand, which
+            may end in a footer.
+        notices: Sentences that say how the source was read.
+        warnings: Sentences that say what may have been misread.
+    """
 
     header: list[str]
     body: pl.LazyFrame
@@ -22,20 +36,20 @@ class Cells:
     encoding: str | None = None
     doubtful_encoding: bool = False
     workbook: bool = False
-    last_row: int | None = None  # set for formats that people lay out by hand, which may end in a footer
+    last_row: int | None = None
     notices: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
 
 def extent(row: Sequence[str | None]) -> int:
-    """The number of cells up to the last one that holds anything."""
+    """Count the cells of a row up to the last one that holds anything."""
     return max((i + 1 for i, cell in enumerate(row) if cell and cell.strip()), default=0)
 
 
 def find_header(
     rows: Sequence[Sequence[str | None]], expect: Sequence[str], header_row: int | None
 ) -> tuple[int, int] | None:
-    """The header's index in `rows` and how many `expect`ed names it holds; None if every row is empty."""
+    """Return the header's index in `rows` and how many `expect`ed names it holds; None if all are empty."""
     wanted = {loose(name) for name in expect}
     filled = [[cell for cell in row if cell and cell.strip()] for row in rows]
     if not any(filled):

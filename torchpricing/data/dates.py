@@ -1,10 +1,10 @@
-"""Dates as people write them, as days since 1970-01-01."""
+"""Read dates as people write them, and convert them to days since 1970-01-01."""
 
 import polars as pl
 
 from .numerals import normalise
 
-_SERIAL_OF_1970 = 25569  # in a spreadsheet's count of days
+_SERIAL_OF_1970 = 25569  # This is 1970-01-01 in a spreadsheet's count of days.
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _MONTHS = {name: str(i + 1) for i, name in enumerate(_MONTH[3:-7].split("|"))}
 _SHAPE = (
@@ -17,7 +17,10 @@ _SHAPE = (
 
 
 def split(text: pl.Series) -> pl.DataFrame:
-    """The three parts of each date in `text` and its time of day; 'a' is null where a cell is no date."""
+    """Split each date in `text` into its three parts 'a', 'b' and 'c', and its time of day.
+
+    The part 'a' is null where a cell is not a date, and 'gap' is true where a cell is empty.
+    """
     cleaned = normalise(text)
     parts = cleaned.str.extract_groups(_SHAPE).struct.unnest().with_columns(gap=cleaned.is_null())
     # Without a month's name or a full year, 1.2.3 and 10-2-4 are codes.
@@ -26,7 +29,10 @@ def split(text: pl.Series) -> pl.DataFrame:
 
 
 def days(parts: pl.DataFrame, order: str) -> pl.Series:
-    """The dates of `split`, null where impossible. `order` (dmy, mdy or ymd) decides only doubtful cells."""
+    """Convert the `parts` from `split` to days, with null for a date that cannot exist.
+
+    `order` is dmy, mdy or ymd. It decides only the cells that could be read in more than one way.
+    """
     a, b, c = pl.col("a"), pl.col("b"), pl.col("c")
     year_first = a.str.contains(r"^\d{4}$") | (
         (c.str.len_chars() < 4) & a.str.contains(r"^\d") & (order == "ymd")
@@ -50,14 +56,14 @@ def days(parts: pl.DataFrame, order: str) -> pl.Series:
 
 
 def possible_orders(parts: pl.DataFrame) -> list[str]:
-    """The orders under which most cells are dates, or [] if the order makes no difference to any."""
+    """List the orders under which most cells are valid dates, or none if the order makes no difference."""
     open_ = parts.filter(pl.col("a").str.contains(r"^\d\d?$"))
     numeric = open_.filter(pl.col("b").str.contains(r"^\d"))
     if numeric.is_empty():
         return []
     orders = ["dmy", "mdy"]
     if numeric["mark"].str.starts_with(".").all() and not days(numeric, "dmy").has_nulls():
-        orders = ["dmy"]  # no country writes month.day.year
+        orders = ["dmy"]  # No country writes month.day.year.
     # A two-digit year may come first; in a log, the part that varies least is the year.
     if (numeric["c"].str.len_chars() < 4).all() and numeric["c"].n_unique() > numeric["a"].n_unique():
         orders.append("ymd")
@@ -66,7 +72,7 @@ def possible_orders(parts: pl.DataFrame) -> list[str]:
 
 
 def by_pattern(text: pl.Series, pattern: str) -> pl.Series:
-    """Dates written in a strptime `pattern`, null where a cell does not fit it."""
+    """Read dates that are written in a strptime `pattern`, with null where a cell does not fit it."""
     try:
         return from_typed(text.str.strip_chars().str.to_datetime(pattern, strict=False))
     except pl.exceptions.PolarsError:
@@ -74,16 +80,19 @@ def by_pattern(text: pl.Series, pattern: str) -> pl.Series:
 
 
 def compact(text: pl.Series) -> pl.Series:
-    """Dates written as one number, 20240131; null for anything else."""
+    """Read dates that are written as one number, such as 20240131, with null for anything else."""
     return by_pattern(text.str.extract(r"^\s*((?:19|20)\d{6})(?:\.0)?\s*$"), "%Y%m%d")
 
 
 def serial(text: pl.Series) -> pl.Series:
-    """A spreadsheet's count of days, as a date cell shows once it loses its format; null if unlikely."""
+    """Read a spreadsheet's count of days, which a date cell shows once it has lost its format.
+
+    A number that is too small or too large to be a likely date gives null.
+    """
     number = text.str.strip_chars().cast(pl.Float64, strict=False)
     return number.set(~number.is_between(10_000, 80_000).fill_null(False), None) - _SERIAL_OF_1970
 
 
 def from_typed(column: pl.Series) -> pl.Series:
-    """A column of dates or datetimes."""
+    """Convert a column of polars dates or datetimes to days."""
     return column.dt.epoch("ms") / 86_400_000

@@ -1,4 +1,4 @@
-"""From a text file's bytes to UTF-8 with plain line ends."""
+"""Convert a text file's bytes to UTF-8 with plain line ends."""
 
 import codecs
 import re
@@ -10,7 +10,7 @@ import charset_normalizer
 from .errors import DataError, show
 from .names import fold
 
-_BYTE_ORDER_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it comes first
+_BYTE_ORDER_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it must be tried first.
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -19,7 +19,8 @@ _BYTE_ORDER_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"]
 _CODE_PAGES += ["gbk", "cp932", "cp949", "cp950", "mac_roman", "cp850"]
 _AS_CP1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
-# What other code pages look like when read as cp1252: runs of accents, rare letters, signs inside words.
+# Text in another code page, when it is read as cp1252, shows runs of accents, rare letters, or signs inside
+# words. This pattern finds them.
 _NOT_WESTERN = re.compile(
     r"[À-ÿ]{4}|(?<![A-Za-zÀ-ÿ])[À-ÿ]{2,3}(?![A-Za-zÀ-ÿ])|[\ufffdƒ†‡ˆ‰˜¤¦¨¬¯¶¸ŸÐðÞþÝýŠšŽž]"
     r"|[A-Za-zÀ-ÿ][£¥¹³¼½¾¿¡±§©‚„‹›÷][A-Za-zÀ-ÿ]|[£¥¹³¼½¾±][a-zÀ-ÿ]|[À-ÿ][£¥¹¼½¾¿¡±]|[a-z][¹¼½¾¿¡]"
@@ -29,7 +30,14 @@ _NOT_WESTERN = re.compile(
 
 @dataclass(frozen=True)
 class Decoded:
-    """UTF-8 `data`, the `encoding` it came from, and whether that is only a guess that may garble names."""
+    """A text file's content after decoding.
+
+    Attributes:
+        data: The text as UTF-8.
+        encoding: The encoding that the file was in.
+        notice: A sentence for the user, if that encoding had to be worked out.
+        doubtful: Whether the encoding is only a guess, which may have garbled names.
+    """
 
     data: bytes
     encoding: str
@@ -38,7 +46,11 @@ class Decoded:
 
 
 def decode(raw: bytes, encoding: str | None, known: Sequence[str], learned: str | None) -> Decoded:
-    """Decode `raw`. Finding `known` names, or the encoding `learned` in training, settles a code page."""
+    """Decode `raw` by its byte-order mark, by the given `encoding`, or else by detection.
+
+    Where several code pages would fit, one is preferred if it reveals the `known` names, or if it is the
+    encoding that was `learned` in training.
+    """
     marked = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), None)
     if raw.startswith(codecs.BOM_UTF8):
         raw, encoding = raw[3:], None
@@ -61,6 +73,7 @@ def decode(raw: bytes, encoding: str | None, known: Sequence[str], learned: str 
 
 
 def _clean(data: bytes) -> bytes:
+    """Remove the byte-order mark, NUL bytes and the end-of-file mark, and make every line end a newline."""
     data = data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a").replace(b"\x00", b"")
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -68,6 +81,7 @@ def _clean(data: bytes) -> bytes:
 
 
 def _unmarked_utf16(head: bytes) -> str | None:
+    """Recognise UTF-16 without a byte-order mark by the zeros in every other byte."""
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 5 and min(even, odd) < len(head) / 50:
         return "utf-16-be" if even > odd else "utf-16-le"
@@ -82,6 +96,7 @@ def _try_decode(raw: bytes, encoding: str) -> str | None:
 
 
 def _code_page(raw: bytes, known: Sequence[str], learned: str | None) -> Decoded:
+    """Decode a file that is not valid UTF-8, in the legacy code page that fits it best."""
     # Digits and delimiters tell nothing of the language, so only the cells with other bytes are judged.
     cells: dict[bytes, None] = {}
     for i, line in enumerate(line for line in raw.splitlines() if not line.isascii()):
@@ -100,7 +115,7 @@ def _code_page(raw: bytes, known: Sequence[str], learned: str | None) -> Decoded
     names = [fold(name) for name in known if not name.isascii()]
     hits = {page: sum(name in fold(_try_decode(sample, page) or "") for name in names) for page in pages}
     best = max(pages, key=hits.__getitem__)
-    # Accents in UTF-8 beside bytes that are not: a file edited in two programs.
+    # A file that was edited in two programs can have UTF-8 accents beside bytes that are not UTF-8.
     accented = re.search(rb"[a-zA-Z]\xc3[\xa0-\xbf][a-z]", sample)
     if accented or any(_try_decode(cell, "utf-8") and re.search(rb"[a-zA-Z0-9]", cell) for cell in cells):
         strays = b"\n".join(cell for cell in cells if _try_decode(cell, "utf-8") is None)

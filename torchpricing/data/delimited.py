@@ -1,7 +1,7 @@
-"""CSV, TSV and other delimited text.
+"""Read CSV, TSV and other delimited text.
 
 Polars loads the cells. It pads short rows, and overlooks long ones when it loads only some columns, so the
-standard library's reader first measures every row: a shifted row is otherwise a silent misread.
+standard library's reader first measures every row. Otherwise a shifted row would be misread silently.
 """
 
 import csv
@@ -44,11 +44,11 @@ def read_delimited(decoded: Decoded, options: ReadOptions, expect: Sequence[str]
         separator=delimiter,
         schema={str(i): pl.String for i in range(width)},
         missing_columns="insert",
-        truncate_ragged_lines=True,  # only rows of bare delimiters can still be too long
+        truncate_ragged_lines=True,  # Only rows of bare delimiters can still be too long.
     ).with_row_index("row", offset=top + 1)
     blank = pl.Series(np.flatnonzero(widths == 0) + top + 1, dtype=pl.UInt32)
     body = scanned.filter(pl.col("row") > top + 1, ~pl.col("row").is_in(blank.implode()))
-    if width > len(header):  # harmless only if each row merely ends in a delimiter
+    if width > len(header):  # Extra cells are harmless only if each row merely ends in a delimiter.
         spare = [pl.col(str(i)).str.strip_chars() != "" for i in range(len(header), width)]
         spilled = body.filter(pl.any_horizontal(spare)).select("row").head(1).collect()
         if spilled.height:
@@ -57,7 +57,8 @@ def read_delimited(decoded: Decoded, options: ReadOptions, expect: Sequence[str]
     cells = Cells(header, body, delimiter, decoded.encoding, decoded.doubtful)
     cells.last_row = top + 1 + int(np.flatnonzero(widths)[-1])
     cells.notices += [decoded.notice] if decoded.notice else []
-    last_full = np.flatnonzero(widths > 1)[-1] if extent(header) > 1 else 0  # single cells below are a footer
+    # Rows of a single cell below the last full row are a footer, and do not count as short.
+    last_full = np.flatnonzero(widths > 1)[-1] if extent(header) > 1 else 0
     short = np.flatnonzero((widths > 0) & (widths < extent(header)) & (np.arange(len(widths)) <= last_full))
     if len(short):
         cells.warnings.append(
@@ -82,7 +83,7 @@ def _records(data: bytes, delimiter: str, strict: bool = False) -> Iterator[list
 def _find_layout(
     data: bytes, delimiter: str | None, header_row: int | None, expect: Sequence[str]
 ) -> tuple[str, int, list[str]]:
-    """The delimiter under which most expected names appear, the header's index and its cells."""
+    """Return the delimiter under which most expected names appear, the header's index and its cells."""
     layouts = []
     for mark in [delimiter] if delimiter else [",", ";", "\t", "|", " "]:
         rows: list[list[str]] = []
@@ -104,7 +105,7 @@ def _find_layout(
 
 
 def _skip_rows(data: bytes, delimiter: str, top: int) -> bytes:
-    """`data` without its first `top` records, each of which may span lines."""
+    """Return `data` without its first `top` records, each of which may span several lines."""
     stream = io.BytesIO(data)
     reader = csv.reader((line.decode() for line in stream), delimiter=delimiter, skipinitialspace=True)
     for _ in islice(reader, top):
@@ -113,13 +114,14 @@ def _skip_rows(data: bytes, delimiter: str, top: int) -> bytes:
 
 
 def _measure_rows(data: bytes, delimiter: str, top: int) -> tuple[bytes, NDArray[np.int64]]:
-    """Text that polars can load, and the number of cells in each of its rows (0 for an empty row)."""
+    """Return text that polars can load, and the number of cells in each of its rows (0 for an empty row)."""
     mark = delimiter.encode()
     if b'"' not in data and delimiter != " ":
         empty = mark + b" \t\n"
         sizes = (line.count(mark) + 1 if line.lstrip(empty) else 0 for line in io.BytesIO(data))
         return data, np.fromiter(sizes, dtype=np.int64)
-    # Polars takes a quote only at a cell's very edge, so rows go through the more lenient reader and back.
+    # Polars accepts a quotation mark only at the very edge of a cell, so the rows are read with the standard
+    # library's more lenient reader and written out again.
     for attempt in range(2):
         widths: list[int] = []
         out = io.TextIOWrapper(io.BytesIO(), encoding="utf-8", newline="")

@@ -1,4 +1,4 @@
-"""From one source column to columns of x: what is learned in training, and its use on any later table."""
+"""Turn a source column into columns of x: learn its encoding from a log, and apply that to later tables."""
 
 import datetime
 import re
@@ -18,32 +18,47 @@ from .table import Table
 
 MISSING_LEVEL = "(missing)"
 KINDS = ("number", "flag", "date", "category", "code")
-_MIN_GAPS, _MIN_GAP_SHARE = 20, 0.01  # fewer gaps cannot support a coefficient of their own
+_MIN_GAPS, _MIN_GAP_SHARE = 20, 0.01  # Fewer gaps than this cannot support a coefficient of their own.
 
 
 @dataclass(frozen=True)
 class Feature:
-    """How one column is encoded. Its fields are part of the stored schema."""
+    """The encoding of one source column. Its fields are part of the stored schema.
+
+    Attributes:
+        name: The source column's name.
+        kind: One of `KINDS`. A 'code' is a category whose levels are numbers.
+        fill: The value that is put into a gap. It is None where nothing is known, and a gap is then an error.
+        indicator: Whether a further 0/1 column of x marks the gaps.
+        low: The lowest value seen in training.
+        high: The highest value seen in training.
+        origin: The day from which a date is counted, in days since 1970.
+        levels: The levels of a category. The first is the base, which has no column of x.
+        shares: The share of the training rows that had each level.
+    """
 
     name: str
-    kind: str = "number"  # a 'code' is a category whose levels are numbers
-    fill: float | None = None  # stands in for a gap; None where nothing is known, so a gap is an error
-    indicator: bool = False  # whether a 0/1 column marks the gaps
-    low: float | None = None  # the range in training
+    kind: str = "number"
+    fill: float | None = None
+    indicator: bool = False
+    low: float | None = None
     high: float | None = None
-    origin: float = 0.0  # a date's day 0, in days since 1970
-    levels: tuple[str, ...] = ()  # the first is the base
+    origin: float = 0.0
+    levels: tuple[str, ...] = ()
     shares: tuple[float, ...] = ()
 
     @property
     def columns(self) -> list[str]:
-        """The names of its columns of x."""
+        """The names of this feature's columns of x."""
         if self.levels:
             return [f"{self.name}[{level}]" for level in self.levels[1:]]
         return [self.name, f"{self.name}[missing]"] if self.indicator else [self.name]
 
     def write(self, values: NDArray, out: Array) -> None:
-        """Fill `out` [N, columns] from `values` [N]: numbers with NaN for gaps, or levels with -1 for new."""
+        """Fill this feature's columns of x, `out` [N, columns], from its `values` [N].
+
+        The values are numbers with NaN for a gap, or the indices of levels with -1 for a new level.
+        """
         if self.levels:
             rows = np.flatnonzero(values > 0)
             out[rows, values[rows] - 1] = 1.0
@@ -55,7 +70,7 @@ class Feature:
             out[:, 1] = gaps
 
     def read(self, table: Table) -> NDArray:
-        """The `values` [N] for `write` in a table met after training, which gets the notices and warnings."""
+        """Read the `values` [N] for `write` from a later table, and add any notices and warnings to it."""
         if self.levels:
             return self._read_levels(table)
         usual = None if self.low is None or self.high is None else (self.low, self.high)
@@ -94,6 +109,7 @@ class Feature:
             table.note(f"Filled {gaps} in {show(self.name)} with the log's {statistic}, {value}.")
 
     def _read_levels(self, table: Table) -> NDArray[np.int64]:
+        """Return each row's index [N] among the levels, or -1 for a level that training never saw."""
         texts, codes = _spellings(table, self.name, self.kind == "code")
         index = {fold(level): i for i, level in enumerate(self.levels)}
         answers = {answer(level): i for i, level in enumerate(self.levels) if level != MISSING_LEVEL}
@@ -122,7 +138,7 @@ class Feature:
 def learn_feature(
     table: Table, name: str, categorical: bool, may_mark_gaps: bool = True
 ) -> tuple[Feature, NDArray]:
-    """The encoding of a column of a log, and its `values` [N] for `Feature.write`."""
+    """Learn how to encode a column of a log. Return the encoding, and the `values` [N] for its `write`."""
     categorical = categorical or table.column(name).dtype in (pl.Categorical, pl.Enum)
     kind = _kind(table, name, categorical)
     if kind in ("category", "code"):
@@ -151,19 +167,20 @@ def learn_feature(
 
 
 def _date(days: float) -> str:
+    """Write a number of days since 1970 as an ISO date."""
     first, last = datetime.date.min.toordinal(), datetime.date.max.toordinal()
     ordinal = datetime.date(1970, 1, 1).toordinal() + int(np.floor(days))
     return datetime.date.fromordinal(min(max(ordinal, first), last)).isoformat()
 
 
 def _sample_cells(table: Table, name: str) -> pl.Series:
-    """Up to 2,000 filled cells from all over a column."""
+    """Take up to 2,000 filled cells from all over a column, as text."""
     column = table.column(name).drop_nulls()
     return column.gather_every(len(column) // 2_000 + 1).cast(pl.String)
 
 
 def _is_flag(table: Table, name: str) -> bool:
-    """Whether a text column holds only yes/no answers, however spelled."""
+    """Tell whether a text column holds only yes/no answers, however they are spelled."""
     column = table.column(name)
     if column.dtype.is_numeric() or column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary):
         return False
@@ -174,12 +191,13 @@ def _is_flag(table: Table, name: str) -> bool:
 
 
 def _number_share(table: Table, name: str) -> float:
+    """Estimate the share of a column's filled cells that are numbers."""
     cells = numerals.readings(_sample_cells(table, name)).filter(~pl.col("gap"))
     return int(cells["readable"].sum()) / len(cells) if len(cells) else 1.0
 
 
 def _numbered_dates(table: Table, name: str) -> bool:
-    """Whether a column holds dates such as 20240131 or, going by its name, a spreadsheet's serial dates."""
+    """Tell whether a column holds dates such as 20240131 or, going by its name, a spreadsheet's dates."""
     sampled = _sample_cells(table, name)
     if sampled.is_empty() or not sampled.str.contains(r"^\s*(\d{5}|\d{8})(\.\d+)?\s*$").all():
         return False
@@ -190,6 +208,7 @@ def _numbered_dates(table: Table, name: str) -> bool:
 
 
 def _kind(table: Table, name: str, categorical: bool) -> str:
+    """Decide which of `KINDS` a column is. `categorical` says that the user declared it a category."""
     dtype = table.column(name).dtype
     if dtype.is_nested() or dtype in (pl.Object, pl.Binary, pl.Time):
         raise DataError(
@@ -203,7 +222,7 @@ def _kind(table: Table, name: str, categorical: bool) -> str:
         return "code" if categorical else "number"
     if _is_flag(table, name):
         keys = {fold(text) for text in table.labels(name)[0]} - GAPS
-        # Letters are answers only in their pairs: F and N may be France and Norway.
+        # Single letters count as answers only in the pairs Y/N and T/F, as F and N may be France and Norway.
         letters = {key for key in keys if key.isalpha() and len(key) == 1}
         if keys <= {"0", "1"} and categorical:
             return "code"
@@ -223,7 +242,7 @@ def _kind(table: Table, name: str, categorical: bool) -> str:
     if share < 1:
         texts, codes = table.labels(name)
         words = ~numerals.readings(texts)["readable"].to_numpy()
-        if len(texts) <= 15 and (np.bincount(codes)[words] > 2).all():  # such as 1, 2, 3, 4+
+        if len(texts) <= 15 and (np.bincount(codes)[words] > 2).all():  # An example is 1, 2, 3, 4+.
             table.note(
                 f"Read {show(name)} as categories, since it has {show(texts[words.argmax()])} among numbers."
             )
@@ -234,7 +253,10 @@ def _kind(table: Table, name: str, categorical: bool) -> str:
 
 
 def _spellings(table: Table, name: str, numeric: bool) -> tuple[list[str], NDArray[np.int64]]:
-    """Tidy texts, with one spelling for each number if `numeric`, and each row's index among them."""
+    """Return a column's tidied texts, and each row's index [N] among them.
+
+    If `numeric`, all the ways of writing one number get the same spelling.
+    """
     texts, codes = table.labels(name)
     if not numeric:
         return [MISSING_LEVEL if fold(text) in BLANKS else tidy(text) for text in texts], codes
@@ -243,7 +265,7 @@ def _spellings(table: Table, name: str, numeric: bool) -> tuple[list[str], NDArr
     values[codes[is_number[codes]]] = table.filter(is_number[codes]).numbers(name, required=False)
     spelled = []
     for text, value, number in zip(texts, values, is_number, strict=True):
-        if not number or abs(value) >= 1e15:  # longer codes would lose digits as floats
+        if not number or abs(value) >= 1e15:  # Longer codes would lose digits as floats.
             spelled.append(tidy(text))
         else:
             spelled.append(MISSING_LEVEL if np.isnan(value) else f"{value + 0.0:.15g}")
@@ -251,8 +273,9 @@ def _spellings(table: Table, name: str, numeric: bool) -> tuple[list[str], NDArr
 
 
 def _learn_levels(table: Table, name: str, kind: str) -> tuple[Feature, NDArray[np.int64]]:
+    """Find a category's levels, merging the spellings of each, and return each row's index [N] too."""
     n_levels = table.column(name).n_unique()
-    if n_levels <= 20 * MAX_LEVELS:  # past that, no merging of spellings can save it
+    if n_levels <= 20 * MAX_LEVELS:  # With more, no merging of spellings could get under the limit.
         texts, codes = _spellings(table, name, kind == "code")
         spellings: dict[str, Counter[str]] = {}
         for text, n in sorted(zip(texts, np.bincount(codes).tolist(), strict=True)):
@@ -294,6 +317,7 @@ def _learn_levels(table: Table, name: str, kind: str) -> tuple[Feature, NDArray[
 
 
 def _warn_if_identifier(table: Table, name: str, known: Array) -> None:
+    """Tell the user if a column that is used as a quantity looks like an identifier or a code."""
     if len(known) < 30 or (known != np.round(known)).any():
         return
     named = re.search(r"(?i:(^|[\W_])(id|key|no|nr|number|code|zip|postcode))$|[a-z]I[dD]$", name) is not None

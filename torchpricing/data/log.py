@@ -1,4 +1,4 @@
-"""A log of past offers, as arrays that an agent can be fitted on."""
+"""Read a log of past offers into arrays that an agent can be fitted on."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -22,31 +22,66 @@ Mask = NDArray[np.bool_]
 
 @dataclass(frozen=True)
 class OfferLog:
-    """N offers with F features, of one product or K. Numbers are float64, in the file's own units."""
+    """A log of N offers with F features, for one product or for K, as `read_log` returns it.
 
-    x: Array  # [N, F]
-    price: Array  # [N] or [N, K]
-    y: Array  # [N], or one-hot [N, K] with zeros for buying nothing
-    cost: Array  # like price; zeros if none was given
-    price_range: (
-        PriceRange  # (low, high), or K such pairs; low == high if the log has one price and none was given
-    )
-    propensity: Array | None  # [N] density or probability of the logged price
-    atom: Mask | None  # [N] true where the propensity is a probability
-    explored: Mask | None  # [N]
+    Numbers are float64, in the file's own units.
+
+    Attributes:
+        x: The customers' features, [N, F].
+        price: The prices offered, [N] or [N, K].
+        y: The responses, [N]. A choice among products is one-hot [N, K], with all zeros for buying nothing.
+        cost: The costs, shaped like `price`. They are zero if no cost was given.
+        price_range: The pair (low, high), or K such pairs. If no range was given it is that of the logged
+            prices, so low equals high in a log with one price.
+        propensity: The density or probability with which each logged price was drawn, [N], or None.
+        atom: True where the propensity is a probability and not a density, [N], or None.
+        explored: True where the logged price came from exploration, [N], or None.
+        family: The name of the response's family, such as 'bernoulli'.
+        outside_option: Whether a customer can buy nothing. This is always true for one product.
+        schema: The encoding of the columns, with which later files can be read in the same way.
+        segments: For each category or yes/no column, its levels and each row's index [N] among them.
+        missing: For each feature that had gaps, a mask [N] that is true in those rows.
+        rows: The offers' row numbers in the source, counted from 1, [N].
+        dropped: The number of rows that were left out because they had no price or no response.
+        notices: Sentences that say how the log was read.
+        warnings: Sentences that say what may be wrong with it.
+    """
+
+    x: Array
+    price: Array
+    y: Array
+    cost: Array
+    price_range: PriceRange
+    propensity: Array | None
+    atom: Mask | None
+    explored: Mask | None
     family: str
-    outside_option: bool  # whether a customer can buy nothing; always so for one product
+    outside_option: bool
     schema: Schema
-    segments: dict[str, tuple[list[str], NDArray[np.int64]]]  # column -> (levels, each row's level [N])
-    missing: dict[str, Mask]  # column -> [N] true where it had a gap
-    rows: NDArray[np.int64]  # [N] row numbers in the source, from 1
-    dropped: int  # rows with no price or no response
+    segments: dict[str, tuple[list[str], NDArray[np.int64]]]
+    missing: dict[str, Mask]
+    rows: NDArray[np.int64]
+    dropped: int
     notices: list[str]
     warnings: list[str]
 
 
 def read_log(source: Source, spec: LogSpec, family: str | None = None) -> OfferLog:
-    """Read a path, or a pandas or polars frame. `family` is the user's choice; None takes the response's."""
+    """Read a log of past offers, and learn how to encode its columns.
+
+    Args:
+        source: The path of a CSV, TSV, Parquet or Excel file, or a pandas or polars frame.
+        spec: What the columns mean, and how the file is written.
+        family: 'bernoulli', 'poisson', 'gamma', 'gaussian' or 'multinomial'. By default the family is chosen
+            from the values of the response.
+
+    Returns:
+        The offers as arrays. Rows with no price or no response are left out.
+
+    Raises:
+        DataError: If the source cannot be read, lacks a column that `spec` names, has no complete row, or
+            holds a value that does not suit its column or the family.
+    """
     table = open_table(source, spec, _wanted(spec), only_expected=True)
     price_names = _price_columns(table, spec)
     response = str(spec.response)
@@ -97,7 +132,7 @@ def read_log(source: Source, spec: LogSpec, family: str | None = None) -> OfferL
 
 
 def _wanted(spec: LogSpec) -> list[str]:
-    """Every name under which a needed column may stand."""
+    """List every name under which a needed column may appear."""
     listed = [*as_list(spec.price), *spec.features, *as_list(spec.cost)]
     grouped = [name for name in listed if isinstance(name, str)]
     members = [
@@ -108,7 +143,7 @@ def _wanted(spec: LogSpec) -> list[str]:
 
 
 def _members(table: Table, group: str, products: Sequence[str]) -> tuple[str, ...]:
-    """Each product's column of `group`, or () if no product has one."""
+    """Find each product's column of `group`, such as 'price.a' and 'price.b', or () if none has one."""
     found = [next((n for n in member_names(group, product) if table.has(n)), None) for product in products]
     if any(found) and not all(found):
         absent = [f"{group}.{p}" for p, name in zip(products, found, strict=True) if name is None]
@@ -147,6 +182,7 @@ def _price_columns(table: Table, spec: LogSpec) -> tuple[str, ...]:
 
 
 def _feature_columns(table: Table, spec: LogSpec) -> tuple[list[str], dict[str, tuple[str, ...]]]:
+    """Return the features' column names, and the groups in which every product has one column."""
     names: list[str] = []
     groups = {}
     for name in spec.features:
@@ -156,7 +192,7 @@ def _feature_columns(table: Table, spec: LogSpec) -> tuple[list[str], dict[str, 
         else:
             table.column(name)
             names.append(name)
-    if spec.products:  # columns listed one by one form a group too, if every product has one
+    if spec.products:  # Columns listed one by one form a group too, if every product has one.
         free = [name for name in names if not any(name in members for members in groups.values())]
         for stem in filter(None, [group_of(name, spec.products[0]) for name in free]):
             keys = [{loose(name) for name in member_names(stem, product)} for product in spec.products]
@@ -167,6 +203,7 @@ def _feature_columns(table: Table, spec: LogSpec) -> tuple[list[str], dict[str, 
 
 
 def _cost_sources(table: Table, spec: LogSpec) -> tuple[str | float, ...]:
+    """Return the column name or the number that gives each product's cost, or () if there is no cost."""
     costs = tuple(as_list(spec.cost))
     if len(costs) == 1 and spec.products:
         grouped = isinstance(spec.cost, str) and not table.has(spec.cost)
@@ -195,6 +232,7 @@ def _check_roles(
 def _complete_rows(
     table: Table, prices: Sequence[str], no_price: Mask, response: str, no_response: Mask
 ) -> Mask:
+    """Mark the rows [N] that have both a price and a response, and tell the user about the others."""
     lacking = no_price | no_response
     causes = [
         f"{int(gaps.sum()):,} with no {role}"
@@ -237,6 +275,7 @@ def _cost(table: Table, source: str | float) -> Array:
 def _learn_features(
     table: Table, spec: LogSpec, names: list[str], groups: dict[str, tuple[str, ...]]
 ) -> tuple[list[Feature], list[NDArray], dict[str, tuple[str, ...]]]:
+    """Return each column's encoding, its values [N], and the groups that can share one coefficient."""
     owners = {member: group for group, members in groups.items() for member in members}
     categorical = {loose(name) for name in spec.categorical}
     features, values = [], []
@@ -247,7 +286,7 @@ def _learn_features(
         if feature.indicator:
             gaps = np.isnan(column)
             if any(np.array_equal(gaps, earlier) for earlier in marked):
-                feature = replace(feature, indicator=False)  # it would repeat an earlier column of x
+                feature = replace(feature, indicator=False)  # It would repeat an earlier column of x.
             else:
                 marked.append(gaps)
                 table.note(f"Added {show(feature.columns[1])}, which is 1 in the rows that were filled.")
@@ -293,7 +332,7 @@ def _propensities(table: Table, spec: LogSpec) -> tuple[Array | None, Mask | Non
 
 
 def _price_range(spec: LogSpec, price: Array) -> PriceRange:
-    """The range that the user gave, or else the lowest and highest logged price, for each product."""
+    """Return the range that the user gave, or else the lowest and highest logged price of each product."""
     logged = np.column_stack([price.min(axis=0), price.max(axis=0)])
     ends = logged if spec.price_range is None else np.broadcast_to(spec.price_range, logged.shape)
     pairs = tuple(map(tuple, ends.tolist()))

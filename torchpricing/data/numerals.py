@@ -1,4 +1,4 @@
-"""Numbers as people write them: 1.224,00 €, $1,224.00, 12 %, (99.10)."""
+"""Read numbers as people write them, such as 1.224,00 €, $1,224.00, 12 % and (99.10)."""
 
 import polars as pl
 
@@ -23,7 +23,7 @@ def _pattern(decimal: str, thousands: str) -> str:
 
 
 def normalise(text: pl.Series) -> pl.Series:
-    """Lower-case, trimmed text with plain digits, spaces and minus signs; null for a gap."""
+    """Lower-case and trim the text, make its digits, spaces and minus signs plain, and make gaps null."""
     text = text.str.normalize("NFKC").str.replace_all(r"[\u200b\u200e\u200f\ufeff]|^'", "")
     text = text.str.strip_chars().str.to_lowercase()
     gap = text.is_in(list(GAPS | {"n.a."})).fill_null(True)
@@ -31,9 +31,11 @@ def normalise(text: pl.Series) -> pl.Series:
 
 
 def bare(text: pl.Series) -> tuple[pl.Series, str | None] | None:
-    """The quick case: undecorated numbers, and the decimal mark that they show (None for whole numbers).
+    """Read a column of plain numbers quickly.
 
-    None where the cells need `readings`, or could have thousands marks.
+    Returns:
+        The values and the decimal mark that they show, which is None for whole numbers. The result is None if
+        the cells need the slower `readings`, or could have thousands marks.
     """
     head = text.head(1_000)
     mark = "," if head.str.contains(",", literal=True).any() else "."
@@ -52,8 +54,13 @@ def bare(text: pl.Series) -> tuple[pl.Series, str | None] | None:
 
 
 def readings(text: pl.Series | list[str]) -> pl.DataFrame:
-    """For each cell of `text`: whether it is a 'gap', its 'unit', and its value if the decimal mark is '.'
-    and if it is ','. A value is null where the cell is no number under that mark."""
+    """Read each cell as a number under both possible decimal marks.
+
+    Returns:
+        A frame with a row for each cell. The columns '.' and ',' hold its value under that decimal mark, or
+        null if it is no number under it. 'unit' holds its currency or percent sign, 'gap' says whether it is
+        empty, and 'readable' whether it is a gap or a number under either mark.
+    """
     cleaned = normalise(pl.Series(text, dtype=pl.String))
     parts = cleaned.str.extract_groups(_SHAPE).struct.unnest().with_columns(gap=cleaned.is_null())
     col = pl.col
@@ -75,7 +82,7 @@ def readings(text: pl.Series | list[str]) -> pl.DataFrame:
 
 
 def marks_shown(cells: pl.DataFrame) -> set[str]:
-    """The decimal marks that some of these `readings` cannot be read without."""
+    """Return the decimal marks that some of these `readings` cannot be read without."""
     return {
         mark for mark, other in (".,", ",.") if (cells[mark].is_not_null() & cells[other].is_null()).any()
     }

@@ -1,4 +1,4 @@
-"""The response: which family it suggests, and its reading as y."""
+"""Read the response column as y, and choose the family that suits it."""
 
 import difflib
 import re
@@ -21,22 +21,30 @@ _LOSS = re.compile(r"(?<![a-z])(lapse[ds]?|churn(ed)?|cancel(l?ed)?|declined|rej
 
 
 def _key(text: str) -> str:
-    """One key for 2, 2.0 and '2 ', as for 'Won' and 'won'."""
+    """Return a key under which 2, 2.0 and '2 ' are equal, and so are 'Won' and 'won'."""
     return re.sub(r"^(-?\d+)[.,]0{1,2}$", r"\1", fold(text))
 
 
 @dataclass(frozen=True)
 class Response:
-    """How the response column is read. Its fields are part of the stored schema."""
+    """The way in which the response column is read. Its fields are part of the stored schema.
+
+    Attributes:
+        name: The column's name.
+        family: One of `FAMILIES`.
+        success: The value that means a sale, where the column does not simply hold yes and no.
+        failures: The other values seen in training, which mean no sale or none of the products.
+        products: The products' names, if the response is a choice among them.
+    """
 
     name: str
     family: str
-    success: str | None = None  # the value that means a sale, where yes/no does not tell
-    failures: tuple[str, ...] = ()  # the other values seen: no sale, or none of the products
+    success: str | None = None
+    failures: tuple[str, ...] = ()
     products: tuple[str, ...] = ()
 
     def gaps(self, table: Table) -> NDArray[np.bool_]:
-        """[N] true where a row has no response."""
+        """Mark the rows [N] that have no response."""
         column = table.column(self.name)
         if column.dtype.is_numeric():
             return np.isnan(column.cast(pl.Float64).to_numpy())
@@ -49,7 +57,10 @@ class Response:
         return np.array([fold(text) in gaps for text in texts], dtype=bool)[codes]
 
     def read(self, table: Table) -> Array:
-        """y: [N], or one-hot [N, K] with zeros for buying nothing. A value that cannot be is an error."""
+        """Read y, which is [N], or one-hot [N, K] with all zeros for buying nothing.
+
+        A gap, or a value that the family does not allow, raises a `DataError`.
+        """
         table.refuse(self.name, self.gaps(table), "give the outcome, or leave the row out.")
         if self.products:
             return self._choices(table)
@@ -97,7 +108,8 @@ def _same(text: str, success: str) -> bool:
 
 
 def _whole(y: Array) -> NDArray[np.bool_]:
-    return np.abs(y - np.round(y)) <= 1e-9 * np.maximum(1e3, np.abs(y))  # forgives a spreadsheet's rounding
+    # The tolerance forgives a spreadsheet's rounding.
+    return np.abs(y - np.round(y)) <= 1e-9 * np.maximum(1e3, np.abs(y))
 
 
 def _is_yes_no(table: Table, name: str) -> bool:
@@ -137,7 +149,7 @@ def learn_response(table: Table, draft: Response, family: str | None) -> Respons
 
 
 def _refuse_labels(table: Table, name: str) -> None:
-    """Explain a response that is neither answers nor numbers."""
+    """Raise an error that explains what to do if the response is neither yes/no answers nor numbers."""
     if table.column(name).dtype.is_numeric() or table.column(name).n_unique() > 100:
         return
     texts, codes = table.labels(name)
@@ -155,6 +167,7 @@ def _refuse_labels(table: Table, name: str) -> None:
 
 
 def _suggest_family(table: Table, name: str) -> str:
+    """Choose poisson, gamma or gaussian for a numeric response."""
     y = table.numbers(name)
     if (pair := sorted(set(y[:10_000].tolist()))) in ([1, 2], [-1, 1], [-1, 0]) and np.isin(y, pair).all():
         raise DataError(
@@ -183,6 +196,7 @@ def _distinct(table: Table, name: str) -> list[str]:
 
 
 def _failures(table: Table, name: str, success: str) -> tuple[str, ...]:
+    """List the values that mean no sale, and warn if one of them may be a sale after all."""
     values = _distinct(table, name)
     failures = tuple(value for value in values if not _same(value, success))
     binary = all(answer(value) is not None for value in (*values, success))
@@ -202,6 +216,7 @@ def _failures(table: Table, name: str, success: str) -> tuple[str, ...]:
 
 
 def _other_choices(table: Table, draft: Response) -> tuple[str, ...]:
+    """List the values that name none of the products, and warn if one of them may be a product."""
     name, values = draft.name, _distinct(table, draft.name)
     products = {_key(product): product for product in draft.products}
     others = [value for value in values if _key(value) not in products]

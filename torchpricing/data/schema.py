@@ -23,7 +23,14 @@ _VERSION = 1
 
 @dataclass(frozen=True)
 class Encoded:
-    """B customers, ready to quote: `x` [B, F], and `cost` [B] or [B, K], or None if training had none."""
+    """B customers, encoded by a `Schema` and ready to be quoted.
+
+    Attributes:
+        x: Their features, [B, F].
+        cost: Their costs, [B] or [B, K]. It is None if training had no cost, or if none was asked for.
+        notices: Sentences that say how the table was read.
+        warnings: Sentences that say what may be wrong with it, such as a level never seen in training.
+    """
 
     x: Array
     cost: Array | None
@@ -33,13 +40,24 @@ class Encoded:
 
 @dataclass(frozen=True)
 class Schema:
-    """The names, levels and conventions of a log."""
+    """The column names, levels and conventions of a log, with which later files are read in the same way.
+
+    `read_log` learns a schema from a log, and `Schema.numeric` makes one for plain arrays.
+
+    Attributes:
+        features: The encoding of each source column, in the order of the columns of x.
+        price: The name of the price column, or one name for each product.
+        outcome: The way in which the response column is read.
+        cost: A column name or a number for each price. It is empty if there is no cost.
+        groups: For each feature that every product has a column of, the names of those columns.
+        habits: The delimiter, encoding, decimal mark and date format of the log.
+    """
 
     features: tuple[Feature, ...]
-    price: tuple[str, ...]  # one column, or one for each product
+    price: tuple[str, ...]
     outcome: Response
-    cost: tuple[str | float, ...] = ()  # a column or a number for each price; () for no cost
-    groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # each product's column of a feature
+    cost: tuple[str | float, ...] = ()
+    groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     habits: Habits = field(default_factory=Habits)
 
     @classmethod
@@ -53,9 +71,24 @@ class Schema:
         products: Sequence[str] = (),
         cost: str | float | Sequence[str | float] | None = None,
     ) -> "Schema":
-        """The schema of an agent trained on arrays or a simulated market: one column for each of x's.
+        """Make the schema of an agent that was trained on arrays or on a simulated market.
 
-        `family` decides which responses are accepted; 'gaussian' takes any number, and yes/no.
+        Args:
+            feature_names: The names of the F columns of x, each of which is read as a number.
+            family: The family that decides which responses are accepted. 'gaussian' takes any number, and
+                yes/no. With `products` the family is always 'multinomial'.
+            response: The name of the response column.
+            price: The name of the price column, or one for each product. With `products`, a single name
+                stands for the columns `name.product`.
+            products: The names of the K products, or none for a single product.
+            cost: A column name or a number, or one for each product. A single name is expanded as for
+                `price`. None means that there is no cost.
+
+        Returns:
+            A schema that knows no usual values, so that a gap in a later file is an error.
+
+        Raises:
+            DataError: If `family` is unknown.
         """
         if family not in FAMILIES:
             raise DataError(f"The family {show(family)} is not one of {listing(FAMILIES)}.")
@@ -84,27 +117,37 @@ class Schema:
 
     @property
     def family(self) -> str:
-        """The family that the response is read for."""
+        """The name of the family that the response is read for, such as 'bernoulli'."""
         return self.outcome.family
 
     @property
     def products(self) -> tuple[str, ...]:
-        """The K products' names; () for a single product."""
+        """The names of the K products, which is an empty tuple for a single product."""
         return self.outcome.products
 
     @property
     def product_features(self) -> dict[str, list[int]]:
-        """For each feature that every product has a column of: its K columns of x, in product order."""
+        """The K columns of x, in product order, of each feature that every product has a column of."""
         return {name: [self.columns_of(c)[0] for c in members] for name, members in self.groups.items()}
 
     @property
     def source_columns(self) -> list[str]:
-        """The columns that `encode` needs."""
+        """The names of the columns that `encode` needs: the features, and any columns of costs."""
         costs = [item for item in self.cost if isinstance(item, str)]
         return list(dict.fromkeys([feature.name for feature in self.features] + costs))
 
     def columns_of(self, name: str) -> list[int]:
-        """The columns of x that come from the source column, or the products' group of columns, `name`."""
+        """Find the columns of x that come from one source column.
+
+        Args:
+            name: The name of a feature, or of a group that has one column for each product.
+
+        Returns:
+            The positions of those columns in x.
+
+        Raises:
+            DataError: If `name` fits no feature, or more than one.
+        """
         names = [feature.name for feature in self.features] + list(self.groups)
         position = find(name, names)
         if position is None:
@@ -117,7 +160,21 @@ class Schema:
         return list(range(start, start + len(self.features[position].columns)))
 
     def encode(self, table: Table | Source, *, with_cost: bool = True) -> Encoded:
-        """Read customers from a `Table`, a path or a frame. The result has the table's messages too."""
+        """Read customers in the way that the log was read.
+
+        Gaps in the features are filled with the log's usual values, and a level that training never saw is
+        encoded as the average customer. Gaps in the cost are never filled.
+
+        Args:
+            table: B customers, as a `Table`, a path, or a pandas or polars frame.
+            with_cost: Whether to read the cost too.
+
+        Returns:
+            The features [B, F] and the costs, with the notices and warnings of the table and its encoding.
+
+        Raises:
+            DataError: If the source cannot be read, a column is missing, or a cell does not suit its column.
+        """
         table = self._table(table, self.source_columns)
         table = replace(table, notices=list(table.notices), warnings=list(table.warnings))
         x = assemble(self.features, [feature.read(table) for feature in self.features], len(table))
@@ -129,11 +186,32 @@ class Schema:
         return Encoded(x, cost, table.notices, table.warnings)
 
     def encode_response(self, table: Table | Source) -> Array:
-        """y [B], or one-hot [B, K], from the response column of a `Table`, a path or a frame."""
+        """Read the response column in the way that the log's was read.
+
+        Args:
+            table: B outcomes, as a `Table`, a path, or a pandas or polars frame.
+
+        Returns:
+            The responses [B], or one-hot [B, K] for a choice among products.
+
+        Raises:
+            DataError: If the source cannot be read, the column is missing, or a response is empty or does not
+                suit the family.
+        """
         return self.outcome.read(self._table(table, [self.response]))
 
     def has_response(self, table: Table | Source) -> NDArray[np.bool_]:
-        """[B] false where the response is empty, which `encode_response` refuses."""
+        """Find the rows that have a response, since `encode_response` refuses the others.
+
+        Args:
+            table: B outcomes, as a `Table`, a path, or a pandas or polars frame.
+
+        Returns:
+            A mask [B] that is false where the response is empty.
+
+        Raises:
+            DataError: If the source cannot be read, or the column is missing.
+        """
         return ~self.outcome.gaps(self._table(table, [self.response]))
 
     def _table(self, table: Table | Source, expect: list[str]) -> Table:
@@ -142,12 +220,26 @@ class Schema:
         return read_table(table, self, expect)
 
     def to_dict(self) -> dict[str, Any]:
-        """The stored form: only str, int, float, bool, None, lists and dicts."""
+        """Describe the schema in a form that can be stored.
+
+        Returns:
+            A dict for `from_dict` that holds only str, int, float, bool, None, lists and dicts.
+        """
         return {"version": _VERSION, **_convert(asdict(self), list)}
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Schema":
-        """The inverse of `to_dict`."""
+        """Rebuild a schema from its stored form.
+
+        Args:
+            stored: What `to_dict` returned.
+
+        Returns:
+            A schema equal to the one that was stored.
+
+        Raises:
+            DataError: If `stored` is damaged, or was written by a newer version of torchpricing.
+        """
         with suppress(KeyError, TypeError, AttributeError):
             parts = _convert(stored, tuple)
             if parts.pop("version") > _VERSION:
@@ -173,7 +265,7 @@ def _convert(value: Any, sequence: type) -> Any:
 
 
 def assemble(features: Sequence[Feature], values: Sequence[NDArray], n_rows: int) -> Array:
-    """x [N, F] from each feature's values [N]."""
+    """Build x [N, F] from each feature's values [N]."""
     widths = [len(feature.columns) for feature in features]
     if features:
         widest = features[int(np.argmax(widths))]
@@ -193,11 +285,21 @@ def read_table(
     *,
     schema: Schema | None = None,
 ) -> Table:
-    """Every column of a path or a pandas or polars frame, with the cells of a text file as written.
+    """Read every column of a file or a frame. The cells of a text file are kept as they were written.
 
-    `expect` names columns that help to find the header, the delimiter and the sheet; one that is absent is
-    an error only when it is asked for. With a `schema`, it defaults to the columns that `encode` needs, and
-    the conventions of training settle what the file leaves in doubt.
+    Args:
+        source: The path of a CSV, TSV, Parquet or Excel file, or a pandas or polars frame.
+        spec_or_options: How the file is written, as `ReadOptions` or as a dict of its fields. A `Schema` here
+            has the same effect as `schema`.
+        expect: Column names that help to find the header, the delimiter and the sheet. One that is absent is
+            an error only when it is asked for. With a schema, the default is its `source_columns`.
+        schema: A trained agent's schema, whose conventions settle what the file leaves in doubt.
+
+    Returns:
+        The table, whose methods read its columns as numbers, dates, answers or labels.
+
+    Raises:
+        DataError: If an option is invalid, or the source is missing, damaged, too large or ambiguous.
     """
     options = spec_or_options or ReadOptions()
     if isinstance(options, Schema):

@@ -39,7 +39,10 @@ def open_table(
     levels: Sequence[str] = (),
     encoding: str | None = None,
 ) -> Table:
-    """Read `source`. The `levels` and `encoding` known from training help to settle a code page."""
+    """Read `source` as a `Table`, loading only the `expect`ed columns if `only_expected` is set.
+
+    The `levels` and the `encoding` that are known from training help to choose a text file's code page.
+    """
     keep = {loose(name) for name in expect} if only_expected else None
     try:
         if isinstance(source, str | os.PathLike):
@@ -85,6 +88,7 @@ def _open_file(
 
 
 def _read_pipe(file: io.BufferedReader) -> bytes:
+    """Read a stream of unknown length, and stop as soon as it passes the size limit."""
     held = io.BytesIO()
     while chunk := file.read(1 << 20):
         check_limit(held.tell() + len(chunk), MAX_BYTES, "bytes in the stream", _TOO_BIG)
@@ -93,6 +97,7 @@ def _read_pipe(file: io.BufferedReader) -> bytes:
 
 
 def _unpack(raw: bytes) -> bytes:
+    """Unpack a gzip file or a zip archive of one file. Anything else is returned as it is."""
     if raw.startswith(b"\x1f\x8b"):
         with gzip.GzipFile(fileobj=io.BytesIO(raw)) as file:
             # Seeking unpacks without keeping anything, so an oversized file costs no memory.
@@ -102,7 +107,7 @@ def _unpack(raw: bytes) -> bytes:
     if raw.startswith(b"PK\x03\x04"):
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:
             members = [m for m in archive.infolist() if not m.is_dir() and "__MACOSX" not in m.filename]
-            if len(members) == 1:  # a workbook has many
+            if len(members) == 1:  # A workbook is a zip archive too, but has many members.
                 check_limit(members[0].file_size, MAX_BYTES, "bytes in the unpacked file", _TOO_BIG)
                 return archive.read(members[0])
     return raw
@@ -143,6 +148,7 @@ def _from_pandas(frame: Any, keep: Collection[str] | None) -> Cells:
 
 
 def _load(cells: Cells, options: ReadOptions, keep: Collection[str] | None) -> Table:
+    """Load the columns whose `loose` names are in `keep`, or all of them, under unique names."""
     check_limit(len(cells.header), MAX_COLUMNS, "columns", "Save only the columns that are needed.")
     kept = [i for i, name in enumerate(cells.header) if keep is None or loose(name) in keep]
     frame = cells.body.select("row", *map(str, kept)).collect()
@@ -199,13 +205,14 @@ def _drop_non_data_rows(frame: pl.DataFrame, cells: Cells, kept: list[int]) -> p
         if not total and (len(held) > 1 or key != "0" or not re.search(r"^\s*(```|#|--)|\S\s+\S", label)):
             break
         if cells.body.select((pl.col(key) == label).sum()).collect().item() > 1:
-            break  # a level that other rows have too, such as a cover called Total
+            break  # Other rows have this label too, so it is a level, such as a cover called Total.
         end = number
         cells.notices.append(f"Skipped row {number} ({show(tidy(label))}) as a total or a remark.")
     return frame if end is None else frame.filter(pl.col("row") < end)
 
 
 def _refuse_guessed_names(table: Table) -> None:
+    """Raise an error if a guessed encoding decides how any loaded cell reads."""
     for column in table.frame.iter_columns():
         foreign = column.str.contains(r"[^\x00-\x7f\xa0€£]").fill_null(False)
         if foreign.any():

@@ -18,7 +18,19 @@ _DECIMALS = {".": ".", ",": ",", "point": ".", "dot": ".", "comma": ","}
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """How a file is written. Whatever is None is worked out from the file."""
+    """Options that say how a file is written. Whatever is None is worked out from the file.
+
+    Attributes:
+        sheet: The name of a workbook's sheet, or its number counted from 1.
+        encoding: The encoding of a text file, such as 'utf-8' or 'cp1252'.
+        delimiter: 'comma', 'semicolon', 'tab', 'pipe', 'space' or one ASCII character.
+        decimal: The decimal mark, 'point' or 'comma'.
+        date_format: 'dmy', 'mdy', 'ymd' or a strptime pattern such as '%d/%m/%Y'.
+        header_row: The row that holds the column names, counted from 1.
+
+    Raises:
+        DataError: If an option has a value that is not allowed.
+    """
 
     sheet: str | int | None = None
     encoding: str | None = None
@@ -31,7 +43,7 @@ class ReadOptions:
         if self.encoding is not None:
             name = f"cp{self.encoding}" if isinstance(self.encoding, int) else str(self.encoding)
             try:
-                "a".encode(name)  # unlike a look-up, this refuses codecs that are not for text
+                "a".encode(name)  # Unlike a look-up, this refuses codecs that are not for text.
             except (LookupError, ValueError):
                 raise DataError(
                     f"data.encoding={show(name)} is not an encoding; try utf-8, utf-16, cp1252 or cp1250."
@@ -65,10 +77,31 @@ class ReadOptions:
 
 @dataclass(frozen=True)
 class LogSpec(ReadOptions):
-    """What the columns of a log of offers mean: one field for each `data.` key but `path`.
+    """What the columns of a log of offers mean. There is one field for each `data.` key except `path`.
 
-    Lists become tuples, and one name may stand where a list is expected. `price` is one name or a tuple
-    of K; `cost` is None, a number, a name or a tuple of K; `price_range` is None, a pair or K pairs.
+    The fields of `ReadOptions` may be given too, by keyword. Lists are stored as tuples, and one name may
+    stand where a list is expected.
+
+    Attributes:
+        price: The column of offered prices, which is required. With `products`, it is one column for each
+            product, or the stem that their names share.
+        response: The column that says what the customer did, which is required.
+        features: The columns that describe the customer.
+        categorical: The columns to read as categories even if they hold numbers. They are added to
+            `features`.
+        success: The value of the response that means a sale, where it is not simply yes or 1.
+        cost: A column or a number, or one for each product. None means that there is no cost.
+        price_range: The allowed prices, as (low, high) or one such pair for each product. None means the
+            range of the logged prices.
+        products: The names of the K products that a customer chooses among, as the response spells them.
+        propensity: The column with the density or probability with which each price was drawn.
+        atom: The yes/no column that marks the propensities that are probabilities and not densities.
+        explored: The yes/no column that marks the prices that came from exploration.
+        randomised: Whether the prices were drawn at random, given the features.
+
+    Raises:
+        DataError: If `price` or `response` is missing, a value is invalid, or two fields contradict each
+            other.
     """
 
     price: str | Sequence[str] | None = None

@@ -19,7 +19,10 @@ _MARK_NAMES = {".": "point", ",": "comma"}
 
 @dataclass(frozen=True)
 class Habits:
-    """How a log was written. They settle a later file that is delimited alike and shows none of its own."""
+    """The conventions in which a log was written.
+
+    They settle doubts in a later file that has the same delimiter and shows no convention of its own.
+    """
 
     delimiter: str | None = None
     encoding: str | None = None
@@ -29,17 +32,31 @@ class Habits:
 
 @dataclass
 class Table:
-    """N rows of a file or frame. Columns are found by name, whatever their case, spaces or order.
+    """N rows of a file or a frame, as `read_table` returns them.
 
-    `frame` holds the cells: the original text for a text file, and typed columns for other sources.
-    `rows` [N] are their row numbers in the source. Reading a column may add to `notices`.
+    Columns are found by name, whatever their case, spacing or order. Reading a column may add to `notices`.
+
+    Attributes:
+        frame: The cells. They are the original text for a text file, and typed columns for other sources.
+        rows: The rows' numbers in the source, counted from 1, [N].
+        header: The name of every column of the source, whether it was loaded or not.
+        names: For each loaded column's position in `header`, its name in `frame`.
+        sample: The first rows of every text column, which serve as evidence of the file's conventions.
+        options: What the user said about how the file is written.
+        delimiter: The delimiter of a text file, or None for other sources.
+        encoding: The encoding of a text file, or None for other sources.
+        workbook: Whether the source is an Excel workbook.
+        notices: Sentences that say how the table was read.
+        warnings: Sentences that say what may be wrong with it.
+        learned: The conventions of the log that the agent was trained on.
+        shown: The 'decimal' and the 'date_format' that the columns read so far have shown.
     """
 
     frame: pl.DataFrame
     rows: NDArray[np.int64]
-    header: list[str]  # of every column, loaded or not
-    names: dict[int, str]  # position in the header -> name in `frame`
-    sample: pl.DataFrame  # the first rows of every text column, as evidence of the file's conventions
+    header: list[str]
+    names: dict[int, str]
+    sample: pl.DataFrame
     options: ReadOptions
     delimiter: str | None = None
     encoding: str | None = None
@@ -47,17 +64,37 @@ class Table:
     notices: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     learned: Habits = field(default_factory=Habits)
-    shown: dict[str, str] = field(default_factory=dict)  # the 'decimal' and 'date_format' met so far
+    shown: dict[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def has(self, name: str) -> bool:
-        """Whether there is a column `name`."""
+        """Tell whether the table has a column.
+
+        Args:
+            name: The column's name, in any case or spacing.
+
+        Returns:
+            True if such a column was loaded.
+
+        Raises:
+            DataError: If the name fits more than one column.
+        """
         return find(name, self.header) in self.names
 
     def column(self, name: str) -> pl.Series:
-        """The cells of the column `name`, as in `frame`."""
+        """Return a column as it is stored in `frame`.
+
+        Args:
+            name: The column's name, in any case or spacing.
+
+        Returns:
+            Its N cells.
+
+        Raises:
+            DataError: If the name fits no column, or more than one.
+        """
         position = find(name, self.header)
         if position is None or position not in self.names:
             names = [tidy(cell) for cell in self.header if cell.strip()]
@@ -67,24 +104,49 @@ class Table:
         return self.frame.get_column(self.names[position])
 
     def filter(self, keep: NDArray[np.bool_]) -> "Table":
-        """The rows where `keep` [N] is true."""
+        """Select some of the rows.
+
+        Args:
+            keep: A mask [N] that is true for the rows to keep.
+
+        Returns:
+            A table of those rows, which shares this one's notices and warnings. If every row is kept, it is
+            this table itself.
+        """
         if keep.all():
             return self
         frame = self.frame.filter(keep) if self.names else self.frame
         return replace(self, frame=frame, rows=self.rows[keep])
 
     def habits(self) -> Habits:
-        """The conventions met in the columns read so far."""
+        """Describe how the source is written.
+
+        Returns:
+            Its delimiter and encoding, and the decimal mark and date format of the columns read so far.
+        """
         decimal = self.options.decimal or self.shown.get("decimal")
         return Habits(self.delimiter, self.encoding, decimal, self.shown.get("date_format"))
 
     def note(self, sentence: str) -> None:
-        """Add a notice, once."""
+        """Add a notice, unless the table already has it.
+
+        Args:
+            sentence: What to tell the user.
+        """
         if sentence not in self.notices:
             self.notices.append(sentence)
 
     def refuse(self, name: str, bad: NDArray[np.bool_], fault: str) -> None:
-        """If any row is `bad` [N], raise an error that gives the first one's number and value."""
+        """Raise an error if any row is marked as bad.
+
+        Args:
+            name: The column that holds the bad values.
+            bad: A mask [N] that is true for the rows that cannot be used.
+            fault: The end of the message, which says what is wrong and how to fix it.
+
+        Raises:
+            DataError: If any row is bad. The message gives the first such row's number and value.
+        """
         if bad.any():
             i, others = int(bad.argmax()), int(bad.sum()) - 1
             cell = self.column(name)[i]
@@ -93,13 +155,35 @@ class Table:
             raise DataError(f"Row {self.rows[i]} of {show(name)} {held}{more}: {fault}")
 
     def labels(self, name: str) -> tuple[list[str], NDArray[np.int64]]:
-        """The distinct texts of a column ('' for none), and each row's index among them [N]."""
+        """Read a column as labels.
+
+        Args:
+            name: The column's name.
+
+        Returns:
+            The distinct texts in order of appearance, with '' for an empty cell, and each row's index [N]
+            among them.
+
+        Raises:
+            DataError: If the column is missing, or its cells are not single values.
+        """
         text = self.text(name).fill_null("")
         distinct = text.unique(maintain_order=True)
         return distinct.to_list(), text.cast(pl.Enum(distinct)).to_physical().to_numpy().astype(np.int64)
 
     def flags(self, name: str, *, required: bool = True) -> Array:
-        """[N] 1.0 for yes, true or 1; 0.0 for no, false or 0. A gap is an error if `required`, else NaN."""
+        """Read a column of yes/no answers.
+
+        Args:
+            name: The column's name.
+            required: Whether a gap is an error. Otherwise it is read as NaN.
+
+        Returns:
+            An array [N] with 1.0 for yes, true or 1, and 0.0 for no, false or 0.
+
+        Raises:
+            DataError: If the column is missing, a cell is not an answer, or a required cell is empty.
+        """
         texts, codes = self.labels(name)
         values = np.array([answer(text) for text in texts], dtype=np.float64)
         allowed = np.array([not required and fold(text) in GAPS for text in texts], dtype=bool)
@@ -107,7 +191,18 @@ class Table:
         return values[codes]
 
     def integers(self, name: str) -> NDArray[np.int64]:
-        """[N] whole numbers such as quote ids, exact beyond the 15 digits of a float."""
+        """Read a column of whole numbers, such as quote ids, exactly even beyond the 15 digits of a float.
+
+        Args:
+            name: The column's name.
+
+        Returns:
+            The numbers [N].
+
+        Raises:
+            DataError: If the column is missing, or a cell is empty, is not a whole number, or looks as if a
+                spreadsheet has rounded it.
+        """
         exact = self.text(name).str.strip_chars().cast(pl.Int64, strict=False)
         if not exact.has_nulls():
             return exact.to_numpy(writable=True)
@@ -118,7 +213,21 @@ class Table:
         return values.astype(np.int64)
 
     def numbers(self, name: str, *, required: bool = True, usual: tuple[float, float] | None = None) -> Array:
-        """[N] finite numbers. A gap is an error if `required`, else NaN. `usual` is the range in training."""
+        """Read a column of numbers, which may have thousands marks, a decimal comma, a currency or a %.
+
+        Args:
+            name: The column's name.
+            required: Whether a gap is an error. Otherwise it is read as NaN.
+            usual: The column's lowest and highest value in training. They help to decide whether a cell such
+                as 1.250 has a decimal mark or a thousands mark.
+
+        Returns:
+            The numbers [N]. A percentage keeps its figure, so 5% is 5.
+
+        Raises:
+            DataError: If the column is missing or mixes units, its decimal mark cannot be told, a cell is not
+                a number or is beyond ±1e30, or a required cell is empty.
+        """
         column = self.column(name)
         if column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Null):
             values = column.cast(pl.Float64).to_numpy(writable=True)
@@ -133,7 +242,18 @@ class Table:
         return values
 
     def days(self, name: str) -> Array:
-        """[N] dates as days since 1970-01-01 (UTC), NaN for a gap."""
+        """Read a column of dates.
+
+        Args:
+            name: The column's name.
+
+        Returns:
+            The days [N] since 1970-01-01 in UTC, with the time of day as a fraction and NaN for a gap.
+
+        Raises:
+            DataError: If the column is missing, a cell is not a date, or the order of day and month cannot be
+                told.
+        """
         column = self.column(name)
         if column.dtype in (pl.Date, pl.Datetime):
             return dates.from_typed(column).to_numpy(writable=True)
@@ -156,7 +276,17 @@ class Table:
         return _by_row(text, distinct, parsed)
 
     def text(self, name: str) -> pl.Series:
-        """The cells of the column `name` as text, whatever their type."""
+        """Read a column as text, whatever its type.
+
+        Args:
+            name: The column's name.
+
+        Returns:
+            Its N cells as strings, with null for a cell that holds nothing.
+
+        Raises:
+            DataError: If the column is missing, or holds lists, structs, objects or bytes.
+        """
         column = self.column(name)
         if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary):
             raise DataError(f"The column {show(name)} holds {column.dtype}; it needs one value in each cell.")
@@ -165,8 +295,9 @@ class Table:
         return column.cast(pl.String)
 
     def _parse(self, name: str, usual: tuple[float, float] | None) -> Array:
+        """Read a column of text as numbers [N], with NaN for a gap."""
         text = self.text(name)
-        if bare := numerals.bare(text):  # most columns end here
+        if bare := numerals.bare(text):  # Most columns hold plain numbers, and end here.
             values, mark = bare
             if mark is None or self.options.decimal in (None, mark):
                 if mark:
@@ -175,7 +306,7 @@ class Table:
         distinct = text.drop_nulls().unique()
         cells = numerals.readings(distinct)
         if self.workbook and ("," in numerals.marks_shown(cells) or self.options.decimal == ","):
-            # A number cell among text cells has a point whatever the text has.
+            # A workbook's number cell has a decimal point, whatever mark its text cells use.
             number = distinct.str.contains(r"^-?\d+\.\d+$")
             cells = cells.with_columns(pl.coalesce(",", pl.when(number).then(".")).alias(","))
             cells = cells.with_columns(pl.when(~number).then(".").alias("."))
@@ -190,7 +321,7 @@ class Table:
         return _by_row(text, distinct, cells[mark])
 
     def _refuse_texts(self, name: str, bad: pl.Series, fault: str) -> None:
-        """Like `refuse`, for the rows whose text is one of the `bad` texts."""
+        """Call `refuse` on the rows whose text is one of the `bad` texts."""
         self.refuse(name, self.text(name).is_in(bad.implode()).fill_null(False).to_numpy(), fault)
 
     def _check_units(self, name: str, distinct: pl.Series, unit: pl.Series, values: pl.Series) -> None:
@@ -207,6 +338,7 @@ class Table:
     def _decimal_mark(
         self, name: str, distinct: pl.Series, cells: pl.DataFrame, usual: tuple[float, float] | None
     ) -> str:
+        """Decide a column's decimal mark from the options, its own cells, or the rest of the file."""
         if self.options.decimal:
             return self.options.decimal
         if marks := numerals.marks_shown(cells):
@@ -232,10 +364,11 @@ class Table:
         return settled
 
     def _columns_matching(self, pattern: str) -> list[pl.Series]:
-        """The first rows of those columns of the whole file in which `pattern` occurs."""
+        """Return the first rows of those columns of the whole file in which `pattern` occurs."""
         return [column for column in self.sample.iter_columns() if column.str.contains(pattern).any()][:50]
 
     def _mark_of_file(self) -> str | None:
+        """Return the decimal mark that the file's other columns show, or None unless they show just one."""
         if "decimal" in self.shown:
             return self.shown["decimal"]
         marks: set[str] = set()
@@ -250,15 +383,17 @@ class Table:
     def _likely_mark(
         self, texts: pl.Series, cells: pl.DataFrame, usual: tuple[float, float] | None
     ) -> str | None:
+        """Infer the decimal mark of the ambiguous `texts` from training and the delimiter, if possible."""
         mark = None
         if self.learned.decimal and self.learned.delimiter == self.delimiter:
             mark = self.learned.decimal
         elif self.delimiter == ",":
             mark = "."
-        elif self.delimiter == ";":  # semicolons are there to leave the comma to decimals
+        elif self.delimiter == ";":  # A file usually has semicolons because its decimal mark is the comma.
             mark = None if texts.str.contains(".", literal=True).any() else ","
         elif texts.str.contains(r"^\s*-?\d+\.\d+\s*$").all() and not texts.str.ends_with("0").all():
-            # Bare numbers to three places throughout are a program's output; 950 beside 1.250 is not.
+            # If every number has three decimals, a program wrote them with a decimal point. That does not
+            # follow where 950 stands beside 1.250.
             mark = "." if len(texts) == cells["."].count() or self.delimiter is None else None
         if usual is None:
             return mark
@@ -272,6 +407,7 @@ class Table:
         return mark if self.delimiter == "," and not texts.str.contains(",").any() else None
 
     def _date_order(self, name: str, distinct: pl.Series, parts: pl.DataFrame, learned: str | None) -> str:
+        """Decide between dmy, mdy and ymd from the column, the file's other dates, or training."""
         orders = dates.possible_orders(parts)
         if not orders:
             return "dmy"
@@ -293,14 +429,14 @@ class Table:
 
 
 def _order_of(form: str | None) -> str | None:
-    """dmy, mdy or ymd, from itself or from a strptime pattern."""
+    """Return the order dmy, mdy or ymd that a date format names, or that a strptime pattern implies."""
     if form is None or "%" not in form:
         return form
     return {"d": "dmy", "e": "dmy", "m": "mdy", "y": "ymd"}.get(form.partition("%")[2][:1].lower())
 
 
 def _by_row(text: pl.Series, distinct: pl.Series, values: pl.Series) -> Array:
-    """Each row's value, given those of the `distinct` texts."""
+    """Look up each row's value [N], given the `values` of the `distinct` texts."""
     if distinct.is_empty():
         return np.full(len(text), np.nan)
     return text.replace_strict(distinct, values, default=None, return_dtype=pl.Float64).to_numpy(

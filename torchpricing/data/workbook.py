@@ -1,4 +1,4 @@
-"""Excel workbooks."""
+"""Read Excel workbooks."""
 
 import io
 import logging
@@ -16,9 +16,10 @@ from .spec import ReadOptions
 
 
 def read_workbook(raw: bytes, options: ReadOptions, expect: Sequence[str]) -> Cells:
-    """The sheet that `options` names, or else the one that holds the expected columns."""
+    """Read the sheet that `options` names, or else the one that holds the expected columns."""
 
-    def is_informative(record: logging.LogRecord) -> bool:  # an empty column is no news to the user
+    # The reader logs every empty column, which tells the user nothing.
+    def is_informative(record: logging.LogRecord) -> bool:
         return not record.getMessage().startswith("Could not determine dtype")
 
     logger = logging.getLogger("fastexcel.types.dtype")
@@ -79,7 +80,7 @@ def _read(book: fastexcel.ExcelReader, options: ReadOptions, expect: Sequence[st
         except (DataError, fastexcel.FastExcelError):
             if len(names) == 1:
                 raise
-            continue  # a chart, or a sheet with nothing in the row named
+            continue  # This sheet is a chart, or has nothing in the header row that was named.
         if place is not None:
             found[name] = ((place[1], sheet.visible == "visible"), place[0], rows[place[0]], sheet.height)
     if not found:
@@ -91,7 +92,7 @@ def _read(book: fastexcel.ExcelReader, options: ReadOptions, expect: Sequence[st
         raise DataError(f"The sheets {listing(fitting)} {cause}; choose one with data.sheet.")
     _, top, header, height = found[fitting[0]]
 
-    # Loaded again below the header, so that numbers and dates keep their types and all their digits.
+    # The sheet is loaded again from below the header, so that numbers and dates keep their types and digits.
     if height > top + 1:
         below = book.load_sheet(fitting[0], header_row=None, skip_rows=top + 1, schema_sample_rows=None)
         frame = below.to_polars()

@@ -1,4 +1,4 @@
-"""The one writer of CSV files, in which users' text cannot become a spreadsheet formula."""
+"""Write CSV files in which a user's text cannot become a spreadsheet formula."""
 
 import io
 import os
@@ -12,7 +12,7 @@ from torchpricing.core import ArrayLike, StrPath
 from .errors import DataError
 
 _FORMULA = r"^[\t\r\n]|^[\s\x00-\x1f\ufeff\u200b]*[=+\-@＝＋－＠]"
-# Signed amounts in any convention: with no letter, bracket or second operator, they can call nothing.
+# A signed amount, in any convention, is safe: with no letter, bracket or second operator it calls nothing.
 _NUMBER = r"^ *[+-](\p{Sc} ?)?[.,]?\d[\d.,' \xa0\u202f]*([eE][+-]?\d+)?(%|\p{Sc})? *$|^ *- *$"
 
 
@@ -22,9 +22,17 @@ def _guard(text: pl.Series) -> pl.Series:
 
 
 def write_csv(frame: pl.DataFrame | Mapping[str, ArrayLike], target: StrPath | IO[Any]) -> None:
-    """Write a polars frame, or a dict of columns, as UTF-8 CSV to a path or to a text or binary stream.
+    """Write a table as UTF-8 CSV.
 
-    A cell or column name that a spreadsheet would run, such as =1+1, gets an apostrophe before it.
+    A cell or a column name that a spreadsheet would run as a formula, such as =1+1, gets an apostrophe before
+    it.
+
+    Args:
+        frame: A polars frame, or a dict of columns by name.
+        target: A path, or an open text or binary stream.
+
+    Raises:
+        DataError: If `target` is a path that cannot be written.
     """
     frame = frame if isinstance(frame, pl.DataFrame) else pl.DataFrame(dict(frame), strict=False)
     columns = []
@@ -47,7 +55,8 @@ def write_csv(frame: pl.DataFrame | Mapping[str, ArrayLike], target: StrPath | I
             raise DataError(f"Cannot write {os.fspath(target)}: {error.strerror or error}.") from None
     elif isinstance(target, io.RawIOBase | io.BufferedIOBase) or "b" in str(getattr(target, "mode", "")):
         target.write(text.encode())
-    elif isinstance(target, io.TextIOWrapper):  # its own encoding, as under an ASCII locale, may lose letters
+    # The stream's own encoding is bypassed, because it may lose letters, as under an ASCII locale.
+    elif isinstance(target, io.TextIOWrapper):
         target.flush()
         target.buffer.write(text.encode())
         target.buffer.flush()

@@ -1,4 +1,4 @@
-"""One product, whose natural parameter is a line in the price for each customer."""
+"""The base of markets with one product, whose natural parameter is linear in the price."""
 
 import numpy as np
 import torch
@@ -9,16 +9,32 @@ from torchpricing.markets.base import Customers, DemandCurve, Market
 
 
 class AffineMarket(Market):
-    """w = level · (1, x) + slope · (1, x) × price: a GLM with feature × price interactions.
+    """A market whose demand is a GLM with interactions between the features and the price.
 
-    A subclass calls `set_coefficients`, which sets `level` and `slope`, each [1 + F], in raw units.
+    The natural parameter is w = level · (1, x) + slope · (1, x) × price. A subclass calls `set_coefficients`
+    in its constructor.
+
+    Attributes:
+        level: The intercept and the features' effects on w, in raw units, [1 + F].
+        slope: The effect of the price on w and the features' effects on that, in raw units, [1 + F].
     """
 
     level: Array
     slope: Array
 
     def set_coefficients(self, level: Array, slope: Array, price: float, centre: Array, unit: Array) -> None:
-        """Set them from their values [1 + F] on (x − centre) / unit, with the level taken at `price`."""
+        """Set `level` and `slope` from coefficients on the standardised features (x − centre) / unit.
+
+        Args:
+            level: The intercept and the features' effects on w at the given `price`, [1 + F].
+            slope: The effect of the price and the features' effects on that, [1 + F].
+            price: The price at which `level` is stated.
+            centre: The value that is subtracted from each feature, [F].
+            unit: The value that each feature is then divided by, [F].
+
+        Raises:
+            ValueError: If the market has more than one product.
+        """
         if self.n_products != 1:
             raise ValueError(f"price_range={self.price_range} must be one (low, high) pair in this market")
 
@@ -37,7 +53,14 @@ class AffineMarket(Market):
         self.set_coefficients(level, slope, self.low[0], np.zeros(self.n_features), np.ones(self.n_features))
 
     def sensitivity_at(self, time: NDArray[np.int64] | int) -> Array | float:
-        """The factor on every customer's slope at these times."""
+        """Give the factor by which every customer's slope is multiplied at the given times.
+
+        Args:
+            time: Positions in the stream of customers, [B], or one position.
+
+        Returns:
+            A factor for each time, or one for all. It is 1 unless a subclass changes over time.
+        """
         return 1.0
 
     def demand_curve(self, customers: Customers) -> DemandCurve:

@@ -18,13 +18,21 @@ from torchpricing.rewards import Profit, Reward
 DemandCurve = Callable[[Tensor], Tensor]
 """Maps the prices [B, K] offered to given customers to their responses' natural parameters [B, K]."""
 
-_BLOCK = 2048  # customers drawn at once; part of what a seed means, so changing it changes every run
-_PARAMETERS, _CUSTOMERS, _RESPONSES, _SAMPLES = range(4)  # independent random streams of one seed
+# Customers are drawn in blocks of this size. Changing it would change the customers of every seed.
+_BLOCK = 2048
+# These number the independent random streams of one seed.
+_PARAMETERS, _CUSTOMERS, _RESPONSES, _SAMPLES = range(4)
 
 
 @dataclass(frozen=True)
 class Customers:
-    """B customers: features x [B, F], cost [B] or [B, K], and time [B], their places in the stream."""
+    """A batch of B simulated customers. Indexing it with a slice, indices or a mask gives a smaller batch.
+
+    Attributes:
+        x: Their features, [B, F].
+        cost: The cost of selling one unit to each, [B] or [B, K].
+        time: Their positions in the market's stream, counted from 0, [B].
+    """
 
     x: Array
     cost: Array
@@ -38,9 +46,9 @@ class Customers:
 
 
 class Market(ABC):
-    """A seller's world, with its truth in the open.
+    """A simulated stream of customers whose true demand, and so whose best prices, are known.
 
-    A subclass says who comes (`draw`) and how they answer a price (`demand_curve`), and takes its own
+    A subclass says who comes (`draw`) and how they answer a price (`demand_curve`), and draws its own
     parameters from `self.rng`. The customers depend on the seed alone, not on the prices or on how many are
     asked for at once, so that two agents can be compared on the same people.
 
@@ -48,11 +56,24 @@ class Market(ABC):
 
     Args:
         family: The responses' family: bernoulli, poisson, gaussian, gamma or multinomial.
-        price_range: (low, high), or one such pair a product.
+        price_range: The pair (low, high), or one such pair for each product.
         feature_names: A name for each of the F features.
-        seed: Draws the market's parameters, its customers and their responses.
+        seed: The seed of the market's parameters, its customers and their responses.
         dispersion: The Gaussian's variance, or one over the Gamma's shape.
-        overdispersion: For counts, the spread of a hidden factor on each customer's log rate.
+        overdispersion: For counts, the standard deviation of a hidden term in each customer's log rate.
+
+    Attributes:
+        n_features: The number F of features.
+        n_products: The number K of products.
+        low: The lowest price of each product, [K].
+        high: The highest price of each product, [K].
+        price_names: A name for each product's price.
+        position: The number of customers that `next_customers` has handed out.
+        rng: The generator from which a subclass draws its parameters.
+
+    Raises:
+        ValueError: If the family is unknown, the price range or the seed is invalid, the dispersion is not
+            positive, or overdispersion is negative or is set for a family other than poisson.
     """
 
     def __init__(
@@ -80,24 +101,66 @@ class Market(ABC):
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, time: NDArray[np.int64]) -> tuple[Array, Array]:
-        """The features [B, F] and costs of customers who arrive at the given times [B]."""
+        """Draw new customers. A subclass must implement this.
+
+        Args:
+            rng: The generator that all randomness must come from.
+            time: The customers' positions in the stream, [B].
+
+        Returns:
+            Their features [B, F], and their costs [B] or [B, K].
+        """
 
     @abstractmethod
     def demand_curve(self, customers: Customers) -> DemandCurve:
-        """These customers' true natural parameter, as a function of their prices."""
+        """Give the true demand of some customers. A subclass must implement this.
+
+        Args:
+            customers: B customers of this market.
+
+        Returns:
+            A function from their prices [B, K] to the natural parameters [B, K] of their responses, such as
+            the log-odds of a sale.
+        """
 
     def true_coefficients(self) -> dict[str, float] | None:
-        """Today's coefficients in raw units, named as the model names them; None if no GLM is true."""
+        """Give the coefficients of the true demand at the stream's present position.
+
+        Returns:
+            The coefficients in raw units, under the names that the model gives them, or None if the true
+            demand is not a GLM.
+        """
         return None
 
     def next_customers(self, n: int) -> Customers:
-        """The next n customers of the stream."""
+        """Take the next customers from the stream, and move past them.
+
+        Args:
+            n: The number of customers.
+
+        Returns:
+            The n customers.
+
+        Raises:
+            ValueError: If `n` is less than 1.
+        """
         customers = self.customers_between(self.position, self.position + n)
         self.position += n
         return customers
 
     def customers_between(self, start: int, stop: int) -> Customers:
-        """The stream's customers from `start` up to `stop`, past or future. The position stays."""
+        """Look at past or future customers of the stream, without moving its position.
+
+        Args:
+            start: The position of the first customer, counted from 0.
+            stop: The position after the last customer.
+
+        Returns:
+            The `stop - start` customers.
+
+        Raises:
+            ValueError: Unless 0 <= start < stop.
+        """
         if not 0 <= start < stop:
             raise ValueError(f"no customers lie between {start} and {stop}; ask for at least one")
         parts = [
@@ -109,37 +172,97 @@ class Market(ABC):
         return Customers(x, cost, np.arange(start, stop))
 
     def sample_customers(self, n: int) -> Customers:
-        """n customers from outside the stream, as they would come today; the same ones at each call."""
+        """Draw customers from outside the stream, like those who would come at its present position.
+
+        Args:
+            n: The number of customers.
+
+        Returns:
+            The n customers. Calls with the same n at the same position give the same ones.
+        """
         time = np.full(n, self.position)
         return Customers(*self.draw(np.random.default_rng([self.seed, _SAMPLES]), time), time)
 
     def demand(self, customers: Customers, price: ArrayLike) -> Array:
-        """The true mean response at these prices."""
+        """Give the true mean response to some prices.
+
+        Args:
+            customers: B customers of this market.
+            price: Their prices, [B] or [B, K]. A number or a row [K] applies to all of them.
+
+        Returns:
+            The mean responses, [B] or [B, K].
+
+        Raises:
+            ValueError: If `price` has the wrong shape or is not finite.
+        """
         return self._public(self._mean(customers, price))
 
     def respond(self, customers: Customers, price: ArrayLike) -> Array:
-        """Random responses to these prices. A choice among products is one-hot, or all zeros."""
+        """Draw the customers' random responses to some prices.
+
+        Args:
+            customers: B customers of this market.
+            price: Their prices, [B] or [B, K]. A number or a row [K] applies to all of them.
+
+        Returns:
+            The responses, [B] or [B, K]. A choice among products is one-hot, or all zeros for no purchase.
+
+        Raises:
+            ValueError: If `price` has the wrong shape or is not finite.
+        """
         return self._public(self.noise.sample(self._mean(customers, price), self._response_rng))
 
     def expected_reward(self, customers: Customers, price: ArrayLike, reward: Reward | None = None) -> Array:
-        """The true mean reward [B] at these prices; profit unless another reward is given."""
+        """Give the true expected reward of some prices.
+
+        Args:
+            customers: B customers of this market.
+            price: Their prices, [B] or [B, K]. A number or a row [K] applies to all of them.
+            reward: What a sale earns. The default is profit.
+
+        Returns:
+            The expected reward from each customer, [B].
+
+        Raises:
+            ValueError: If `price` has the wrong shape or is not finite.
+        """
         return self._reward_curve(customers, reward)(self._columns(customers, price)).detach().numpy()
 
     def best_price(self, customers: Customers, reward: Reward | None = None) -> Array:
-        """The prices in the range that earn the most. It is a search: ask for many customers at once."""
+        """Search the price range for the prices with the highest true expected reward.
+
+        The search is cheap only in bulk, so ask for many customers at once.
+
+        Args:
+            customers: B customers of this market.
+            reward: What a sale earns. The default is profit.
+
+        Returns:
+            The best prices, [B] or [B, K].
+        """
         low, high = self._columns(customers, self.low), self._columns(customers, self.high)
         return self._public(best_prices(self._reward_curve(customers, reward), low, high).detach().numpy())
 
     def state_dict(self) -> State:
-        """Where the stream stands, as plain values."""
+        """Record where the market stands, so that a run can be resumed.
+
+        Returns:
+            The stream's position and the state of the responses' generator, as plain values.
+        """
         return {"position": self.position, "responses": json.dumps(self._response_rng.bit_generator.state)}
 
     def load_state_dict(self, state: State) -> None:
-        """Carry on from `state_dict()` of a market built with the same arguments."""
+        """Carry on from a recorded state.
+
+        Args:
+            state: What `state_dict` returned, in a market that was built with the same arguments.
+        """
         self.position = state["position"]
         self._response_rng.bit_generator.state = json.loads(state["responses"])
 
     def _block(self, index: int) -> Customers:
+        """Draw one block of the stream. The latest block is kept, as the next call usually needs it too."""
         if self._kept_block is None or self._kept_block[0] != index:
             time = np.arange(index * _BLOCK, (index + 1) * _BLOCK)
             x, cost = self.draw(np.random.default_rng([self.seed, _CUSTOMERS, index]), time)
@@ -156,7 +279,7 @@ class Market(ABC):
         return lambda price: self.noise.expected_reward(chosen, curve(price), x, price, cost)
 
     def _columns(self, customers: Customers, price: ArrayLike) -> Tensor:
-        """Prices as [B, K], from one for each customer or one for all."""
+        """Check prices that are given for each customer, or once for all, and return them as [B, K]."""
         values, shape = np.asarray(price, dtype=np.float64), (len(customers), self.n_products)
         if self.n_products == 1 and values.shape == shape[:1]:
             values = values[:, None]

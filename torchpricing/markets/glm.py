@@ -1,4 +1,4 @@
-"""A market of one product with random features and coefficients, and knobs that make it hard."""
+"""A market of one product with random features and coefficients, and settings that make it harder."""
 
 import numpy as np
 import torch
@@ -9,37 +9,40 @@ from torchpricing.core import Array, PriceRange, number, whole_number
 from torchpricing.markets.affine import AffineMarket
 from torchpricing.markets.base import Customers, DemandCurve
 
-_CLIP = 2.5  # features are bounded, so that every customer's demand can be made to fall with the price
-_N_SENSITIVE = 3  # features that change the slope, as well as the level
+_CLIP = 2.5  # Features are bounded, so that every customer's demand can be made to fall with the price.
+_N_SENSITIVE = 3  # This many features change the slope, as well as the level.
 
 
 class GLMMarket(AffineMarket):
-    """Demand follows a GLM, unless `link` or `overdispersion` says otherwise.
+    """A market of one product whose demand follows a GLM, unless `link` or `overdispersion` is set.
 
-    The seed draws the features' effects, and moves the reference price by up to 10% and the sensitivity by
-    up to 20%, so that no fixed price suits all seeds.
+    The seed draws the features' effects, and moves the reference price by up to 10% and the sensitivity by up
+    to 20%, so that no fixed price suits all seeds.
 
     Args:
-        family: bernoulli, poisson, gaussian or gamma.
-        price_range: (low, high).
-        cost: Of one unit, for every customer.
+        family: The responses' family: bernoulli, poisson, gaussian or gamma.
+        price_range: The lowest and highest price, as (low, high).
+        cost: The cost of one unit, which is the same for every customer.
         reference_price: The price at which `level` is stated.
-        level: The average customer's natural parameter at the reference price.
-        sensitivity: How much it falls for each unit of price.
-        level_spread: The length of the standardised features' effects on the level.
+        level: The average customer's natural parameter w at the reference price.
+        sensitivity: How much w falls for each unit of price.
+        level_spread: The Euclidean length of the standardised features' effects on the level.
         sensitivity_spread: The largest share, up to 1, by which a customer's sensitivity is off the average.
-        n_features: F, which may be 0.
-        n_relevant: How many features matter; None means all.
-        correlation: Between neighbouring features, before any skew.
-        skew: If positive, features are log-normal with this log spread, in units from 1 to 1,000.
+        n_features: The number F of features, which may be 0.
+        n_relevant: How many of the features affect demand. None means all of them.
+        correlation: The correlation between neighbouring features, before any skew.
+        skew: If positive, the features are log-normal with this log spread, in units from 1 to 1,000.
         link: `canonical`, or `loglog` for sales with probability exp(−exp(−w)), which no logit fits.
         dispersion: The Gaussian's variance, or one over the Gamma's shape.
-        overdispersion: For counts, the spread of a hidden factor on each customer's log rate.
+        overdispersion: For counts, the standard deviation of a hidden term in each customer's log rate.
         change_start: The number of customers after which the market changes.
-        change_length: The number of customers over which it does: 0 is a jump, more is a drift.
+        change_length: The number of customers over which it changes. 0 gives a jump, and more a drift.
         cost_factor: What the change multiplies the cost by.
-        sensitivity_factor: What it multiplies the sensitivity by; 2 halves what customers will pay.
-        seed: Draws the instance.
+        sensitivity_factor: What the change multiplies the sensitivity by. 2 halves what customers will pay.
+        seed: The seed of the market's parameters, its customers and their responses.
+
+    Raises:
+        ValueError: If a setting is outside its allowed range, or does not go with the family.
     """
 
     def __init__(
@@ -119,27 +122,27 @@ class GLMMarket(AffineMarket):
         return super().true_coefficients() if self.link == "canonical" else None
 
     def _changed(self, time: NDArray[np.int64] | int) -> Array:
-        """The share of the change, from 0 to 1, that has happened at these times."""
+        """Give the share of the change, from 0 to 1, that has happened at these times."""
         return np.clip((time - self.change_start + 1) / max(self.change_length, 1), 0.0, 1.0)
 
     def _features(self, normal: Array) -> Array:
         return self._units * (np.exp(self.skew * normal) if self.skew > 0 else normal)
 
     def _feature_moments(self) -> tuple[Array, Array]:
-        """The features' means and standard deviations [F], but for the clipping."""
+        """Give the features' means and standard deviations [F], ignoring the clipping."""
         if not self.skew > 0:
             return np.zeros(self.n_features), self._units
         mean = self._units * np.exp(self.skew**2 / 2)
         return mean, mean * np.sqrt(np.expm1(self.skew**2))
 
     def _direction(self, columns: NDArray[np.int64]) -> Array:
-        """A random unit vector [F] that is zero but on these columns, and is near zero on none of them."""
+        """Draw a unit vector [F] that is well away from zero in these columns, and zero in the others."""
         effects = np.zeros(self.n_features)
         effects[columns] = self.rng.choice([-1.0, 1.0], len(columns)) * self.rng.uniform(0.3, 1, len(columns))
         return effects / np.linalg.norm(effects) if len(columns) else effects
 
 
 def _loglog_logit(w: Tensor) -> Tensor:
-    """The logit of exp(−exp(−w)), without forming a probability that rounds to 0 or 1."""
+    """Compute the logit of exp(−exp(−w)), without forming a probability that rounds to 0 or 1."""
     rate = torch.exp(-w.clamp(-30.0, 30.0))
     return -rate - torch.log(-torch.expm1(-rate))

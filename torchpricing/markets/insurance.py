@@ -6,7 +6,8 @@ from numpy.typing import NDArray
 from torchpricing.core import Array, PriceRange, number
 from torchpricing.markets.affine import AffineMarket
 
-# name: (typical value, unit, effect of one unit on the logit, and on the sensitivity as a share of it)
+# Each feature has a typical value, a unit, the effect of one unit on the logit, and the share by which one
+# unit changes the price sensitivity.
 _FEATURES = {
     "age": (45.0, 15.0, -0.25, -0.10),
     "car_value": (16000.0, 9000.0, 0.55, -0.06),
@@ -19,15 +20,18 @@ _REFERENCE_PREMIUM, _LEVEL, _SENSITIVITY = 560.0, -0.4, 0.009
 
 
 class InsuranceMarket(AffineMarket):
-    """A driver takes a year's cover or leaves it. The cost is the driver's expected claims.
+    """A market in which a driver buys a year's cover or not, and the cost is the driver's expected claims.
 
-    Demand is logistic. Ages stand beside car values, and the cost is not linear in the features.
-    The seed moves each effect by up to 30%.
+    Demand is logistic. The features are in raw units of very different sizes, such as age and car value, and
+    the cost is not linear in them. The seed moves each effect by up to 30%.
 
     Args:
-        price_range: Of the premium.
+        price_range: The lowest and highest premium, as (low, high).
         typical_cost: The expected claims of a middle-aged rural driver with no claims and an ordinary car.
-        seed: Draws the instance.
+        seed: The seed of the market's parameters, its customers and their responses.
+
+    Raises:
+        ValueError: If `price_range` is not one valid pair, or `typical_cost` or `seed` is negative.
     """
 
     def __init__(

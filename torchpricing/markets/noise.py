@@ -43,10 +43,11 @@ class Noise:
 
     @cached_property
     def family(self) -> Family:
+        """The family object that `name` stands for."""
         return _FAMILIES[self.name]()
 
     def sample(self, mean: Array, rng: np.random.Generator) -> Array:
-        """Responses [B, K] with the given means [B, K]."""
+        """Draw responses [B, K] with the given means [B, K]."""
         if self.name == "bernoulli":
             return (rng.random(mean.shape) < mean).astype(np.float64)
         if self.name == "multinomial":
@@ -61,7 +62,7 @@ class Noise:
         return rng.poisson(mean).astype(np.float64)
 
     def expected_reward(self, reward: Reward, w: Tensor, x: Tensor, price: Tensor, cost: Tensor) -> Tensor:
-        """E[r(x, price, y)], [B], for responses with natural parameter w [B, K]."""
+        """Compute E[r(x, price, y)], [B], for responses with the natural parameter w [B, K]."""
         if not self.overdispersion or reward.linear:
             return expected_reward(reward, self.family, w, x, price, cost, self.dispersion)
         nodes, weights = np.polynomial.hermite_e.hermegauss(_MIXTURE_NODES)

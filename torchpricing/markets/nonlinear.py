@@ -9,17 +9,21 @@ from torchpricing.markets.base import Customers, DemandCurve, Market
 
 
 class NonlinearMarket(Market):
-    """A customer buys if the price is below a log-logistic willingness to pay.
+    """A market in which a customer buys if the price is below a log-logistic willingness to pay.
 
-    Its log median has a hump in x1, a step in x2 and the product of x3 and x4; x5 does nothing.
-    The features are uniform on [−1, 1].
+    The logarithm of its median has a hump in x1, a step in x2 and the product of x3 and x4, while x5 has no
+    effect. The features are uniform on [−1, 1].
 
     Args:
-        price_range: (low, high), with low above 0.
-        cost: Of one sale.
+        price_range: The lowest and highest price, as (low, high) with low above 0.
+        cost: The cost of one sale.
         typical_value: The median willingness to pay of a middling customer.
         steepness: How much the logit falls for each unit of log price.
-        seed: Draws the places and sizes of the hump, the step and the product.
+        seed: The seed of the hump, the step and the product, and of the customers and their responses.
+
+    Raises:
+        ValueError: If `price_range` is not one pair of positive prices, `typical_value` is not positive, or
+            another setting is negative.
     """
 
     def __init__(

@@ -8,15 +8,21 @@ from torchpricing.markets.affine import AffineMarket
 
 
 class PaperMarket(AffineMarket):
-    """Equally large segments, each with a logistic demand curve whose w stays within [-6, 6].
+    """A market of equally large segments, each with a logistic demand whose log-odds w stay in [-6, 6].
 
-    The features are indicators of all segments but the first, so the default model has d = 2 × `n_segments`.
+    The features are indicators of all segments but the first, so the default model has 2 × `n_segments`
+    coefficients.
 
     Args:
-        n_segments: How many there are.
-        price_range: (low, high). w is between 1 and 5 at the bottom, and between -6 and -2 at the top.
-        cost: Of one sale.
-        seed: Draws the instance.
+        n_segments: The number of segments.
+        price_range: The lowest and highest price, as (low, high). At the lowest price w is between 1 and 5,
+            and at the highest it is between -6 and -2.
+        cost: The cost of one sale.
+        seed: The seed of the market's parameters, its customers and their responses.
+
+    Raises:
+        ValueError: If `n_segments` is less than 1, `price_range` is not one valid pair, or `cost` or `seed`
+            is negative.
     """
 
     def __init__(

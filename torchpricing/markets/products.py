@@ -11,23 +11,28 @@ from torchpricing.markets.base import Customers, DemandCurve, Market
 
 
 class ProductsMarket(Market):
-    """w = intercept + x · weights + price_effects · price, with one natural parameter a product.
+    """A market of K products, whose natural parameters are w = intercept + x · weights + effects · price.
 
     With `family=multinomial` a customer buys one product or none, so that a dearer product sends buyers to
     the others. With `family=poisson` each product sells a count, and `cross_effect` ties them together.
 
     Args:
-        family: multinomial, or a family with one response a product: poisson, bernoulli, gaussian, gamma.
-        price_range: One (low, high) pair a product.
-        cost: One a product.
+        family: multinomial, or a family with one response for each product: poisson, bernoulli, gaussian or
+            gamma.
+        price_range: One (low, high) pair for each product.
+        cost: The cost of one unit of each product.
         level: A product's natural parameter for the average customer, at prices 40% of the way up the ranges.
-        fall: How much it falls from the bottom of the product's own range to the top; in a choice, over the
-            mean width of the ranges.
-        cross_effect: How much it rises as all other prices go from bottom to top, as a share of `fall`.
-            Positive makes substitutes, negative complements.
+        fall: How much that parameter falls from the bottom of the product's own range to the top. In a
+            choice, it is the fall over the mean width of the ranges.
+        cross_effect: How much it rises as all other prices go from bottom to top, as a share of `fall`. A
+            positive value makes the products substitutes, and a negative one complements.
         level_spread: The standard deviation of a product's natural parameter over customers.
-        n_features: F, which may be 0.
-        seed: Draws the instance.
+        n_features: The number F of features, which may be 0.
+        seed: The seed of the market's parameters, its customers and their responses.
+
+    Raises:
+        ValueError: If there are fewer than two products, `cost` and `price_range` differ in length, or a
+            setting is outside its allowed range.
     """
 
     def __init__(
@@ -58,8 +63,9 @@ class ProductsMarket(Market):
         number("market.level_spread", level_spread)
         width = self.high - self.low
         pattern = np.where(np.eye(k, dtype=bool), -1.0, cross_effect / (k - 1))
-        self.price_effects = fall * pattern * self.rng.uniform(0.8, 1.2, (k, k)) / width  # [product, price]
-        if family == "multinomial":  # a customer values a unit of money alike, whatever it is spent on
+        # Row i holds the effects of the K prices on product i.
+        self.price_effects = fall * pattern * self.rng.uniform(0.8, 1.2, (k, k)) / width
+        if family == "multinomial":  # A customer values a unit of money alike, whatever it is spent on.
             np.fill_diagonal(self.price_effects, -fall * self.rng.uniform(0.8, 1.2) / width.mean())
         reference = self.low + 0.4 * width
         self.intercept = level + self.rng.uniform(-0.3, 0.3, k) - self.price_effects @ reference
@@ -77,7 +83,7 @@ class ProductsMarket(Market):
 
     def true_coefficients(self) -> dict[str, float] | None:
         if self.family == "multinomial" and self.cross_effect:
-            return None  # the choice model has no cross-price terms
+            return None  # The choice model has no cross-price terms.
         truth: dict[str, float] = {}
         for k, product in enumerate(self.price_names):
             names = ["intercept", *self.feature_names, *self.price_names]

@@ -8,16 +8,21 @@ from torchpricing.markets.affine import AffineMarket
 
 
 class SegmentsMarket(AffineMarket):
-    """Each segment has a logistic demand curve of its own.
+    """A market of unequal segments, each with a logistic demand curve of its own.
 
     The features are indicators of all segments but the first and largest, so the coefficients are identified.
 
     Args:
-        n_segments: How many there are.
-        share_ratio: Each segment's size over that of the one before.
-        price_range: (low, high). Half of a segment buys at a price between 20% and 60% of the way up.
-        cost: Of one sale.
-        seed: Draws the instance.
+        n_segments: The number of segments.
+        share_ratio: Each segment's size, divided by that of the one before.
+        price_range: The lowest and highest price, as (low, high). Half of a segment buys at a price between
+            20% and 60% of the way up.
+        cost: The cost of one sale.
+        seed: The seed of the market's parameters, its customers and their responses.
+
+    Raises:
+        ValueError: If `n_segments` is less than 1, `share_ratio` is not positive, `price_range` is not one
+            valid pair, or `cost` or `seed` is negative.
     """
 
     def __init__(
