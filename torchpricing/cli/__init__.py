@@ -12,11 +12,23 @@ __all__ = ["main"]
 
 # Each module has `main(argv)`, where argv begins with the command's name. It is imported only when used.
 _COMMANDS = {"train": "train", "compare": "compare", "quote": "live", "observe": "live", "export": "live"}
-_INTERRUPTED = 130  # as a shell reports SIGINT
+_INTERRUPTED = 130  # This is the status that a shell reports for SIGINT.
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command and return its exit status. A failure is one or two lines on stderr."""
+    """Run a `torchpricing` command. A failure is reported in one or two lines on stderr.
+
+    Args:
+        argv: The command's name and its arguments, such as `["train", "horizon=500"]`. The default is
+            `sys.argv[1:]`.
+
+    Returns:
+        The exit status: 0 for success, 1 for a failure, 2 for an unknown command and 130 after Ctrl-C.
+
+    Raises:
+        SystemExit: If the argument parser shows a command's help, or rejects its flags.
+        Exception: Whatever made the command fail, but only if HYDRA_FULL_ERROR=1 is set in the environment.
+    """
     words = list(sys.argv[1:] if argv is None else argv)
     if "--version" in words:
         print(f"torchpricing {__version__}")
@@ -26,7 +38,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if words[0] not in _COMMANDS:
         print(f"Error: unknown command {words[0]!r}; choose from {', '.join(_COMMANDS)}.", file=sys.stderr)
         return 2
-    # A user's own policy, family or reward is found in the working folder. Last, so that it hides no package.
+    # A user's own policy, family or reward is found in the working folder. That folder goes last on the path,
+    # so that it hides no package.
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
     try:

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
-# Private, but the only description of Hydra's flags; pyproject.toml holds Hydra to one minor version.
+# This is private to Hydra, but it is the only description of Hydra's flags. For that reason pyproject.toml
+# holds Hydra to one minor version.
 from hydra._internal.utils import get_args_parser
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
@@ -19,7 +20,7 @@ _NAMES_AND_PATHS = re.compile(r"data\.\w+|resume|hydra\.(run|sweep)\.dir")
 
 
 def hydra_arguments(words: Sequence[str]) -> list[str]:
-    """The same command in the form that Hydra takes, with what `resume` implies."""
+    """Rewrite the command in the form that Hydra takes, and add the settings that `resume` implies."""
     parser = get_args_parser()
     parser.error = _refuse  # type: ignore[method-assign]
     parsed = parser.parse_intermixed_args(words)
@@ -37,7 +38,7 @@ def _refuse(message: str) -> NoReturn:
 
 
 def _expand_shorthand(override: str) -> str:
-    """Take two common habits: +experiment=, as other Hydra apps need, and horizon=1e6."""
+    """Accept two common habits: `+experiment=`, which other Hydra apps need, and `horizon=1e6`."""
     if override.startswith("+experiment="):
         return override[1:]
     if override.startswith("horizon="):
@@ -71,12 +72,13 @@ def _quoted(text: str) -> str:
 
 
 def _implied_by_resume(overrides: list[str]) -> list[str]:
+    """List the overrides that make a resumed run carry on in its own folder."""
     given = {o.key_or_group: o for o in OverridesParser.create().parse_overrides(overrides)}
     implied = {}
     resume = given.get("resume")
     if resume is not None and not resume.is_sweep_override() and resume.value() is not None:
         folder = str(resume.value())
-        check_resumable(Path(folder))  # now, before Hydra makes a folder of that name
+        check_resumable(Path(folder))  # This is checked now, before Hydra makes a folder of that name.
         # Hydra's record of the first command stays as it is.
         implied = {"hydra.run.dir": _quoted(folder), "hydra.output_subdir": "null"}
     return [f"{key}={value}" for key, value in implied.items() if key not in given]

@@ -14,7 +14,7 @@ _EXTRAS = {"onnx": "onnx", "onnxruntime": "onnx", "onnxscript": "onnx", "joblib"
 
 
 def describe(error: BaseException) -> str:
-    """What went wrong and, where we can tell, the fix."""
+    """Say what went wrong and, where we can tell, how to fix it."""
     if isinstance(error, InstantiationException) and error.__cause__ is not None:
         return describe(error.__cause__)
     if isinstance(error, MissingConfigException):
@@ -53,7 +53,7 @@ def _failed_import(error: ImportError) -> str:
         return _missing_extra(f"the package {package} is missing, and this", _EXTRAS[package])
     cause = error.__cause__
     if cause is not None and not isinstance(cause, ImportError | AttributeError):
-        return describe(cause)  # the module was found, and failed as it ran
+        return describe(cause)  # The module was found, and failed as it ran.
     return " ".join(_lines(str(error))[:3])
 
 

@@ -24,7 +24,10 @@ _ID = "quote_id"
 def quote_file(
     agent: Agent, path: Path, options: Mapping[str, Any], given: Mapping[str, str | None]
 ) -> pl.DataFrame:
-    """The file's rows with their quotes. `given` names a column or a number for the cost and each limit."""
+    """Quote a file of customers, and return its rows with their quotes.
+
+    `given` holds the flags for the cost and for each limit. Each names a column or a number, or is None.
+    """
     schema, guardrails = _schema(agent), agent.guardrails
     with _keys_as_flags():
         table = read_table(path, options, schema=schema)
@@ -37,7 +40,7 @@ def quote_file(
             elif name == "cost" and agent.schema is None and table.has("cost"):
                 sources = ["cost"]
             elif not all(isinstance(s, str) and table.has(s) for s in guardrails.sources.get(name, ())):
-                continue  # the agent finds it in x, or says that it is missing
+                continue  # The agent finds this value in x, or says that it is missing.
             if sources:
                 values[name] = _numbers(table, sources, agent, gaps=guardrails.allow_gaps and name != "cost")
     warnings = list(encoded.warnings)
@@ -69,7 +72,7 @@ def quote_file(
 
 
 def observe_file(agent: Agent, path: Path, options: Mapping[str, Any]) -> str:
-    """Observe the outcomes that are new to the agent, or raise and observe none; say how many."""
+    """Observe the outcomes that are new to the agent, and say how many. After an error none is observed."""
     schema = _schema(agent)
     with _keys_as_flags():
         table = read_table(path, options, [_ID, schema.response], schema=schema)
@@ -101,7 +104,7 @@ def observe_file(agent: Agent, path: Path, options: Mapping[str, Any]) -> str:
 
 
 def _schema(agent: Agent) -> Schema:
-    """An agent that was trained on arrays has the columns of its decision log."""
+    """Return the agent's schema. An agent that was trained on arrays has the columns of its decision log."""
     if agent.schema is not None:
         return Schema.from_dict(agent.schema)
     problem = agent.problem
@@ -111,7 +114,7 @@ def _schema(agent: Agent) -> Schema:
 
 
 def _numbers(table: Table, sources: list[str], agent: Agent, gaps: bool) -> Array:
-    """[B] or [B, K], from one column or number for all products, or one for each."""
+    """Read [B] or [B, K] values from one column or number for all products, or from one for each."""
     k = agent.problem.n_products
     if len(sources) not in (1, k):
         raise ValueError(f"{listing(sources)} are {len(sources)} values, but the agent prices {k} products")
@@ -127,7 +130,7 @@ def _numbers(table: Table, sources: list[str], agent: Agent, gaps: bool) -> Arra
 
 
 def _responses(agent: Agent, schema: Schema, table: Table) -> tuple[Table, Array, int]:
-    """The rows that have an outcome, their y [B, K], and how many rows have none."""
+    """Return the rows that have an outcome, their responses [B, K], and the number of rows with none."""
     if agent.schema is None and not table.has(schema.response) and table.has("y"):
         schema = Schema.numeric((), response="y", products=schema.products)
     if schema.products and not agent.model.family.choice:
@@ -141,14 +144,14 @@ def _responses(agent: Agent, schema: Schema, table: Table) -> tuple[Table, Array
 
 
 def _differs(agent: Agent, ids: Any, y: Array) -> Any:
-    """[B]: whether the ledger holds another response than `y` [B, K]."""
+    """Mark the quotes [B] for which the ledger holds another response than `y` [B, K]."""
     ledger = agent.ledger
     return (ledger.records.table[ledger.look_up(ids)[0], ledger.fields.y] != y).any(1)
 
 
 @contextmanager
 def _keys_as_flags() -> Iterator[None]:
-    """The reader's messages name training's keys; here the same settings are flags."""
+    """Reword the reader's errors, which name `data.` keys, because here the same settings are flags."""
     try:
         yield
     except DataError as error:

@@ -34,7 +34,7 @@ class SweepJobError(Exception):
 
 
 def run_job(cfg: DictConfig) -> float:
-    """Train as `cfg` says. Returns what a sweeper should minimise.
+    """Train as `cfg` says, and return the number that a sweeper should minimise.
 
     That is `lost_percent` for a simulation, and minus the new policy's reward for a log.
     """
@@ -64,7 +64,7 @@ def run_job(cfg: DictConfig) -> float:
 
 
 def failures_since(first: SweepJobError, started: float) -> list[str]:
-    """A line for each job that failed. Hydra hands back only the first, so the rest are read from disk."""
+    """List a line for each failed job. Hydra hands back only the first, so the rest are read from disk."""
     line, sweep_folder = first.args
     files = [path for path in Path(sweep_folder).rglob(_ERROR_FILE) if path.stat().st_mtime >= started]
     lines = [path.read_text(encoding="utf-8").partition("\n")[0] for path in sorted(files)]
@@ -72,7 +72,8 @@ def failures_since(first: SweepJobError, started: float) -> list[str]:
 
 
 def _train(config: RunConfig, folder: Path, in_sweep: bool) -> dict[str, Any]:
-    # Imported here, so that a mistake in the command is told without loading polars and matplotlib.
+    # These are imported here, so that a mistake in the command is reported without loading polars and
+    # matplotlib.
     from torchpricing.reporting.monitor import record_log
     from torchpricing.reporting.tensorboard import Board
     from torchpricing.runs.log import run_log
@@ -101,11 +102,11 @@ def _working_folder(started_in: str) -> AbstractContextManager[None]:
 
 @contextmanager
 def _threads(count: int, in_sweep: bool) -> Iterator[None]:
-    """The count decides the order of sums, so a fixed one gives the same result under every launcher."""
+    """Fix the number of threads, which decides the order of sums, so that every launcher gives one result."""
     before = torch.get_num_threads()
     torch.set_num_threads(whole_number("threads", count, least=1))
     if in_sweep:
-        os.environ.setdefault("POLARS_MAX_THREADS", str(count))  # read once, when polars starts
+        os.environ.setdefault("POLARS_MAX_THREADS", str(count))  # Polars reads this once, when it starts.
     try:
         with threadpool_limits(count, user_api="blas"):
             yield

@@ -23,7 +23,7 @@ def main(argv: Sequence[str]) -> int:
         names = export_onnx(_load(arguments), arguments.file, limits=arguments.limits)
         print(f"Wrote {arguments.file}, with the inputs {', '.join(names)}.", file=sys.stderr)
         return 0
-    # Imported here, so that --help and export do not load polars.
+    # These are imported here, so that --help and export do not load polars.
     from torchpricing.cli.files import observe_file, quote_file
     from torchpricing.data import write_csv
 
@@ -36,7 +36,8 @@ def main(argv: Sequence[str]) -> int:
             return 0
         given = {name: getattr(arguments, name) for name in ("cost", "floor", "ceiling", "reference")}
         quotes = quote_file(agent, arguments.file, _options(arguments), given)
-        agent.save(arguments.agent)  # first, so that no id is ever handed out twice
+        # The agent is saved before the quotes are written, so that no id is ever handed out twice.
+        agent.save(arguments.agent)
     write_csv(quotes, sys.stdout)
     return 0
 
@@ -117,7 +118,11 @@ def _load(arguments: argparse.Namespace) -> Agent:
 
 @contextmanager
 def _locked(path: Path, seconds: float) -> Iterator[None]:
-    """Hold AGENT.pt.lock. The system frees it if we are killed, and a save replaces AGENT.pt itself."""
+    """Hold the lock on an agent's file, waiting up to `seconds` for another command to release it.
+
+    The lock is a separate file, AGENT.pt.lock, because a save replaces AGENT.pt itself. The system releases
+    it if this process is killed.
+    """
     if not path.is_file():
         raise ValueError(f"there is no file {path}; give the agent.pt that training wrote")
     try:

@@ -43,7 +43,7 @@ def main(argv: Sequence[str]) -> int:
 
 
 def folder_name(overrides: Sequence[str]) -> str:
-    """A sweep's job is named after its overrides, in characters that are safe in a path."""
+    """Name a sweep's job after its overrides, in characters that are safe in a path."""
     settings = [override.lstrip("+").partition("=") for override in overrides]
     words = [f"{key}={value.rpartition('/')[2]}" for key, _, value in settings]
     return re.sub(r"[^\w=,.-]+", "", ",".join(words), flags=re.ASCII)[:_LONGEST_NAME]

@@ -1,4 +1,4 @@
-"""How good are the prices? Regret on a simulated market, and value on a log."""
+"""Measure how good prices are, by their regret on a simulated market or their value on a log."""
 
 from torchpricing.evaluation.regret import RegretCurve, Simulation, Window, simulate
 

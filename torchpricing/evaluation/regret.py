@@ -19,21 +19,24 @@ _WINDOW_SHARE, _SHORTEST_WINDOW, _LONGEST_WINDOW = 0.1, 50, 5000
 
 
 class Seller(Protocol):
-    """Whatever quotes and observes: `quote` returns something with `price` and `id`."""
+    """Anything that can quote prices and observe their outcomes, such as an `Agent`."""
 
-    def quote(self, x: Array, *, cost: Array) -> Any: ...
+    def quote(self, x: Array, *, cost: Array) -> Any:
+        """Price the customers `x` [B, F], and return an object with the attributes `price` and `id`."""
 
-    def observe(self, ids: Any, y: Array, /) -> object: ...
+    def observe(self, ids: Any, y: Array, /) -> object:
+        """Take the responses `y`, [B] or [B, K], to the quote whose `id` was `ids`."""
 
 
 @dataclass(frozen=True)
 class RegretCurve:
-    """Running totals at N points of a run.
+    """Running totals at N points of a simulated run.
 
     Attributes:
-        customers: [N], how many had been served.
-        regrets: [N], the sum over them of the best expected reward less that at the price quoted.
-        best_rewards: [N], the sum of their best expected rewards.
+        customers: The number of customers served so far, [N].
+        regrets: The sum over those customers of the best expected reward less the expected reward of the
+            price quoted, [N].
+        best_rewards: The sum of their best expected rewards, [N].
     """
 
     customers: Array
@@ -42,25 +45,32 @@ class RegretCurve:
 
     @property
     def regret(self) -> float:
-        """The paper's regret at the end."""
+        """The regret at the last point, or 0 if the curve is empty."""
         return float(self.regrets[-1]) if len(self.regrets) else 0.0
 
     @property
     def lost_percent(self) -> float:
-        """That as a percentage of the best expected reward."""
+        """The final regret as a percentage of the best expected reward, or NaN if that reward is zero."""
         return percent(self.regret, float(self.best_rewards[-1]) if len(self.regrets) else 0.0)
 
     @property
     def lost_percents(self) -> Array:
-        """[N], `lost_percent` at each point."""
+        """The regret as a percentage of the best expected reward at each point, [N]."""
         return np.array([percent(*point) for point in zip(self.regrets, self.best_rewards, strict=True)])
 
 
 @dataclass(frozen=True)
 class Window:
-    """The B customers served since the last report, and the curve up to the last of them.
+    """The B customers who were served since the last report, which a simulation passes to its callback.
 
-    `price`, `best_price` and `response` are [B] or [B, K]; the two rewards are true expectations, [B].
+    Attributes:
+        customers: The customers.
+        price: The prices that they were quoted, [B] or [B, K].
+        response: Their responses, [B] or [B, K].
+        best_price: The prices with the highest true expected reward, [B] or [B, K].
+        reward: The true expected reward of the quoted prices, [B].
+        best_reward: The true expected reward of the best prices, [B].
+        curve: The run's regret up to the last of these customers.
     """
 
     customers: Customers
@@ -78,12 +88,25 @@ class Window:
 
     @property
     def lost_percent(self) -> float:
-        """The share of the best reward that was lost on these customers alone."""
+        """The percentage of the best expected reward that was lost on these customers alone."""
         return percent(float((self.best_reward - self.reward).sum()), float(self.best_reward.sum()))
 
 
 class Simulation:
-    """A run that can be stopped, saved and carried on. `simulate` explains the arguments."""
+    """A run of an agent on a market, which can be stopped, saved and carried on.
+
+    Args:
+        agent: Anything with `quote(x, cost=cost)` and `observe(ids, y)`.
+        market: The market, whose stream carries on from its present position.
+        batch_size: The number of customers in each call to the agent.
+        reward: What the prices are judged by. The default is `agent.reward`, or profit if it has none.
+
+    Attributes:
+        served: The number of customers served so far.
+
+    Raises:
+        ValueError: If `batch_size` is not a whole number of at least 1.
+    """
 
     def __init__(
         self, agent: Seller, market: Market, batch_size: int = 10, reward: Reward | None = None
@@ -91,12 +114,15 @@ class Simulation:
         self.agent, self.market, self.reward = agent, market, reward
         self.batch_size = whole_number("batch_size", batch_size, least=1)
         self.served = 0
-        self._points: list[list[float]] = []  # customers, regret and best reward at each window's end
-        self._prices: list[Array] = []  # of the customers not yet scored
+        # Each point holds the totals of customers, regret and best reward at the end of a window.
+        self._points: list[list[float]] = []
+        # The prices and responses are kept only until their customers are scored.
+        self._prices: list[Array] = []
         self._responses: list[Array] = []
 
     @property
     def curve(self) -> RegretCurve:
+        """The regret so far, with a point at the end of each window that has been scored."""
         return RegretCurve(*np.array(self._points, dtype=np.float64).reshape(-1, 3).T)
 
     def run(
@@ -105,7 +131,20 @@ class Simulation:
         callback: Callable[[Window], object] | None = None,
         should_stop: Callable[[], bool] | None = None,
     ) -> RegretCurve:
-        """Serve customers until `horizon` have been served in all, or `should_stop()` between two batches."""
+        """Serve customers until `horizon` of them have been served in all.
+
+        Args:
+            horizon: The total number of customers, including those of earlier calls.
+            callback: A function that is called with each window of customers once it is scored.
+            should_stop: A function that is asked before each batch. If it returns true the run stops early,
+                and a later call carries it on.
+
+        Returns:
+            The regret of the whole run so far.
+
+        Raises:
+            ValueError: If `horizon` is not a whole number, or is less than 1 or than the number served.
+        """
         whole_number("horizon", horizon, least=max(self.served, 1))
         while self.served < horizon and not (should_stop and should_stop()):
             self._serve(min(self.batch_size, horizon - self.served))
@@ -116,7 +155,11 @@ class Simulation:
         return self.curve
 
     def state_dict(self) -> State:
-        """All but the agent, as plain values and tensors."""
+        """Record the run, apart from the agent, which is saved separately.
+
+        Returns:
+            The market's state, the curve and the offers not yet scored, as plain values and tensors.
+        """
         return {
             "market": self.market.state_dict(),
             "served": self.served,
@@ -126,7 +169,12 @@ class Simulation:
         }
 
     def load_state_dict(self, state: State) -> None:
-        """Carry on from `state_dict()`, given the agent as it was then and a market built alike."""
+        """Carry on from a recorded run.
+
+        Args:
+            state: What `state_dict` returned. The agent must be as it was then, and the market must have been
+                built with the same arguments.
+        """
         self.market.load_state_dict(state["market"])
         self.served = state["served"]
         self._points = [list(point) for point in state["points"]]
@@ -148,6 +196,7 @@ class Simulation:
         return self.served - scored >= min(max(_WINDOW_SHARE * scored, _SHORTEST_WINDOW), _LONGEST_WINDOW)
 
     def _score(self) -> Window:
+        """Compare the prices since the last window with the best ones, and add a point to the curve."""
         price, response = np.concatenate(self._prices), np.concatenate(self._responses)
         self._prices, self._responses = [], []
         market = self.market
@@ -172,22 +221,28 @@ def simulate(
 ) -> RegretCurve:
     """Let the agent serve the market's next `horizon` customers, and measure what its prices lose.
 
-    The regret is Σ_t max_a r̄(x_t, a) − r̄(x_t, a_t), with the market's true expected reward r̄,
-    so the luck of single sales does not enter it.
+    The regret is Σ_t max_a r̄(x_t, a) − r̄(x_t, a_t), with the market's true expected reward r̄, so the luck
+    of single sales does not enter it.
 
     Args:
         agent: Anything with `quote(x, cost=cost)` and `observe(ids, y)`.
-        market: It carries on from where it stands.
+        market: The market, whose stream carries on from its present position.
         horizon: The number of customers.
-        batch_size: The number of customers a call.
-        reward: What to judge by. The default is `agent.reward`, or profit for an agent that has none.
-        callback: Called with each window of customers once it is scored.
+        batch_size: The number of customers in each call to the agent.
+        reward: What the prices are judged by. The default is `agent.reward`, or profit if it has none.
+        callback: A function that is called with each window of customers once it is scored.
+
+    Returns:
+        The running totals of the regret and of the best expected reward.
+
+    Raises:
+        ValueError: If `horizon` or `batch_size` is not a whole number of at least 1.
     """
     return Simulation(agent, market, batch_size, reward).run(horizon, callback)
 
 
 def percent(regret: float, best_reward: float) -> float:
-    """The regret as a percentage of the size of the best reward; NaN where that is zero."""
+    """Give the regret as a percentage of the size of the best reward, or NaN where that is zero."""
     return 100 * regret / abs(best_reward) if best_reward else math.nan
 
 

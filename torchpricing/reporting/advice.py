@@ -35,11 +35,14 @@ _REASONS = {
 
 @dataclass(frozen=True)
 class Advice:
-    """Sentences for the top of the report and for the terminal.
+    """The sentences for the top of the report and for the terminal.
 
     Attributes:
         tone: `go`, `test` or `stop`.
-        noun: what the reward is called: profit, revenue or reward.
+        verdict: Whether to use the new prices, and why.
+        prices: How the new prices differ from the old.
+        gain: What the new prices are expected to earn.
+        noun: What the reward is called: profit, revenue or reward.
     """
 
     tone: str
@@ -50,12 +53,12 @@ class Advice:
 
     @property
     def lines(self) -> list[str]:
-        """In reading order."""
+        """The three sentences, in reading order."""
         return [self.verdict, self.prices, self.gain]
 
 
 def advise(findings: Findings, reward: Reward) -> Advice:
-    """The advice for an agent that maximises `reward`."""
+    """Write the advice for an agent that maximises `reward`."""
     noun = reward_noun(reward)
     costless = noun == "profit" and not findings.study.log.schema.cost
     if noun == "profit" and not findings.study.log.cost.any():
@@ -65,17 +68,21 @@ def advise(findings: Findings, reward: Reward) -> Advice:
 
 
 def reward_noun(reward: Reward) -> str:
-    """profit, revenue, or reward for a user's own."""
+    """Name a reward: 'profit', 'revenue', or 'reward' for one of the user's own."""
     return {Profit: "profit", Revenue: "revenue"}.get(type(reward), "reward")
 
 
 def span(estimate: Estimate, digits: int = 4) -> str:
-    """An interval in words."""
+    """Write an estimate's interval as 'low to high'."""
     return f"{pretty(estimate.low, digits)} to {pretty(estimate.high, digits)}"
 
 
 def relative_gain(findings: Findings) -> list[str] | None:
-    """The gain and its interval's ends as percentages of the logged reward, if that is above 0."""
+    """Write the gain and its interval's ends as percentages of the logged reward.
+
+    The result is None if there is no estimate, if that reward is not positive, or if the percentages are too
+    large to mean anything.
+    """
     if findings.value is None or not findings.logged_reward > 0:
         return None
     shares = [part / findings.logged_reward for part in findings.value.gain]
@@ -84,6 +91,7 @@ def relative_gain(findings: Findings) -> list[str] | None:
 
 
 def _verdict(findings: Findings, noun: str, costless: bool) -> tuple[str, str]:
+    """Return the tone and the verdict. `costless` says that profit was maximised with no cost given."""
     grave = [caution for caution in findings.cautions if caution.grave]
     if grave or findings.value is None:
         return "stop", f"Do not use these prices yet: {_REASONS[grave[0].kind if grave else 'few_rows']}."

@@ -13,7 +13,8 @@ from matplotlib.figure import Figure
 
 from torchpricing.core import Array
 
-_NOT_A_SETTING = ("seed", "market.seed", "threads", "save_every")  # runs that differ only in these are alike
+# Runs that differ only in these keys belong to the same group.
+_NOT_A_SETTING = ("seed", "market.seed", "threads", "save_every")
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Group:
 
 
 def read_runs(folders: Iterable[Path]) -> tuple[list[Run], list[str]]:
-    """The finished simulated runs at or below the folders, and a sentence for each run that is left out."""
+    """Find the finished simulated runs under the folders, and give a sentence for each one left out."""
     runs: dict[tuple[str, ...], Run] = {}
     notices, places = [], []
     for folder in folders:
@@ -62,7 +63,7 @@ def read_runs(folders: Iterable[Path]) -> tuple[list[Run], list[str]]:
 
 
 def group_runs(runs: Sequence[Run]) -> list[Group]:
-    """The groups, from the least share of reward lost to the most."""
+    """Group the runs by their settings, from the least share of reward lost to the most."""
     by_settings = defaultdict(list)
     for run in runs:
         by_settings[run.settings].append(run)
@@ -75,7 +76,7 @@ def group_runs(runs: Sequence[Run]) -> list[Group]:
 
 
 def comparison_table(groups: Sequence[Group]) -> str:
-    """One line a group: the means over its seeds, each with its 95% interval."""
+    """Lay out a line for each group, with the means over its seeds and their 95% intervals."""
     rows = [("overrides", "seeds", "regret", "95% interval", "lost %", "95% interval")]
     for group in groups:
         regret = _cells([run.regrets[-1] for run in group.runs], ",.1f")
@@ -88,7 +89,7 @@ def comparison_table(groups: Sequence[Group]) -> str:
 
 
 def comparison_figure(groups: Sequence[Group]) -> Figure:
-    """Each group's mean regret against the number of customers, with its interval as a band."""
+    """Plot each group's mean regret against the number of customers, with its interval as a band."""
     figure = Figure(figsize=(8, 4.6 + 0.2 * len(groups)), layout="constrained")
     axes = figure.subplots()
     for index, group in enumerate(groups):
@@ -107,7 +108,7 @@ def comparison_figure(groups: Sequence[Group]) -> Figure:
 
 
 def mean_and_margin(values: Array) -> tuple[Array, Array]:
-    """The mean over the first axis, and half the width of its 95% Student interval; NaN for one row."""
+    """Give the mean over the first axis, and half the width of its 95% Student interval (NaN for one row)."""
     n, mean = len(values), values.mean(axis=0)
     if n == 1:
         return mean, mean * math.nan
@@ -119,7 +120,7 @@ def mean_and_margin(values: Array) -> tuple[Array, Array]:
 
 
 def _read_run(folder: Path) -> tuple[tuple[str, ...], Run]:
-    """What tells the run from every other, and the run."""
+    """Read a run's summary. Return a key of its settings and seeds, which identifies it, and the run."""
     summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
     given = dict(override.lstrip("+").partition("=")[::2] for override in summary["overrides"])
     given["horizon"] = summary["horizon"]

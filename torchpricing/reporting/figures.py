@@ -12,11 +12,12 @@ from torchpricing.markets import Customers, Market
 
 _MOST_PANELS = 4
 _CURVE_POINTS = 81
-_SHOWN_CUSTOMERS = {"a thrifty": 0.1, "a middling": 0.5, "a keen": 0.9}  # quantiles of the best price
+# The customers that are shown lie at these quantiles of the best price.
+_SHOWN_CUSTOMERS = {"a thrifty": 0.1, "a middling": 0.5, "a keen": 0.9}
 
 
 def demand_figure(agent: Agent, market: Market, customers: Customers) -> Figure:
-    """Learned and true demand against the price, for a few of the customers; a panel a product.
+    """Plot learned and true demand against the price for a few customers, with a panel for each product.
 
     A dot marks each customer's best price. The other products stay at their best prices.
     """
@@ -29,7 +30,7 @@ def demand_figure(agent: Agent, market: Market, customers: Customers) -> Figure:
         for colour, (name, quantile) in enumerate(shown.items()):
             row = ranked[int(quantile * len(ranked))]
             same = customers[np.full(_CURVE_POINTS + 1, row)]
-            price = np.tile(best[row], (_CURVE_POINTS + 1, 1))  # the last row stays at the best price
+            price = np.tile(best[row], (_CURVE_POINTS + 1, 1))  # The last row stays at the best price.
             price[:-1, product] = grid
             true = as_columns(market.demand(same, price))[:, product]
             learned = as_columns(agent.demand(same.x, squeezed(price)))[:, product]
@@ -41,7 +42,7 @@ def demand_figure(agent: Agent, market: Market, customers: Customers) -> Figure:
 
 
 def prices_figure(agent: Agent, market: Market, customers: Customers) -> Figure:
-    """The policy's price against the best price, a dot a customer and a panel a product."""
+    """Plot the policy's price against the best price for each customer, with a panel for each product."""
     best = as_columns(market.best_price(customers, agent.reward))
     learned = as_columns(agent.recommend(customers.x, cost=customers.cost))
     figure, panels = _panels(market, "Prices: the best policy is the dashed line")
@@ -58,7 +59,7 @@ def prices_figure(agent: Agent, market: Market, customers: Customers) -> Figure:
 def _panels(market: Market, title: str) -> tuple[Figure, list[Axes]]:
     count = min(market.n_products, _MOST_PANELS)
     rows, columns = math.ceil(count / 2), min(count, 2)
-    # Small, because TensorBoard shrinks a picture to its card.
+    # The figure is small, because TensorBoard shrinks a picture to fit its card.
     figure = Figure(figsize=(1.6 + 2.4 * columns, 1.0 + 2.2 * rows), dpi=100, layout="constrained")
     figure.suptitle(title, fontsize=11)
     panels = [figure.add_subplot(rows, columns, 1 + index) for index in range(count)]

@@ -22,23 +22,24 @@ from torchpricing.evaluation.offline.sample import pretty
 
 _MODEL, _NEW, _GREY, _INK = "#1f5fa8", "#c2570c", "#8a929c", "#1c2430"
 _DOTS = 600
-_LOCK = threading.Lock()  # the salt is one of matplotlib's global settings
+# The salt of the SVG's ids is a global setting of matplotlib, so only one thread at a time may set it.
+_LOCK = threading.Lock()
 
 
 def demand_plot(curves: Curves, label: str) -> str:
-    """Mean demand against the price."""
+    """Plot the mean demand against the price."""
     raw, adjusted = curves.observed, curves.adjusted
     differs = (np.abs(raw.value - adjusted.value) > adjusted.error / 2).any()
     return _image(_curve(curves, curves.demand, adjusted, label, raw if differs else None))
 
 
 def reward_plot(curves: Curves, label: str) -> str:
-    """The mean reward against the price."""
+    """Plot the mean reward against the price."""
     return _image(_curve(curves, curves.reward, curves.adjusted_reward, label))
 
 
 def calibration_plot(points: Points) -> str:
-    """Observed against predicted demand."""
+    """Plot observed against predicted demand."""
     axes = _axes("predicted demand", "observed demand")
     ends = points.at.min(), points.at.max()
     axes.plot(ends, ends, "--", color=_GREY, lw=1, label="perfect")
@@ -47,7 +48,7 @@ def calibration_plot(points: Points) -> str:
 
 
 def histogram_plot(old: Array, new: Array) -> str:
-    """The spread of the old prices [N] and of the new."""
+    """Plot the distributions of the old prices [N] and of the new."""
     axes = _axes("price", "% of customers")
     low, high = np.quantile(np.concatenate([old, new]), [0.001, 0.999])
     margin = 0.02 * max(high - low, 0.1 * abs(high)) or 1.0
@@ -59,7 +60,7 @@ def histogram_plot(old: Array, new: Array) -> str:
 
 
 def scatter_plot(x: Array, y: Array, x_label: str, y_label: str, diagonal: str) -> str:
-    """Two prices [N] for each of the first customers."""
+    """Plot two prices [N] against each other for the first customers. `diagonal` labels the line y = x."""
     axes = _axes(x_label, y_label)
     x, y = x[:_DOTS], y[:_DOTS]
     ends = min(x.min(), y.min()), max(x.max(), y.max())
@@ -69,7 +70,7 @@ def scatter_plot(x: Array, y: Array, x_label: str, y_label: str, diagonal: str) 
 
 
 def line_plot(customers: Array, values: Array, label: str) -> str:
-    """A running total or share against the number of customers."""
+    """Plot a running total or share against the number of customers."""
     axes = _axes("customers", label)
     axes.plot(customers, values, color=_MODEL, marker="o" if len(values) < 2 else "")
     axes.set_ylim(bottom=0)
@@ -77,7 +78,7 @@ def line_plot(customers: Array, values: Array, label: str) -> str:
 
 
 def truth_plot(price: Array, learned: Array, true: Array, label: str) -> str:
-    """A learned curve beside a simulator's own."""
+    """Plot a learned curve beside the simulator's true one."""
     axes = _axes("price", label)
     axes.plot(price, learned, color=_MODEL, label="learned")
     axes.plot(price, true, "--", color=_INK, lw=1.2, label="true")
@@ -119,7 +120,7 @@ def _axes(x_label: str, y_label: str) -> Axes:
 
 
 def _image(axes: Axes) -> str:
-    """A data URL. The same numbers give the same bytes."""
+    """Render the plot as a data URL. The same numbers always give the same bytes."""
     figure = cast(Figure, axes.figure)
     if axes.get_legend_handles_labels()[0]:
         figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize=9, columnspacing=1.2)

@@ -1,4 +1,4 @@
-"""report.html for a log: one file that needs no network and runs no script."""
+"""Render report.html for a log, as one file that needs no network and runs no script."""
 
 import re
 from collections.abc import Mapping
@@ -38,7 +38,7 @@ def render(template: str, **values: Any) -> str:
 
 
 def coefficient_values(summary: Mapping[str, Any], family: str) -> dict[str, Any]:
-    """What the templates' table of coefficients needs."""
+    """Prepare the rows for the templates' table of coefficients, with the flexible terms set apart."""
     rows: dict[bool, list[dict[str, Any]]] = {False: [], True: []}
     for name, row in summary["coefficients"].items():
         known = row["estimate"] is not None and row["std_error"] is not None
@@ -55,7 +55,7 @@ def coefficient_values(summary: Mapping[str, Any], family: str) -> dict[str, Any
 
 
 def log_report(findings: Findings, advice: Advice, summary: Mapping[str, Any], title: str) -> str:
-    """The page for a log called `title`."""
+    """Render the page for a log called `title`."""
     log = findings.study.log
     return render(
         "log.html",
@@ -74,6 +74,7 @@ def log_report(findings: Findings, advice: Advice, summary: Mapping[str, Any], t
 
 
 def _product(findings: Findings, advice: Advice, k: int) -> dict[str, Any]:
+    """Gather the figures and plots that the page shows for product `k`."""
     log, value = findings.study.log, findings.value
     old, new = findings.study.sample.price[:, k], findings.new_price[:, k]
     slack = 0.005 * np.abs(old)

@@ -1,4 +1,4 @@
-"""report.html for a simulated run, where the truth is known."""
+"""Render report.html for a simulated run, where the truth is known."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -51,7 +51,7 @@ def write_simulation_report(
 def _product_plots(
     agent: Agent, market: Market, customers: Customers, best: Array, learned: Array, k: int
 ) -> dict[str, str]:
-    """The other products stay at their best prices."""
+    """Draw the plots of product `k`, while the other products stay at their best prices."""
     scatter = plots.scatter_plot(best[:, k], learned[:, k], "best price", "policy's price", "perfect")
     if not agent.model.predicts:
         return {"scatter": scatter}

@@ -1,4 +1,4 @@
-"""Write a run to TensorBoard: one folder, so one run, also when it is resumed."""
+"""Write a run to TensorBoard. A resumed run keeps its folder, so that TensorBoard shows it as one run."""
 
 import math
 import os
@@ -19,12 +19,12 @@ _HYPERPARAMETERS = ".hparams"
 
 
 class Board:
-    """A run's TensorBoard folder.
+    """A writer for one run's TensorBoard folder, to be used in a `with` statement.
 
     Args:
-        folder: Events of an earlier run in it are removed.
-        hyperparameters: The run's row in the table; values other than numbers and booleans become text.
-        keep: What `position()` returned at the point from which this run carries on.
+        folder: The folder. The events of an earlier run in it are removed.
+        hyperparameters: The run's row in the table. Values other than numbers and booleans become text.
+        keep: What `position()` returned at the point from which a resumed run carries on.
     """
 
     def __init__(
@@ -36,16 +36,18 @@ class Board:
         self._writer = SummaryWriter(str(folder), flush_secs=5)
 
     def scalars(self, values: Mapping[str, float], step: int) -> None:
-        """Values that are not finite are left out, since they would spoil a chart's axes."""
+        """Write scalars by tag. Those that are not finite are left out, as they would spoil the axes."""
         for tag, value in values.items():
             if math.isfinite(value):
                 self._writer.add_scalar(tag.lower(), value, step)
 
     def histogram(self, tag: str, values: Array, step: int) -> None:
+        """Write a histogram of `values`."""
         self._writer.add_histogram(tag.lower(), values, step, bins=40)
 
     def figure(self, tag: str, figure: Figure, step: int) -> None:
-        # Not `add_figure`, which imports pyplot and with it, on a desktop, a window toolkit.
+        """Write a matplotlib figure as an image."""
+        # `add_figure` is avoided, because it imports pyplot and with it, on a desktop, a window toolkit.
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
         self._writer.add_image(
@@ -53,7 +55,7 @@ class Board:
         )
 
     def position(self) -> dict[str, int]:
-        """The length of each event file, once all that was written is in them."""
+        """Flush all that was written, and return the length of each event file by name."""
         self._writer.flush()
         files = [path for path in self.folder.glob(_EVENT_FILES) if path.suffix != _HYPERPARAMETERS]
         return {path.name: path.stat().st_size for path in files}
@@ -75,10 +77,10 @@ def _rewind(folder: Path, keep: Mapping[str, int]) -> None:
 
 
 def _write_hyperparameters(folder: Path, values: Mapping[str, Any]) -> None:
-    """In a file of their own, which a resumed run replaces.
+    """Write the hyperparameters to a file of their own, which a resumed run replaces.
 
-    Not by `add_hparams`: that makes a second run, and fixes the table's columns to those of a sweep's
-    first job. With no such list, TensorBoard takes every job's columns.
+    `add_hparams` is avoided, because it makes a second run and fixes the table's columns to those of a
+    sweep's first job. With no such list of columns, TensorBoard shows those of every job.
     """
     plain = {key: value if isinstance(value, int | float) else str(value) for key, value in values.items()}
     writer = FileWriter(str(folder), filename_suffix=_HYPERPARAMETERS)

@@ -1,4 +1,4 @@
-"""What a simulated run prints: a progress bar on stderr, and its closing lines."""
+"""What a run prints: a progress bar on stderr, the agent's warnings, and the closing lines."""
 
 import logging
 import math
@@ -21,8 +21,11 @@ from torchpricing.runs import outputs
 
 @contextmanager
 def progress_bar(horizon: int, quiet: bool) -> Iterator[Callable[[Window], None]]:
-    """Yields what moves the bar. It appears with the first window, so that an early error stands alone."""
-    interval = 0.1 if sys.stderr.isatty() else 5.0  # a log file keeps every redrawing
+    """Yield a function that moves the progress bar to the end of a window.
+
+    The bar appears only with the first window, so that an early error is not printed beside it.
+    """
+    interval = 0.1 if sys.stderr.isatty() else 5.0  # A log file would keep every redrawing.
     bar = None
 
     def advance(window: Window) -> None:
@@ -63,7 +66,7 @@ def collect_warnings(sentences: list[str], *, hide: bool = False, most: float = 
 
 
 def closing_lines(reward: Reward, curve: RegretCurve, folder: Path) -> str:
-    """What was lost, and where the files are."""
+    """Say how much reward the run lost, and where its files are."""
     total = int(curve.customers[-1])
     lines = [
         f"Lost {curve.lost_percent:.2f}% of the best {reward_noun(reward)} on {total:,} simulated customers "
@@ -77,11 +80,11 @@ def closing_lines(reward: Reward, curve: RegretCurve, folder: Path) -> str:
 
 
 def files_line(folder: Path) -> str:
-    """The line that lists the results in a run's folder."""
+    """Say which results a run's folder holds."""
     files = (outputs.REPORT_FILE, outputs.SUMMARY_FILE, outputs.COEFFICIENTS_FILE, outputs.AGENT_FILE)
     return f"Files in {shown(folder)}: {', '.join(name for name in files if (folder / name).exists())}"
 
 
 def shown(folder: Path) -> str:
-    """The folder as one would type it here."""
+    """Write the folder as one would type it in a shell in the working directory."""
     return shlex.quote(str(folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder))

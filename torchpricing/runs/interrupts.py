@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def deferred_interrupts() -> Iterator[Callable[[], bool]]:
-    """Yields a function that says whether SIGINT or SIGTERM has come. A second Ctrl-C acts at once."""
+    """Yield a function that says whether SIGINT or SIGTERM has come. A second Ctrl-C acts at once."""
     received: list[int] = []
 
     def note(number: int, _frame: object) -> None:

@@ -1,4 +1,4 @@
-"""A run on a log of past offers: fit, judge and write the results."""
+"""A run on a log of past offers, which fits an agent, evaluates it and writes the results."""
 
 import logging
 import os
@@ -26,11 +26,18 @@ logger = logging.getLogger("torchpricing")
 
 
 class LogResult:
-    """What `learn_from_log` returns. Printing it gives the advice and the warnings.
+    """What `learn_from_log` returns. Printing it shows the advice and the warnings.
+
+    Args:
+        agent: The fitted agent.
+        findings: The results of evaluating it on the log.
+        notices: Sentences that say how the log was read.
+        title: The log's name, for the heading of the report.
 
     Attributes:
-        agent: fitted on the whole log, and ready to quote.
-        summary: what summary.json holds.
+        agent: The agent, fitted on the whole log and ready to quote.
+        summary: What summary.json holds, as plain values: the advice, the evaluation, the warnings, the
+            elasticities and the coefficients, among others.
     """
 
     def __init__(self, agent: Agent, findings: Findings, notices: list[str], title: str) -> None:
@@ -59,8 +66,16 @@ class LogResult:
         )
 
     def write(self, folder: StrPath) -> None:
-        """Write report.html, agent.pt, coefficients.csv and summary.json into `folder`."""
-        # Imported here, as matplotlib is slow to load and only the report needs it.
+        """Write report.html, agent.pt, coefficients.csv and summary.json.
+
+        Args:
+            folder: Where to write them. It is made if need be, and earlier results in it are replaced.
+
+        Raises:
+            OSError: If the folder, the report, the agent or the summary cannot be written.
+            DataError: If coefficients.csv cannot be written.
+        """
+        # This is imported here, because matplotlib is slow to load and only the report needs it.
         from torchpricing.reporting.report import log_report
 
         folder = Path(folder)
@@ -76,15 +91,24 @@ class LogResult:
 def learn_from_log(
     source: Source, *, overrides: Iterable[str] | None = None, seed: int | None = None, **keys: object
 ) -> LogResult:
-    """Fit an agent on a log of offers and judge it, as `torchpricing train data.path=...` does.
+    """Fit an agent on a log of offers and evaluate it, as `torchpricing train data.path=...` does.
+
+    Nothing is printed or written. The warnings are in the result, and also go to the `torchpricing` logger.
 
     Args:
-        source: a file's path, or a pandas or polars frame.
-        overrides: the command line's words, such as `["model=poisson"]`.
-        seed: wins over a `seed=` among the overrides.
-        keys: the `data.` keys without that prefix: `price` and `response`, then `features`, `cost`, ...
+        source: The path of a CSV, TSV, Parquet or Excel file, or a pandas or polars frame.
+        overrides: Settings as on the command line, such as `["model=poisson"]`.
+        seed: The random seed. It wins over a `seed=` among the overrides.
+        **keys: The `data.` keys without that prefix, which `torchpricing.data.LogSpec` describes. `price` and
+            `response` are required, and `features` and `cost` are the usual others.
 
-    Nothing is printed or written; the warnings are in the result, and go to the `torchpricing` logger.
+    Returns:
+        The fitted agent with a summary of its evaluation. The result's `write` method saves both, and a
+        report.
+
+    Raises:
+        DataError: If the log cannot be read, or does not fit the keys.
+        ValueError: If a key is unknown, or the seed or an override is invalid.
     """
     cfg = compose(overrides or ())
     if seed is not None:
@@ -151,7 +175,7 @@ def _spec(cfg: DictConfig, keys: dict[str, Any]) -> LogSpec:
 
 
 def _chosen_family(cfg: DictConfig) -> str | None:
-    """The built-in family that the user asked for, if any."""
+    """Return the name of the built-in family that the user asked for, if any."""
     family = OmegaConf.select(cfg, "model.family", default="")
     target = family.get("_target_", "") if isinstance(family, DictConfig) else family
     name = str(target).rpartition(".")[2].lower()
@@ -159,7 +183,10 @@ def _chosen_family(cfg: DictConfig) -> str | None:
 
 
 def _price_range(log: OfferLog) -> PriceRange:
-    """A log with one price gives no ground for another, so its range is only as wide as an agent needs."""
+    """Return the agent's price range.
+
+    A log with one price gives no ground for another, so its range is widened only as far as an agent needs.
+    """
     ranges = np.array(log.price_range, dtype=np.float64)
     low, high = ranges[..., 0], ranges[..., 1]
     ranges[..., 1] = np.where(high > low, high, low + 1e-6 * np.maximum(np.abs(low), 1e-3))

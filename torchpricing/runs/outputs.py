@@ -22,7 +22,7 @@ TENSORBOARD_FOLDER = "tensorboard"
 def coefficient_table(
     agent: Agent, feature_names: Sequence[str], price_names: Sequence[str]
 ) -> dict[str, dict[str, float]]:
-    """The summary's `coefficients`. It is empty where the model has none, as a neural network does not."""
+    """Build the summary's `coefficients`, which is empty for a model with none, such as a neural network."""
     coefficients = getattr(getattr(agent, "model", None), "coefficients", None)
     table = coefficients(feature_names, price_names) if coefficients else {}
     return {name: {"estimate": estimate, "std_error": error} for name, (estimate, error) in table.items()}
@@ -52,13 +52,14 @@ def prepare_folder(folder: Path) -> None:
 
 
 def write_text(path: Path, text: str) -> None:
-    """A reader finds the old file or the new one, never half of it."""
+    """Write a file atomically, so that a reader finds the old file or the new one, never half of it."""
     partial = path.with_name(f".{path.name}.partial")
     partial.write_text(text, encoding="utf-8")
     partial.replace(path)
 
 
 def plain(value: Any) -> Any:
+    """Convert `value` to what JSON can hold, with None for a number that is not finite."""
     if isinstance(value, np.ndarray | np.generic):
         return plain(value.tolist())
     if isinstance(value, Mapping):

@@ -1,4 +1,4 @@
-"""How a run was asked for. It is kept in the run's folder, so that the run can be resumed."""
+"""The configuration of a run, which is kept in the run's folder so that the run can be resumed."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -25,23 +25,28 @@ class RunConfig:
     def of(
         cls, cfg: DictConfig, overrides: Sequence[str] = (), choices: Mapping[str, Any] | None = None
     ) -> "RunConfig":
-        """Hydra's own groups, and groups with no option chosen, are left out."""
+        """Record a composed config. Hydra's own groups, and groups with no option chosen, are left out."""
         chosen = {group: str(option) for group, option in (choices or {}).items() if option is not None}
         return cls(cfg, list(overrides), {g: o for g, o in chosen.items() if not g.startswith("hydra/")})
 
     @classmethod
     def read(cls, folder: Path) -> "RunConfig":
+        """Read the configuration that was saved in a run's folder."""
         saved = OmegaConf.load(folder / RUN_CONFIG_FILE)
         cfg = OmegaConf.create(saved.config)
         OmegaConf.set_struct(cfg, True)
         return cls(cfg, list(saved.overrides), dict(saved.choices))
 
     def to_yaml(self) -> str:
+        """Write the text of the file that `read` reads, with every interpolation resolved."""
         config = OmegaConf.to_container(self.cfg, resolve=True)
         return OmegaConf.to_yaml({"overrides": self.overrides, "choices": self.choices, "config": config})
 
     def resumed_by(self, command: "RunConfig") -> "RunConfig":
-        """This config with the command's horizon. Other settings may be repeated, but not changed."""
+        """Return this configuration with the horizon, `save_every` and `threads` that `command` gives.
+
+        The command may repeat any other setting, but changing one raises a `ValueError`.
+        """
         cfg, overrides = self.cfg.copy(), list(self.overrides)
         for override in command.overrides:
             key = _key(override)
@@ -56,9 +61,10 @@ class RunConfig:
         return RunConfig(cfg, overrides, self.choices)
 
     def hyperparameters(self) -> dict[str, Any]:
-        """The seed, each group's option and all that was overridden, by the command line's names.
+        """Return the seed, each group's option and all that was overridden, by the command line's names.
 
-        Not every setting: TensorBoard opens on five columns, and these are the ones that tell runs apart.
+        Other settings are left out, because TensorBoard opens on five columns and these are the ones that
+        tell runs apart.
         """
         simulated = self._value("data.path") is None
         keys = ["seed", *self.choices, *map(_key, self.overrides), *(["horizon", "batch_size"] * simulated)]
@@ -70,6 +76,7 @@ class RunConfig:
 
 
 def check_resumable(folder: Path) -> None:
+    """Raise a `ValueError` unless `folder` holds the configuration of a simulated run."""
     if not (folder / RUN_CONFIG_FILE).is_file():
         fault = f"has no {RUN_CONFIG_FILE}" if folder.is_dir() else "is not a folder"
         raise ValueError(f"resume={folder} {fault}; give the folder of a simulated run")

@@ -24,11 +24,12 @@ from torchpricing.runs.interrupts import deferred_interrupts
 from torchpricing.runs.run_config import RUN_CONFIG_FILE, RunConfig, check_resumable
 
 _MOST_WARNINGS = 20
-_STATE_KEY = "simulation"  # in `agent.extras`, so that one atomic file holds the agent and the run
+# The run's state is kept under this key of `agent.extras`, so that one atomic file holds agent and run.
+_STATE_KEY = "simulation"
 
 
 def build_market(cfg: DictConfig) -> Market:
-    """The market that a composed config names."""
+    """Build the market that a composed config names."""
     market = instantiate(cfg.market, _convert_="all")
     if not isinstance(market, Market):
         raise ValueError(f"market must name a torchpricing.markets.Market, not {type(market).__name__}")
@@ -36,10 +37,10 @@ def build_market(cfg: DictConfig) -> Market:
 
 
 def run_simulation(config: RunConfig, folder: Path, *, quiet: bool = False) -> dict[str, Any]:
-    """Run the config, or carry on the run that its `resume` names. Returns the summary.
+    """Run a simulation, or carry on the run that the config's `resume` names, and return its summary.
 
-    On Ctrl-C the run is saved, and then KeyboardInterrupt is raised. `quiet` leaves out the progress bar
-    and the closing lines.
+    On Ctrl-C the run is saved, and then KeyboardInterrupt is raised. `quiet` leaves out the progress bar and
+    the closing lines.
     """
     run = _Run(config, folder) if config.cfg.resume is None else _resumed(config, folder)
     run.serve(quiet)
@@ -54,7 +55,7 @@ def run_simulation(config: RunConfig, folder: Path, *, quiet: bool = False) -> d
 
 
 class _Run:
-    """An agent on a market, and the folder that they are saved in. `agent` is given only to carry on."""
+    """An agent on a market, and the folder that they are saved in. `agent` is given only to resume a run."""
 
     def __init__(self, config: RunConfig, folder: Path, agent: Agent | None = None) -> None:
         self.config, self.folder, cfg = config, folder, config.cfg
@@ -117,7 +118,7 @@ class _Run:
 
     def _open_folder(self) -> Board:
         outputs.prepare_folder(self.folder)
-        if not self.simulation.served:  # an earlier run's config must never be resumed with this run's agent
+        if not self.simulation.served:  # An earlier run's config must never be resumed with this run's agent.
             (self.folder / RUN_CONFIG_FILE).unlink(missing_ok=True)
         return Board(
             self.folder / outputs.TENSORBOARD_FOLDER, self.config.hyperparameters(), self.board_position
@@ -149,11 +150,11 @@ def _new_agent(cfg: DictConfig, market: Market) -> Agent:
 
 
 def _resumed(command: RunConfig, folder: Path) -> _Run:
-    """The saved run. If this command has another folder, the run goes on there and the original stays."""
+    """Load the saved run. If this command has another folder, the run goes on there as a copy."""
     source = Path(str(command.cfg.resume))
     check_resumable(source)
     config = RunConfig.read(source).resumed_by(command)
-    # The config names the same classes, and to resume it is to run it.
+    # The file can be trusted: the saved config names the same classes, and resuming runs them anyway.
     agent = load(source / outputs.AGENT_FILE, trust=True)
     if _STATE_KEY not in agent.extras:
         raise ValueError(

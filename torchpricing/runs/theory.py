@@ -12,7 +12,7 @@ from torchpricing.paper.theory.diagnostics import Diagnostics, market_kernel_con
 
 
 def with_theorem_scale(cfg: DictConfig, market: Market) -> DictConfig:
-    """`cfg`, with `schedule.scale=theorem` replaced by this market's 30 C_H / ρ_H."""
+    """Return `cfg` with `schedule.scale=theorem` replaced by this market's 30 C_H / ρ_H."""
     if cfg.schedule.get("scale") != "theorem":
         return cfg
     cfg = cfg.copy()
@@ -26,7 +26,7 @@ def with_theorem_scale(cfg: DictConfig, market: Market) -> DictConfig:
 
 
 def diagnostic_scalars(agent: Agent, market: Market) -> Callable[[], dict[str, float]]:
-    """A function that gives the `theory/` scalars. There are none unless the estimator is the paper's."""
+    """Make a function that gives the `theory/` scalars. It gives none unless the model is the paper's."""
     if not isinstance(agent.model, PaperModel):
         return dict
     diagnostics = Diagnostics(agent, market)

@@ -1,4 +1,4 @@
-"""Reasons to distrust what a log says about prices. Each is a sentence with its cause and its remedy."""
+"""Find reasons to distrust what a log says about prices. Each warning gives its cause and its remedy."""
 
 from collections.abc import Iterator
 from statistics import NormalDist
@@ -13,14 +13,16 @@ from torchpricing.evaluation.offline.old_prices import OldPrices, Trend
 from torchpricing.evaluation.offline.predictor import Predictor
 from torchpricing.evaluation.offline.sample import Mask, Sample, Segmentation, pretty
 
+# The features count as determining the price if they explain more than this share of its variance.
 DETERMINED, _DETERMINED_IF_RANDOMISED = 0.9, 0.998
-TOO_MANY = 0.1
-_FALSE_ALARMS = 0.02  # over all segments together, even if demand were flat in every one
+TOO_MANY = 0.1  # A doubt about the new prices is reported if it affects more than this share of customers.
+# This is the chance of a false warning over all segments together, even if demand were flat in every one.
+_FALSE_ALARMS = 0.02
 _SMALLEST_SEGMENT = 20
 
 
 class Caution(NamedTuple):
-    """A warning. A `grave` one means that the prices should not be used at all."""
+    """A warning about a log. A `grave` one means that the new prices should not be used at all."""
 
     kind: str
     sentence: str
@@ -28,7 +30,7 @@ class Caution(NamedTuple):
 
 
 def single_prices(log: OfferLog, sample: Sample) -> Iterator[Caution]:
-    """A price that never changed."""
+    """Warn of each price that never changed."""
     for name, price in zip(log.schema.price, sample.price.T, strict=True):
         if np.ptp(price) <= 1e-9 * np.abs(price).max():
             yield Caution(
@@ -39,7 +41,7 @@ def single_prices(log: OfferLog, sample: Sample) -> Iterator[Caution]:
 
 
 def determined_prices(log: OfferLog, rules: list[OldPrices], randomised: bool) -> Iterator[Caution]:
-    """A price that follows from the features."""
+    """Warn of each price that follows almost wholly from the features."""
     given = "features and the cost" if np.ptp(log.cost, axis=0).any() else "features"
     for name, rule in zip(log.schema.price, rules, strict=True):
         # A small random part is enough where the user vouches that it is random.
@@ -53,7 +55,7 @@ def determined_prices(log: OfferLog, rules: list[OldPrices], randomised: bool) -
 
 
 def no_outside_option(log: OfferLog) -> Iterator[Caution]:
-    """A choice in which everyone buys."""
+    """Warn of a choice among products in which every customer bought something."""
     if not log.outside_option:
         yield Caution(
             "no_outside_option",
@@ -64,9 +66,9 @@ def no_outside_option(log: OfferLog) -> Iterator[Caution]:
 
 
 def edge_prices(log: OfferLog, new: Array, low: Array, high: Array) -> Iterator[Caution]:
-    """Best prices `new` [N, K] at an end of the range `low`, `high` [K]."""
+    """Warn if too many of the best prices `new` [N, K] lie at an end, `low` or `high` [K], of the range."""
     span = high - low
-    free = span > 1e-5 * np.abs(high) + 1e-8  # a single price has a warning of its own
+    free = span > 1e-5 * np.abs(high) + 1e-8  # A single price has a warning of its own.
     slack = [np.clip(0.02 * np.abs(end), 0.001 * span, 0.01 * span) for end in (low, high)]
     sides = {"lower": (new <= low + slack[0]) & free, "upper": (new >= high - slack[1]) & free}
     at_edge = sides["lower"] | sides["upper"]
@@ -87,14 +89,17 @@ def edge_prices(log: OfferLog, new: Array, low: Array, high: Array) -> Iterator[
 
 
 def unseen_prices(sample: Sample, rules: list[OldPrices], new: Array) -> Mask:
-    """[N, K]: where the prices `new` [N, K] lie beyond those that similar customers were offered."""
+    """Mark, as [N, K], the prices `new` [N, K] that lie beyond those offered to similar customers."""
     least, most = np.array([rule.seen(sample) for rule in rules]).transpose(1, 2, 0)
     slack = 1e-5 * np.abs(new) + 1e-8
     return np.asarray((new < least - slack) | (new > most + slack))
 
 
 def extrapolation(log: OfferLog, outside: Mask, held: bool, randomised: bool) -> Iterator[Caution]:
-    """Too many best prices `outside` [N, K] those seen; `held` if the new prices stop short of them."""
+    """Warn if too many best prices are `outside` [N, K] those seen for similar customers.
+
+    `held` says that the new prices were kept within a corridor, so that they stop short of the best ones.
+    """
     if (affected := outside.mean(0) > TOO_MANY).any():
         remedy = "move in small steps and test them, or narrow data.price_range"
         if held:
@@ -108,6 +113,7 @@ def extrapolation(log: OfferLog, outside: Mask, held: bool, randomised: bool) ->
 
 
 def _named(log: OfferLog, affected: np.ndarray) -> str:
+    """Name the `affected` [K] products in a phrase such as " of 'a', 'b'", which is empty for one product."""
     products = [name for name, chosen in zip(log.schema.products, affected, strict=False) if chosen]
     return f" of {listing(products)}" if products else ""
 
@@ -115,7 +121,7 @@ def _named(log: OfferLog, affected: np.ndarray) -> str:
 def rising_demand(
     log: OfferLog, predictor: Predictor, sample: Sample, splits: list[Segmentation]
 ) -> Iterator[Caution]:
-    """Demand that rises with the price, overall or in a segment, by the data alone."""
+    """Warn if the data alone show demand rising with the price, overall or in a segment."""
     test = _SlopeTest(predictor, sample)
     if not test.surprise.any():
         return
@@ -173,7 +179,11 @@ class _SlopeTest:
         )
 
     def z(self, codes: np.ndarray, n_levels: int, product: int | None = None) -> Array:
-        """[levels]: the slope in each, in standard errors; of all products' own prices, or of one's."""
+        """Give the slope of demand in the price, in standard errors, for each of `n_levels` groups.
+
+        `codes` [N] holds each row's group. The slope is that of one `product`, or by default of all products
+        in their own prices together.
+        """
 
         def total(values: Array) -> Array:
             return np.asarray(np.bincount(codes, values, n_levels), dtype=np.float64)

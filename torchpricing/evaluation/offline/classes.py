@@ -1,4 +1,4 @@
-"""Classes of customers who were offered the same spread of prices, found by a tree."""
+"""Grow a decision tree that sorts customers into classes, each of which was offered its own prices."""
 
 import heapq
 import math
@@ -16,7 +16,12 @@ _FALSE_SPLITS = 1e-2
 
 @dataclass(frozen=True)
 class Classes:
-    """Split s moves the customers of class `parent` with x[`column`] > `threshold` to the class s + 1."""
+    """A partition of the customers by successive splits.
+
+    Attributes:
+        splits: Triples (parent, column, threshold). Split number s, counted from 0, moves the customers of
+            the class `parent` whose x[column] exceeds `threshold` to the new class s + 1.
+    """
 
     splits: list[tuple[int, int, float]]
 
@@ -24,7 +29,7 @@ class Classes:
         return len(self.splits) + 1
 
     def of(self, x: Array) -> Index:
-        """[N] for `x` [N, F]."""
+        """Give the class [N] of each customer in `x` [N, F]."""
         classes = np.zeros(len(x), dtype=np.int64)
         for new, (parent, column, threshold) in enumerate(self.splits, 1):
             classes[(classes == parent) & (x[:, column] > threshold)] = new
@@ -40,7 +45,7 @@ class ClassFinder:
         self.n_tests = max(1, sum(int(codes.max()) for codes in self.codes))
 
     def find(self, price: Array) -> Classes:
-        """For the prices [N] that they were offered. The clearest split comes first."""
+        """Find the classes for the prices [N] that the customers were offered, clearest split first."""
         splits: list[tuple[int, int, float]] = []
         members = [np.arange(len(price))]
         waiting = [(*self._best_split(members[0], price), 0)]
@@ -56,7 +61,12 @@ class ClassFinder:
         return Classes(splits)
 
     def _best_split(self, rows: Index, price: Array) -> tuple[float, int, float]:
-        """The critical value less the χ², so below 0 for a real difference; the column; the threshold."""
+        """Find the split of `rows` that separates their prices best.
+
+        Returns:
+            The critical value less the split's χ², which is below 0 for a real difference, then the split's
+            column and its threshold.
+        """
         target = bins(price[rows], _PRICE_BINS)
         totals = np.bincount(target)
         n, width = len(rows), len(totals)
@@ -74,7 +84,7 @@ class ClassFinder:
                 best, column, code = float(chi2.max()), j, int(chi2.argmax())
         if not best:
             return 1.0, 0, 0.0
-        # Laurent and Massart's bound on the tail of χ², at Bonferroni's level.
+        # The critical value is Laurent and Massart's bound on the tail of χ², with Bonferroni's correction.
         nats, freedom = math.log(self.n_tests / _FALSE_SPLITS), width - 1
         critical = freedom + 2 * math.sqrt(freedom * nats) + 2 * nats
         threshold = self.x[rows[self.codes[column][rows] <= code], column].max()

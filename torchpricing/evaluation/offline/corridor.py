@@ -1,7 +1,8 @@
-"""Keep prices near those that similar customers were offered, where the log's range says nothing of them.
+"""Keep each customer's new price within a corridor around the prices offered to similar customers.
 
-If one customer always paid about 100 and another about 2,000, the log's range would let a model that has
-seen neither move charge the first 2,000.
+The log's overall price range is too loose a limit when prices are personal. If one customer always paid about
+100 and another about 2,000, it would let a model that has seen neither price move charge the first customer
+2,000.
 """
 
 import numpy as np
@@ -13,13 +14,18 @@ from torchpricing.evaluation.offline.sample import Sample
 from torchpricing.policies import NetworkPolicy
 from torchpricing.policies.monotone import Shaped
 
-_PERSONAL = 0.5  # the share of the price's variance that the customer must account for
-_TAIL = 0.05
+# Prices count as personal if the customer accounts for more than this share of their variance.
+_PERSONAL = 0.5
+_TAIL = 0.05  # This share of the offered prices lies beyond each side of the corridor.
 _ROWS = 50_000
 
 
 def corridor_applies(agent: Agent, sample: Sample, rules: list[OldPrices]) -> bool:
-    """Not under a user's guardrails, or a monotone policy, which the corridor knows nothing of."""
+    """Tell whether the old prices were personal, and the agent's policy may be put into a corridor.
+
+    It may not if the user set guardrails or chose a monotone policy, because the corridor knows nothing of
+    their rules.
+    """
     guardrails = agent.guardrails
     ruled = (
         guardrails.needs_reference
@@ -33,9 +39,10 @@ def corridor_applies(agent: Agent, sample: Sample, rules: list[OldPrices]) -> bo
 
 
 def fit_corridor(sample: Sample) -> Array:
-    """The planes [2, F + K + 1, K] in (x, cost, 1) between which nine in ten of the offered prices lie.
+    """Fit the planes [2, F + K + 1, K] in (x, cost, 1) between which nine in ten offered prices lie.
 
-    Both are multiples of the usual price. A cost that never varied in the log is passed on in full.
+    Both planes are multiples of the usual price. If the cost never varied in the log, a later change in it is
+    passed on to the price in full.
     """
     sample = sample[:_ROWS]
     f, k = sample.x.shape[1], sample.price.shape[1]
@@ -52,6 +59,6 @@ def fit_corridor(sample: Sample) -> Array:
 
 
 def apply_corridor(agent: Agent, planes: Array | None) -> None:
-    """Put the agent's policy into a corridor, if there is one."""
+    """Keep the agent's prices between the `planes` from `fit_corridor`. With None, nothing changes."""
     if planes is not None and isinstance(agent.policy, NetworkPolicy):
         agent.policy.hold(agent.problem.tensor(planes))

@@ -10,13 +10,13 @@ from torchpricing.evaluation.offline.predictor import Function, Predictor
 from torchpricing.evaluation.offline.sample import Z95, Estimate, Index, Sample, Segmentation, bins
 
 _CURVE_ROWS, _CURVE_POINTS = 2_000, 31
-_TAIL = 0.005  # of the prices, at each end: too few to count as seen
+_TAIL = 0.005  # This share of the prices at each end is too small to count as seen.
 _ELASTICITY_ROWS, _STEP = 20_000, 0.01
 _MOST_COLUMNS, _MOST_LEVELS = 12, 8
 
 
 class Points(NamedTuple):
-    """Values [G] with half the width of their intervals [G], at the places `at` [G]."""
+    """G points of a plot: their positions `at`, their `value`, and half the width of their intervals."""
 
     at: Array
     value: Array
@@ -27,13 +27,15 @@ class Points(NamedTuple):
 class Curves:
     """One product's mean demand, and the mean reward, if every customer were offered the same price.
 
-    If `relative`, the price is instead a percentage of each customer's usual one.
-
     Attributes:
-        observed: the raw mean response in bins of the offered price.
-        adjusted: the same, moved by the model to the mix of customers in the whole log.
-        seen: the lowest and highest price offered, but for stray rows.
-        means: the mean of the old prices, and of the new.
+        relative: Whether the price is instead a percentage of each customer's usual one.
+        demand: The model's mean demand on a grid of prices.
+        reward: The model's mean reward on that grid.
+        observed: The raw mean response in bins of the offered price.
+        adjusted: The observed response, corrected by the model to the mix of customers in the whole log.
+        adjusted_reward: The observed reward, corrected in the same way.
+        seen: The lowest and highest price offered, apart from stray rows.
+        means: The mean of the old prices, and that of the new.
     """
 
     relative: bool
@@ -60,7 +62,11 @@ class Elasticity(NamedTuple):
 def price_curves(
     predictor: Predictor, sample: Sample, new: Array, product: int, usual: Array | None = None
 ) -> Curves:
-    """Other products keep their logged prices. `new` is [N, K]; `usual` [N] makes the price relative."""
+    """Trace demand and reward against one product's price, while the others keep their logged prices.
+
+    `new` [N, K] holds the new prices. With each customer's `usual` price [N], the curves are drawn against
+    the price as a percentage of it.
+    """
     unit = np.ones(len(sample)) if usual is None else usual / 100
     offered, some = sample.price[:, product] / unit, sample[:_CURVE_ROWS]
     seen = np.quantile(offered, [_TAIL, 1 - _TAIL])
@@ -82,7 +88,8 @@ def price_curves(
         residual = _binned(codes, offered, actual - fitted)
         level = _binned(codes, offered, np.interp(offered, grid, curve.value)).value
         factor = np.ones_like(level)
-        if predictor.family.name in ("poisson", "gamma") and (fitted > 0).all():  # errors grow with the mean
+        # In these families the errors grow with the mean, so the residuals are rescaled.
+        if predictor.family.name in ("poisson", "gamma") and (fitted > 0).all():
             factor = level / _binned(codes, offered, fitted).value
         return Points(residual.at, level + factor * residual.value, factor * residual.error)
 
@@ -102,7 +109,7 @@ def price_curves(
 def elasticities(
     predictor: Predictor, sample: Sample, new: Array, product: int, splits: list[Segmentation]
 ) -> list[Elasticity]:
-    """Of a product's demand in its own price: first overall, then in the largest segments of some columns."""
+    """Estimate a product's own-price elasticity, first overall and then in the largest segments."""
     some = sample[:_ELASTICITY_ROWS]
     groups = [("", "", np.ones(len(sample), dtype=bool))]
     for split in splits[:_MOST_COLUMNS]:
@@ -115,7 +122,8 @@ def elasticities(
         price = some.price.copy()
         price[:, product] *= factor
         values, gradient = predictor.gradients(some.x, price, _demand(predictor, product), weights)
-        total = np.where(weights @ values > 0, weights @ values, np.nan)  # no demand has no elasticity
+        # A group with no demand has no elasticity.
+        total = np.where(weights @ values > 0, weights @ values, np.nan)
         totals.append(np.log(total))
         slopes.append(gradient / total[:, None])
     width = np.log((1 + _STEP) / (1 - _STEP))
@@ -135,7 +143,7 @@ def elasticities(
 
 
 def calibration(predicted: Array, y: Array) -> Points:
-    """The mean of the responses `y` [N] in up to ten groups of like `predicted` [N] means."""
+    """Average the responses `y` [N] in up to ten groups of rows with similar `predicted` [N] means."""
     return _binned(_groups(predicted, int(np.clip(len(y) // 40, 2, 10))), predicted, y)
 
 
@@ -144,7 +152,7 @@ def _demand(predictor: Predictor, product: int) -> Function:
 
 
 def _groups(values: Array, most: int) -> Index:
-    """Bins [N] for a plot: one too small to show a rate joins its nearest neighbour."""
+    """Give each value's bin [N] for a plot. A bin too small to show a rate joins its nearest neighbour."""
     codes = bins(values, most)
     sizes = np.bincount(codes)
     centres = np.bincount(codes, values) / sizes
@@ -153,6 +161,7 @@ def _groups(values: Array, most: int) -> Index:
 
 
 def _binned(codes: Index, place: Array, values: Array) -> Points:
+    """Average `place` [N] and `values` [N] in each bin, and give the values' 95% intervals."""
     sizes = np.bincount(codes)
     mean = np.bincount(codes, values) / sizes
     variance = np.bincount(codes, (values - mean[codes]) ** 2) / np.maximum(sizes - 1, 1)

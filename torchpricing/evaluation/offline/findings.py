@@ -1,4 +1,4 @@
-"""All that is worked out about an agent fitted on a log: its value, the warnings and the curves."""
+"""Evaluate an agent that was fitted on a log: estimate its value, and gather the warnings and curves."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -34,12 +34,13 @@ _WEIGHTS_ASSUME = (
 
 @dataclass(frozen=True)
 class Study:
-    """What can be said of a log before any fit.
+    """What can be said of a log before any model is fitted.
 
     Attributes:
-        sample: its rows in random order; of a long log, as many as keep the judging's cost bounded.
-        rules: how each product's prices were set.
-        randomised: whether the user says that chance set them, by a declaration or by propensities.
+        log: The log.
+        sample: Its rows in random order. A long log is cut short, to bound the cost of the evaluation.
+        rules: A description of how each product's old prices were set.
+        randomised: Whether the user says that chance set them, by a declaration or by giving propensities.
     """
 
     log: OfferLog
@@ -49,7 +50,7 @@ class Study:
 
     @classmethod
     def of(cls, log: OfferLog, randomised: bool, seed: int) -> "Study":
-        """`seed` orders the rows."""
+        """Study a log. The `seed` decides the order of the sample's rows."""
         most = min(_MOST_ROWS, max(50_000, _MOST_CELLS // (1 + log.x.shape[1])))
         sample = Sample.of(log).shuffled(np.random.default_rng(seed), most)
         rules = [OldPrices.fit(sample, product) for product in range(sample.price.shape[1])]
@@ -57,7 +58,7 @@ class Study:
 
     @property
     def logging(self) -> LoggingPolicy | None:
-        """How the prices were drawn, if by chance."""
+        """The policy that drew the logged prices, or None if they were not drawn at random."""
         log = self.log
         if not self.randomised:
             return None
@@ -68,9 +69,18 @@ class Study:
 
 @dataclass(frozen=True)
 class Findings:
-    """`new_price` [N, K] is for the study's sample, and `held` if it is kept near the old prices.
+    """The results of evaluating an agent on a log.
 
-    `curves` and `elasticities` have an entry for each product.
+    Attributes:
+        study: The log and its sample of N rows.
+        log_likelihood: The model's log-likelihood on the whole log.
+        logged_reward: The mean reward that the log's own offers earned.
+        new_price: The agent's prices for the sample, [N, K].
+        held: Whether those prices are kept within a corridor around the old ones.
+        value: The estimated reward of the new prices, or None if the log is too short.
+        cautions: The reasons to distrust the results.
+        curves: The demand and reward curves of each product that is drawn.
+        elasticities: Each product's elasticities, overall and by segment.
     """
 
     study: Study
@@ -85,7 +95,7 @@ class Findings:
 
     @property
     def assumptions(self) -> str:
-        """What the headline estimate rests on."""
+        """The sentences that say what the headline estimate rests on."""
         if self.value is None or self.value.method == MODEL_BASED:
             return _MODEL_ASSUMES
         if self.study.log.propensity is not None:
@@ -93,7 +103,7 @@ class Findings:
         return _WEIGHTS_ASSUME.format("prices were drawn at random given the features")
 
     def evaluation(self) -> dict[str, Any]:
-        """The summary's `evaluation`; all rewards are per offer."""
+        """Build the `evaluation` entry of summary.json. All its rewards are per offer."""
         result: dict[str, Any] = {"logged_reward": self.logged_reward}
         if (value := self.value) is None:
             return result | dict.fromkeys(("policy_reward", "low", "high", "method", "gain"))
@@ -151,7 +161,7 @@ def examine(agent: Agent, study: Study, new_agent: Callable[[], Agent], may_hold
 
 
 def find_cautions(predictor: Predictor, study: Study, best: Array, held: bool) -> Iterator[Caution]:
-    """The warnings, root causes first. `best` [N, K] are the sample's prices before any are `held`."""
+    """Yield the warnings, root causes first. `best` [N, K] holds the prices before any corridor applies."""
     log, sample, whole, problem = study.log, study.sample, Sample.of(study.log), predictor.agent.problem
     if len(whole) < LEAST_ROWS + log.x.shape[1]:
         yield Caution(
@@ -173,7 +183,7 @@ def find_cautions(predictor: Predictor, study: Study, best: Array, held: bool) -
 
 
 def _usual_prices(study: Study, product: int, held: bool) -> Array | None:
-    """Each customer's own level [N], where prices differ so much by customer that no one price suits all."""
+    """Give each customer's usual price [N] if prices are so personal that no one price suits all, or None."""
     rule = study.rules[product]
     if rule.explained <= cautions.DETERMINED and not held:
         return None

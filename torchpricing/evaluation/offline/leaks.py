@@ -12,14 +12,16 @@ from torchpricing.data.errors import count, listing, show
 from torchpricing.evaluation.offline.cautions import Caution
 from torchpricing.evaluation.offline.sample import Index, Mask, Sample, bins, blocks, pretty
 
-_CHANCE = 1e-3  # of a pure level or a perfect split, over all that were looked at
-_REDUNDANT = 1e-4  # the share of a column's variance that the earlier columns leave
+# A level with only one outcome is reported if luck, over all the levels looked at, is less likely than this.
+_CHANCE = 1e-3
+# A column is redundant if the earlier columns leave at most this share of its variance unexplained.
+_REDUNDANT = 1e-4
 _FEW_OUTCOMES = 5
 _NEWTON_CELLS = 2_000_000
 
 
 def constant_response(log: OfferLog, sample: Sample) -> Iterator[Caution]:
-    """No sales, all sales or nearly so, or a product that nobody chose."""
+    """Warn of a log with no sales, only sales or nearly so, or a product that nobody chose."""
     name, y = show(log.schema.response), sample.y
     check = "check data.response and data.success"
     if not y.any():
@@ -57,7 +59,7 @@ def constant_response(log: OfferLog, sample: Sample) -> Iterator[Caution]:
 
 
 def leaks_and_separation(log: OfferLog, sample: Sample, penalised: bool) -> Iterator[Caution]:
-    """Columns that give the response away, and rows whose outcome is certain."""
+    """Warn of columns that give the response away, and of rows whose outcome is certain."""
     groupings = _groupings(log, sample)
     events = {name: event for name, event in _events(log, sample).items() if 0 < event.sum() < len(event)}
     strict = log.family not in ("bernoulli", "multinomial")
@@ -96,17 +98,23 @@ def leaks_and_separation(log: OfferLog, sample: Sample, penalised: bool) -> Iter
 
 
 def _events(log: OfferLog, sample: Sample) -> dict[str, Mask]:
+    """Mark the rows [N] with any sale, and with a sale of each product, under a phrase for the messages."""
     sold = sample.y != 0
     return {"": sold.any(1)} | {f" of {show(name)}": sold[:, k] for k, name in enumerate(log.schema.products)}
 
 
 def _numbers(log: OfferLog, sample: Sample) -> dict[str, Array]:
+    """Return the values [N] of each feature that is not a category, by name."""
     schema = log.schema
     return {f.name: sample.x[:, schema.columns_of(f.name)[0]] for f in schema.features if not f.levels}
 
 
 def _groupings(log: OfferLog, sample: Sample) -> dict[tuple[str, str], Index]:
-    """(column, what of it) -> each row's group."""
+    """Group the rows by each column's values, and by whether the column is missing.
+
+    Each key is the column's name and a phrase for what was grouped by, which is empty for its values. Each
+    value holds the rows' groups, [N].
+    """
     most = int(np.clip(len(sample) // 20, 4, 64))
     groupings = {(name, ""): bins(values, most) for name, values in _numbers(log, sample).items()}
     groupings |= {(name, ""): codes[sample.rows] for name, (_, codes) in log.segments.items()}
@@ -115,7 +123,10 @@ def _groupings(log: OfferLog, sample: Sample) -> dict[tuple[str, str], Index]:
 
 
 def _reveals_event(codes: Index, event: Mask, strict: bool) -> bool:
-    """Whether the other rows of each row's group tell its outcome, far better than a real feature does."""
+    """Tell whether the other rows of a row's group predict its `event` far better than a real feature can.
+
+    With `strict`, only an almost perfect prediction counts.
+    """
     rate, n = event.mean(), len(event)
     if (rarer := min(event.sum(), n - event.sum())) < _FEW_OUTCOMES:
         return False
@@ -123,7 +134,8 @@ def _reveals_event(codes: Index, event: Mask, strict: bool) -> bool:
     guess = (hits[codes] - event + rate / 10) / (sizes[codes] - 0.9)
     explained = 1 - ((event - guess) ** 2).mean() / event.var()
     flagged = guess > rate
-    informed = flagged[event].mean() - flagged[~event].mean()  # Youden's J, which suits a rare outcome
+    # This is Youden's J, which suits a rare outcome.
+    informed = flagged[event].mean() - flagged[~event].mean()
     # In a short log, a strong honest feature can look this good by luck.
     luck = 2 / rarer
     suspicious = explained > 0.75 + luck or informed > 0.85 + luck
@@ -131,7 +143,7 @@ def _reveals_event(codes: Index, event: Mask, strict: bool) -> bool:
 
 
 def _restates_response(values: Array, sample: Sample) -> bool:
-    """Whether a number is the amount sold, its revenue or its profit under another name.
+    """Tell whether a column is the amount sold, its revenue or its profit under another name.
 
     An honest feature, such as a shop's size, may explain as much, but it leaves the price's effect intact.
     """
@@ -155,14 +167,14 @@ def _restates_response(values: Array, sample: Sample) -> bool:
 
 
 def _ranks(values: np.ndarray) -> Array:
-    """Centred and of length 1, so that a dot product is Spearman's correlation."""
+    """Give the ranks, centred and scaled to length 1, so that a dot product is Spearman's correlation."""
     _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
     ranks = (counts.cumsum() - counts / 2)[codes] - len(values) / 2
     return np.asarray(ranks / (np.linalg.norm(ranks) or 1.0))
 
 
 def _separable(x: Array, y: Array) -> bool:
-    """Whether Newton's method on the plain logit runs off to infinity for most rows."""
+    """Tell whether Newton's method on an unpenalised logit runs off to infinity for most rows."""
     most = max(2_000, _NEWTON_CELLS // x.shape[1])
     x, y = x[:most], y[:most]
     if not 0 < y.sum() < len(y):
@@ -181,7 +193,11 @@ def _separable(x: Array, y: Array) -> bool:
 
 
 def _pure_levels(log: OfferLog, sample: Sample, events: dict[str, Mask], penalised: bool) -> Iterator[str]:
-    """Levels where nobody or everybody buys. A prior copes with those that are so by chance."""
+    """Describe the levels in which nobody or everybody buys.
+
+    If the model is `penalised`, those that may be so by chance are left out, because its prior copes with
+    them.
+    """
     splits = {name: (levels, codes[sample.rows]) for name, (levels, codes) in log.segments.items()}
     for name, mask in log.missing.items():
         splits.setdefault(name, (["present", "missing"], mask[sample.rows].astype(np.int64)))
@@ -201,7 +217,10 @@ def _pure_levels(log: OfferLog, sample: Sample, events: dict[str, Mask], penalis
 
 
 def _log_chance(level: int, hits: np.ndarray, sizes: Index) -> float:
-    """Of a hit in every row of this level, if it is like the others: a beta-binomial fitted by moments."""
+    """Give the log probability of a hit in every row of `level`, if that level is like the others.
+
+    The levels' numbers of `hits` are taken as beta-binomial, with parameters fitted by their moments.
+    """
     n, rate = int(sizes[level]), float(hits.sum() / sizes.sum())
     others = (np.arange(len(sizes)) != level) & (sizes > 0)
     hits, sizes = hits[others], sizes[others]
@@ -218,7 +237,7 @@ def _log_chance(level: int, hits: np.ndarray, sizes: Index) -> float:
 
 
 def redundant_columns(log: OfferLog) -> Iterator[Caution]:
-    """Columns of x that are constant, or that follow from the columns before them."""
+    """Warn of columns of x that are constant, or that follow from the columns before them."""
     shared = {j for members in log.schema.product_features.values() for j in members}
     x, names = log.x, log.schema.feature_names
     if len(x) <= len(names) + 1:
@@ -229,13 +248,15 @@ def redundant_columns(log: OfferLog) -> Iterator[Caution]:
     kept = [j for j in range(len(names)) if j not in shared and not constant[j]]
     size = np.sqrt(np.diagonal(gram)[kept])
     left = np.asarray(gram)[np.ix_(kept, kept)] / np.outer(size, size)
-    combinations = np.eye(len(kept))  # row i: what is left of column i, as a sum of columns
+    # Gaussian elimination takes the earlier columns out of each column. Row i of this matrix writes what is
+    # left of column i as a combination of the original columns.
+    combinations = np.eye(len(kept))
     for i, j in enumerate(kept):
         if left[i, i] > _REDUNDANT:
             factors = left[i + 1 :, i] / left[i, i]
             left[i + 1 :, i:] -= np.outer(factors, left[i, i:])
             combinations[i + 1 :, : i + 1] -= np.outer(factors, combinations[i, : i + 1])
-        elif np.count_nonzero(x[:, j]) > 2:  # two rare levels may share their one row by chance
+        elif np.count_nonzero(x[:, j]) > 2:  # Two rare levels may share their one row by chance.
             parts = [names[kept[m]] for m in np.flatnonzero(np.abs(combinations[i, :i]) > 0.01)]
             faults.append(f"{show(names[j])} follows from {listing(parts, 4)}")
     if faults:

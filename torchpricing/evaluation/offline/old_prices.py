@@ -10,7 +10,7 @@ from torchpricing.evaluation.offline.sample import Index, Sample
 
 _MOST_ROWS, _MOST_CELLS = 50_000, 4_000_000
 _TAIL = 0.005
-_TREND_MARGIN = 0.03  # nats a row that a trend must gain over classes alone
+_TREND_MARGIN = 0.03  # A trend must beat classes alone by this many nats for each row.
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Trend:
 
     @classmethod
     def fit(cls, x: Array, target: Array) -> "Trend":
-        """`x` [N, F] may have constant and redundant columns; `target` is [N]."""
+        """Fit the plane to `target` [N]. `x` [N, F] may have constant and redundant columns."""
         centre, unit = x.mean(0), np.where(np.ptp(x, axis=0) > 0, x.std(0), np.inf)
         z = (x - centre) / unit
         slope, _, rank, _ = np.linalg.lstsq(z.T @ z, z.T @ (target - target.mean()), rcond=1e-10)
@@ -36,15 +36,18 @@ class Trend:
 
 @dataclass(frozen=True)
 class OldPrices:
-    """One product's prices as a trend in the features and the cost, plus a spread that depends on a class.
+    """One product's old prices, as a trend in the features and the cost, plus a spread for each class.
 
-    A price's `position` is its distance from the trend, in logarithms if `relative`. With no trend it is
-    the price itself, so that a few fixed prices stay a few.
+    A price's `position` is its distance from the trend. With no trend it is the price itself, so that a few
+    fixed prices remain a few distinct values.
 
     Attributes:
-        product: its column of the prices.
-        edges: [C, 3], each class's lowest, mean and highest position; the ends leave out stray rows.
-        explained: the share of the price's variance that the features and the cost account for.
+        product: The product's column among the prices.
+        trend: The trend, or None if the prices are described better without one.
+        relative: Whether the trend and the positions are in logarithms of the price.
+        classes: The C classes of customers, each of which has its own spread of positions.
+        edges: Each class's lowest, mean and highest position, [C, 3]. The ends leave out stray rows.
+        explained: The share of the price's variance that the features and the cost account for.
     """
 
     product: int
@@ -56,7 +59,7 @@ class OldPrices:
 
     @classmethod
     def fit(cls, sample: Sample, product: int = 0) -> "OldPrices":
-        """From the first rows of a shuffled sample."""
+        """Choose the best of no trend, a linear one and a log-linear one, on a shuffled sample's start."""
         sample = sample[: min(_MOST_ROWS, _MOST_CELLS // (1 + sample.x.shape[1]))]
         price, inputs = sample.price[:, product], _inputs(sample, product, False)
         finder = ClassFinder(inputs)
@@ -71,20 +74,20 @@ class OldPrices:
         return replace(best, explained=max(rule.explained for rule, _ in fitted))
 
     def position(self, sample: Sample, price: Array) -> Array:
-        """[N] for this product's `price` [N]."""
+        """Give the distance [N] of this product's `price` [N] from the trend."""
         return (np.log(np.maximum(price, 1e-300)) if self.relative else price) - self._level(sample)
 
     def class_of(self, sample: Sample) -> Index:
-        """[N]"""
+        """Give each customer's class, [N]."""
         return self.classes.of(_inputs(sample, self.product, False))
 
     def seen(self, sample: Sample) -> tuple[Array, Array]:
-        """The lowest and highest price [N] that customers like these were offered."""
+        """Give the lowest and highest price [N] that customers like these were offered."""
         low, _, high = self.edges[self.class_of(sample)].T
         return self._price(sample, low), self._price(sample, high)
 
     def usual(self, sample: Sample) -> Array:
-        """The price [N] that customers like these were offered on average."""
+        """Give the price [N] that customers like these were offered on average."""
         return self._price(sample, self.edges[self.class_of(sample), 1])
 
     def _level(self, sample: Sample) -> Array | float:
@@ -95,7 +98,10 @@ class OldPrices:
         return np.exp(np.minimum(measured, 600.0)) if self.relative else measured
 
     def _with_classes(self, sample: Sample, finder: ClassFinder) -> tuple["OldPrices", float]:
-        """With its classes found, and its cost in nats a row, by which rules are compared."""
+        """Find this rule's classes. Return the completed rule and its description length.
+
+        That length is in nats for each row, and the rule with the shortest describes the prices best.
+        """
         price = sample.price[:, self.product]
         position = self.position(sample, price)
         # Rounding error would otherwise pass for a spread of prices, and be split into classes.
@@ -116,7 +122,10 @@ class OldPrices:
 
 
 def _edges(position: Array) -> tuple[float, float, float]:
-    """A small class has not shown the ends of its range, so it gets room for a few more draws."""
+    """Give a class's lowest, mean and highest position.
+
+    A small class has not shown the ends of its range yet, so they are widened by room for a few more draws.
+    """
     low = np.quantile(position, _TAIL, method="lower")
     high = np.quantile(position, 1 - _TAIL, method="higher")
     room = (high - low) * (2 * _TAIL + 3 / len(position))
@@ -124,6 +133,6 @@ def _edges(position: Array) -> tuple[float, float, float]:
 
 
 def _inputs(sample: Sample, product: int, relative: bool) -> Array:
-    """The features and the cost; a relative rule is a mark-up, so it takes the cost's logarithm."""
+    """Join the features and the cost. A relative rule is a mark-up, so it takes the cost's logarithm."""
     cost = sample.cost[:, product]
     return np.column_stack([sample.x, np.log(np.maximum(cost, 1e-9)) if relative else cost])

@@ -1,4 +1,4 @@
-"""What a fitted agent says of a log's rows, and how that would move with θ."""
+"""A fitted agent's predictions for the rows of a log, and their sensitivity to the model's parameters θ."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -14,20 +14,27 @@ from torchpricing.evaluation.offline.sample import Sample, as_columns, blocks, s
 from torchpricing.models import GLM
 from torchpricing.models.features.linear import LinearMap
 
-# Prior deviations, in the family's scale, of what a log may leave open: a column's effect, and a bend.
+# These are prior standard deviations, on the family's scale, for what a log may leave undetermined: the
+# effect of a column, and a bend of demand in the price.
 _OPEN_EFFECT, _OPEN_BEND = 2.0, 0.15
 _SCALING_ROWS = 20_000
 
 Function = Callable[[Tensor, slice], Tensor]
-"""The natural parameter w [B, K] of a block of rows, and that block -> a value for each row, [B]."""
+"""Maps the natural parameter w [B, K] of a block of rows, and the block's slice, to a value [B] a row."""
 
 
 class Predictor:
     """Evaluates an agent's model on NumPy rows, a block at a time.
 
-    Errors follow the delta method in a basis ψ: a GLM's own, and for any other model the features, the
-    price and their products, as a correction to it. With `bend`, the basis also lets demand curve in the
-    price, so that an interval does not rest wholly on the model's shape. `sample` sets the scales.
+    Standard errors come from the delta method in a basis ψ of d terms. A GLM uses its own basis. For any
+    other model the basis is the features, the price and their products, taken as a correction to the model.
+
+    Args:
+        agent: The fitted agent.
+        sample: The rows that set the scales of the basis.
+        bend: Whether the basis also lets demand curve in the price, so that an interval does not rest wholly
+            on the model's shape.
+        n_rows: The number of offers that the agent was fitted on, if that is more than the sample's.
     """
 
     def __init__(self, agent: Agent, sample: Sample, bend: bool = False, n_rows: int | None = None) -> None:
@@ -42,7 +49,7 @@ class Predictor:
         self._cells = self.width * some.price.shape[1]
 
     def recommend(self, sample: Sample) -> Array:
-        """φ(x) [N, K]"""
+        """Give the policy's prices φ(x), [N, K]."""
         parts = (sample[rows] for rows in blocks(len(sample), 32))
         return np.concatenate(
             [as_columns(self.agent.recommend(part.x, cost=squeezed(part.cost))) for part in parts]
@@ -50,7 +57,7 @@ class Predictor:
 
     @torch.no_grad()
     def values(self, x: Array, price: Array, function: Function) -> Array:
-        """`function` on every row: [N], or [N, K] if it gives that."""
+        """Evaluate `function` on every row. The result is [N], or [N, K] if the function gives that."""
         parts = [
             function(self.model(self.tensor(x[rows]), self.tensor(price[rows])), rows)
             for rows in blocks(len(x), self._cells)
@@ -58,23 +65,23 @@ class Predictor:
         return torch.cat(parts).cpu().numpy()
 
     def mean(self, x: Array, price: Array) -> Array:
-        """E[y] [N, K]"""
+        """Give the expected response E[y], [N, K]."""
         return self.values(x, price, lambda w, _: self.family.mean(w))
 
     def reward(self, sample: Sample, price: Array) -> Function:
-        """The expected reward of charging `price` [N, K], as a function of the demand's w."""
+        """Make the function that gives the expected reward of `price` [N, K] from the demand's w."""
         return lambda w, rows: self.agent.objective.at(
             w, *(self.tensor(values[rows]) for values in (sample.x, price, sample.cost))
         )
 
     @torch.no_grad()
     def earned(self, sample: Sample, price: Array) -> Array:
-        """r(x, price, y) [N] with the responses that were seen."""
+        """Give the reward r(x, price, y) [N] for the responses y that were logged."""
         arguments = (self.tensor(values) for values in (sample.x, price, sample.y, sample.cost))
         return self.agent.reward(*arguments).cpu().numpy()
 
     def log_likelihood(self, sample: Sample) -> float:
-        """The sum of the rows' log-likelihoods, without the penalty."""
+        """Sum the rows' log-likelihoods, without the penalty."""
         y, dispersion = self.tensor(sample.y), self.model.dispersion
         terms = self.values(
             sample.x, sample.price, lambda w, rows: self.family.log_likelihood(w, y[rows], dispersion)
@@ -84,9 +91,9 @@ class Predictor:
     def gradients(
         self, x: Array, price: Array, function: Function, weights: Array | None = None
     ) -> tuple[Array, Array]:
-        """`function` on every row [N], and G weighted sums of its gradient in θ, [G, d].
+        """Evaluate `function` on every row [N], and give G weighted sums [G, d] of its gradient in θ.
 
-        `weights` is [G, N]; the default is the one mean over all rows.
+        `weights` is [G, N]. By default there is one sum, which is the mean over all rows.
         """
         weights = np.full((1, len(x)), 1 / len(x)) if weights is None else weights
         values, total = [], self.tensor(np.zeros((len(weights), self.width)))
@@ -102,7 +109,7 @@ class Predictor:
         return torch.cat(values).cpu().numpy(), total.cpu().numpy()
 
     def information(self, sample: Sample) -> Array:
-        """The mean information on θ [d, d] of one of these offers; their responses play no part."""
+        """Give the Fisher information [d, d] on θ of an average offer. The responses play no part."""
         total = self.tensor(np.zeros((self.width, self.width)))
         for rows in blocks(len(sample), self._cells):
             white = self.family.whiten(*self._w_and_psi(sample.x[rows], sample.price[rows])).flatten(0, 1)
@@ -110,7 +117,7 @@ class Predictor:
         return total.cpu().numpy() / (len(sample) * self.model.dispersion)
 
     def scores(self, sample: Sample, directions: Array) -> Array:
-        """[N, G]: the gradient of each row's log-likelihood in θ, along `directions` [d, G]."""
+        """Project the gradient in θ of each row's log-likelihood on `directions` [d, G], giving [N, G]."""
         parts = []
         for rows in blocks(len(sample), self._cells):
             w, psi = self._w_and_psi(sample.x[rows], sample.price[rows])
@@ -120,7 +127,10 @@ class Predictor:
 
     @cached_property
     def vague_precision(self) -> Array:
-        """[d]: a prior that only matters where the log says nothing, as of the slope at a single price."""
+        """The precision [d] of a weak prior on θ.
+
+        It matters only where the log says nothing, as of the slope of demand when only one price was offered.
+        """
         some = self._sample[:2_000]
         y = self.tensor(self._sample.y)
         scale = self.family.typical(y, torch.ones_like(y[:, 0]))[1]
@@ -131,7 +141,7 @@ class Predictor:
         return np.asarray(precision / scale**2)
 
     def std_errors(self, gradients: Array) -> Array:
-        """The standard errors [G] of G quantities, given their `gradients` [G, d] in θ."""
+        """Give the standard errors [G] of G quantities, from their `gradients` [G, d] in θ."""
         return np.sqrt(np.maximum(((gradients @ self._covariance) * gradients).sum(1), 0.0))
 
     @cached_property
@@ -144,7 +154,7 @@ class Predictor:
 
     @torch.no_grad()
     def _w_and_psi(self, x: Array, price: Array) -> tuple[Tensor, Tensor]:
-        """w [B, K] and ψ [B, K, d]."""
+        """Give the natural parameter w [B, K] and the basis ψ [B, K, d]."""
         features, prices = self.tensor(x), self.tensor(price)
         psi = self._map(features, prices)
         if self._bend:

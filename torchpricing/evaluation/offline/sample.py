@@ -1,4 +1,4 @@
-"""Rows of a log, in the one shape that the judging code works on."""
+"""The rows of a log in the one shape that the evaluation works on, and small helpers for them."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
@@ -29,7 +29,7 @@ class Sample:
 
     @classmethod
     def of(cls, log: OfferLog) -> "Sample":
-        """All of a log, without a copy."""
+        """Take all the rows of a log, without copying them."""
         return cls(
             log.x, as_columns(log.price), as_columns(log.y), as_columns(log.cost), np.arange(len(log.x))
         )
@@ -41,7 +41,7 @@ class Sample:
         return Sample(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     def shuffled(self, rng: np.random.Generator, most: int) -> "Sample":
-        """At most `most` rows in random order, so that any slice of the result is a fair sample too."""
+        """Take up to `most` rows in random order, so that any slice of the result is a fair sample too."""
         return self[rng.permutation(len(self))[:most]]
 
 
@@ -54,16 +54,16 @@ class Estimate(NamedTuple):
 
     @classmethod
     def around(cls, estimate: float, std_error: float) -> "Estimate":
-        """The normal interval."""
+        """Put the normal 95% interval around an estimate."""
         return cls(float(estimate), float(estimate - Z95 * std_error), float(estimate + Z95 * std_error))
 
     def stretched(self, bias: float) -> "Estimate":
-        """With room for a truth that lies up to `bias` above the estimate, or below it if negative."""
+        """Widen the interval for a truth up to `bias` above the estimate, or below it if that is negative."""
         return Estimate(self.estimate, self.low + min(bias, 0.0), self.high + max(bias, 0.0))
 
 
 class Segmentation(NamedTuple):
-    """One column's split of a sample: each row's place [N] among the `levels`."""
+    """A split of a sample by one column. `codes` [N] holds each row's index among the `levels`."""
 
     column: str
     levels: list[str]
@@ -71,7 +71,7 @@ class Segmentation(NamedTuple):
 
 
 def segmentations(log: OfferLog, sample: Sample) -> list[Segmentation]:
-    """A category splits the customers by its levels, and a number into thirds."""
+    """Split the sample by each feature: a category by its levels, and a number into thirds."""
     splits = []
     of_products = {name for members in log.schema.groups.values() for name in members}
     for feature in log.schema.features:
@@ -97,7 +97,7 @@ def _span(low: float, high: float, kind: str, origin: float) -> str:
 
 
 def pretty(value: float | None, digits: int = 4) -> str:
-    """A number for a reader: `digits` significant digits, and an exponent only at the extremes."""
+    """Format a number to `digits` significant digits, with an exponent only if it is huge or tiny."""
     if value is None or not np.isfinite(value):
         return "n/a"
     if value and not 1e-5 <= abs(value) < 1e15:
@@ -108,25 +108,26 @@ def pretty(value: float | None, digits: int = 4) -> str:
 
 
 def as_columns(values: Array) -> Array:
-    """[N] or [N, K] as [N, K]."""
+    """Reshape [N] or [N, K] to [N, K]."""
     return values[:, None] if values.ndim == 1 else values
 
 
 def squeezed(values: Array) -> Array:
-    """[N, K] as the agent takes it: [N] for one product."""
+    """Reshape [N, K] to what the agent takes, which is [N] for one product."""
     return values[:, 0] if values.shape[1] == 1 else values
 
 
 def blocks(n: int, width: int) -> Iterator[slice]:
-    """Slices of n rows, small enough that `width` numbers a row take a few megabytes."""
+    """Cut n rows into slices that take a few megabytes each, at `width` numbers for each row."""
     size = max(256, 2**19 // max(width, 1))
     return (slice(start, start + size) for start in range(0, n, size))
 
 
 def bins(values: Array, most: int) -> Index:
-    """Each value's bin [N], numbered in order from 0: one a value if they are few, else by quantiles.
+    """Give each value's bin [N], numbered in order from 0.
 
-    A value that fills a quantile by itself, such as a 0 that stands for nothing, gets a bin of its own.
+    If there are at most `most` distinct values each has its own bin, and otherwise the bins are quantiles. A
+    value that fills a quantile by itself, such as a 0 that stands for nothing, gets a bin of its own.
     """
     distinct, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
     if len(distinct) <= most:

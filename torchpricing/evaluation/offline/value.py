@@ -1,4 +1,4 @@
-"""What would the new policy earn? Estimates from rows that it was not trained on."""
+"""Estimate what the new policy would earn, from rows that it was not trained on."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,18 +15,21 @@ LEAST_ROWS = 10
 MODEL_BASED, DOUBLY_ROBUST, INVERSE_PROPENSITY = "model_based", "doubly_robust", "inverse_propensity"
 _INFORMATION_ROWS = 50_000
 _LEAST_EFFECTIVE_ROWS = 10
-_CONTRADICTION = 3.0  # standard errors
+_CONTRADICTION = 3.0  # Two estimates contradict each other if they are this many standard errors apart.
 
 
 @dataclass(frozen=True)
 class PolicyValue:
-    """The new policy's reward per offer.
+    """The new policy's estimated reward per offer.
 
     Attributes:
-        method: the key of `estimates` that is the headline.
-        gain: that estimate less the logged reward, with an interval of its own.
-        held_out: the rows that were judged; `predicted` [N, K] is their E[y] by a model that never saw them.
-        effective_rows: what the inverse-propensity weights are worth, if there are any.
+        method: The key of the headline estimate in `estimates`.
+        estimates: The estimate of each method that the log allows.
+        gain: The headline estimate less the logged reward, with an interval of its own.
+        held_out: The N rows on which the policy was evaluated.
+        predicted: Their expected responses [N, K], each by a model that never saw the row.
+        folds: The number of folds that those rows were split into.
+        effective_rows: The effective sample size of the inverse-propensity weights, if there are any.
     """
 
     method: str
@@ -39,7 +42,7 @@ class PolicyValue:
 
     @property
     def reward(self) -> Estimate:
-        """The headline."""
+        """The headline estimate."""
         return self.estimates[self.method]
 
 
@@ -50,10 +53,11 @@ def policy_value(
     n_rows: int,
     logging: LoggingPolicy | None,
 ) -> PolicyValue:
-    """Cross-fit on a shuffled `sample` of the log's `n_rows`; `final` is the agent that saw them all.
+    """Estimate a policy's value by cross-fitting on a shuffled `sample` of the log's `n_rows` rows.
 
-    Each fold is priced by an agent that `train` fits on the others. That agent's model flatters its own
-    prices, so the fold's responses correct it; see `_Fold.rewards`.
+    `final` holds the agent that was fitted on all of them. Each fold is priced by an agent that `train` fits
+    on the other folds. That agent's model overrates its own prices, so the fold's responses correct it, as
+    `_Fold.rewards` explains.
     """
     folds = [_Fold(train, sample[rest], sample[test]) for rest, test in _splits(len(sample), n_rows)]
     held_out = sample[: sum(len(fold.test) for fold in folds)]
@@ -89,18 +93,19 @@ def policy_value(
 
 
 def _splits(n: int, n_rows: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """(train, test) rows. The tests, in order, are the sample's first rows."""
+    """List the (train, test) rows of each fold. The test rows, in order, are the sample's first rows."""
     rows = np.arange(n)
-    if n < n_rows:  # a sample of a long log: one split is precise enough, and its cost is bounded
+    if n < n_rows:  # For a sample of a long log one split is precise enough, and its cost is bounded.
         return [(rows[3 * n // 5 :], rows[: 3 * n // 5])]
     tests = np.array_split(rows, 3 if n <= 100_000 else 2)
     return [(np.delete(rows, test), test) for test in tests]
 
 
 def _choose_kernel(rewards: Array) -> int:
-    """Among the terms [G, N] of ever narrower kernels: the widest, unless another contradicts it.
+    """Choose among G ever narrower kernels, given each one's reward terms [G, N].
 
-    Demand then has a shape that the model lacks, and only the narrowest has little bias beside its noise.
+    The widest is chosen unless another contradicts it. Demand then has a shape that the model lacks, and only
+    the narrowest kernel has a bias that is small beside its noise.
     """
     gaps = rewards[1:] - rewards[0]
     agreed = np.abs(gaps.mean(1)) * rewards.shape[1] ** 0.5 <= _CONTRADICTION * gaps.std(1)
@@ -108,7 +113,10 @@ def _choose_kernel(rewards: Array) -> int:
 
 
 def _interval(rewards: Array, more_variance: float) -> Estimate:
-    """For the mean of `rewards` [N]. A few large values leave their variance in doubt, as in Student's t."""
+    """Give the 95% interval for the mean of `rewards` [N], with `more_variance` added to its variance.
+
+    A few large values leave the variance itself in doubt, so the interval is widened as in Student's t.
+    """
     squares = (rewards - rewards.mean()) ** 2
     freedom = min(len(rewards) - 1, 2 * effective_rows(squares)) if squares.any() else np.inf
     variance = rewards.var(ddof=1) / len(rewards) * (1 + 1.25 / freedom + 1.5 / freedom**2) ** 2
@@ -126,16 +134,19 @@ class _Fold:
         self.information = sum(n * mean for n, mean in pairs) / sum(n for n, _ in pairs)
 
     def rewards(self, weights: Array, n: int) -> tuple[Array, Array]:
-        """Terms [G, B] for G sets of `weights` [G, B]; a set's mean over all n judged rows is an estimate.
+        """Compute each held-out row's term in the estimate, for G sets of importance `weights` [G, B].
 
         With π the new price, a the offered one and ω the weight, the term is
 
             r̄(x, π) + ω·(r(x, π, y) - E[r(x, π, y) | a]) + gᵀH⁻¹·score(x, a, y).
 
         The last part is a Newton step of θ on the held-out responses, where g is the gradient in θ of the
-        mean of the rest. It removes the optimiser's curse and the prior's pull, and brings the error of θ
-        into the terms' variance. With ω = 0 the estimate is model-based. Also returned is the variance [G]
-        from directions of θ that no row informs, which the terms cannot show.
+        mean of the other parts. It removes the optimiser's curse and the bias from the prior, and brings the
+        error of θ into the terms' variance. With ω = 0 the estimate is model-based.
+
+        Returns:
+            The terms [G, B], whose mean over the `n` rows of all folds is an estimate. With them comes the
+            variance [G] from directions of θ that no row informs, which the terms cannot show.
         """
         predictor, test = self.predictor, self.test
         reward = predictor.reward(test, self.target)

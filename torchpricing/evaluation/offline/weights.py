@@ -9,17 +9,26 @@ from torchpricing.evaluation.offline.old_prices import OldPrices
 from torchpricing.evaluation.offline.sample import Mask, Sample, bins
 
 _POINTS, _CENTRES = 256, 513
-_BANDWIDTH = 2.5  # × the prices' deviation × N^(-1/5), about the usual rule for this kernel
-_WIDTHS = (2.0, 1.0, 0.5)  # residuals are flatter in the price than rewards, so may bear a wider kernel
-_ATOM_TOLERANCE = 0.125  # of a kernel's width
+# A kernel's width is this factor × the prices' standard deviation × N^(-1/5), which is about the usual rule
+# for Epanechnikov's kernel.
+_BANDWIDTH = 2.5
+# These multiples of that width are tried. Residuals vary less with the price than rewards do, so a wider
+# kernel may suit them.
+_WIDTHS = (2.0, 1.0, 0.5)
+_ATOM_TOLERANCE = 0.125  # An atom matches a target that lies within this share of a kernel's width.
 _ALL_ATOMS = 0.98
 
 
 @dataclass(frozen=True)
 class LoggingPolicy:
-    """What is known of how prices were drawn. `propensity` and `atom` are [rows of the log].
+    """What is known of how the logged prices were drawn.
 
-    With no propensities, prices are taken as drawn at random within the classes of `rules`, one a product.
+    Attributes:
+        rules: A description of each product's old prices. Without propensities, prices are taken as drawn at
+            random within its classes.
+        propensity: The density or probability of the logged price, for every row of the log.
+        atom: For every row of the log, whether its price is an atom, which is a price that has a probability
+            of its own and not a density.
     """
 
     rules: list[OldPrices]
@@ -28,23 +37,27 @@ class LoggingPolicy:
 
 
 def importance_weights(logging: LoggingPolicy, sample: Sample, target: Array) -> tuple[Array, Array]:
-    """Weights for the prices `target` [N, K]: [N] for inverse propensity, [G, N] for doubly robust estimates.
+    """Weight the logged offers so that they stand for the new prices `target` [N, K].
 
-    A continuous price never equals its target, so a kernel takes in those near it; the G kernels go from
-    wide to narrow. An atom beside a density has a probability, which no kernel may be divided by: it counts,
-    as one over that probability, only where it is the target's price to within a small tolerance.
+    A continuous price never equals its target, so a kernel takes in the offers near it. An atom beside a
+    density has a probability, which no kernel may be divided by. It counts, with a weight of one over that
+    probability, only where it equals the target to within a small tolerance.
+
+    Returns:
+        The weights [N] for the inverse-propensity estimate, and the weights [G, N] for doubly robust
+        estimates with G kernels that go from wide to narrow.
     """
     n, k = target.shape
     inverse = (
         np.ones(n) if logging.propensity is None else 1 / logging.propensity[sample.rows].clip(min=1e-30)
     )
     atom = np.zeros(n, dtype=bool) if logging.atom is None else logging.atom[sample.rows]
-    cap = max(10.0, n**0.5 / 2)  # the model makes up for what a cap takes away
+    cap = max(10.0, n**0.5 / 2)  # The model makes up for what capping the weights takes away.
     exact = inverse * atom * np.isclose(sample.price, target, rtol=1e-9, atol=0).all(1)
-    if exact.mean() >= max(0.5, _ALL_ATOMS - 3 * exact.std() / n**0.5):  # every target is an atom
+    if exact.mean() >= max(0.5, _ALL_ATOMS - 3 * exact.std() / n**0.5):  # Every target is an atom.
         return _normalised(exact), exact.clip(max=cap)[None]
     if atom.all() and (inverse > 1 + 1e-9).any():
-        atom = ~atom  # a draw among fixed prices, where the kernel interpolates between them
+        atom = ~atom  # The prices were drawn among a few fixed ones, so the kernel interpolates between them.
     mass = np.where(atom, 0.0, inverse)
     kernels, distance = np.tile(mass, (len(_WIDTHS), 1)), np.zeros(n)
     shrinkage = max(1, (~atom).sum()) ** (-1 / (4 + k))
@@ -59,7 +72,7 @@ def importance_weights(logging: LoggingPolicy, sample: Sample, target: Array) ->
             for weights, factor in zip(kernels, _WIDTHS, strict=True):
                 weights[rows] *= _kernel(offered[rows], wanted[rows], mass[rows], factor * width)
     kernels = np.array([_normalised(weights) for weights in kernels])
-    # The atoms speak only for the customers whose atom is near. A model can fill in for the others.
+    # Atoms inform only on the customers whose atom is near the target. The model fills in for the others.
     matched = atom * inverse * (distance <= _ATOM_TOLERANCE * np.array(_WIDTHS)[:, None])
     covered = matched.mean(1, keepdims=True).clip(max=1.0)
     usual = _WIDTHS.index(1.0)
@@ -68,7 +81,7 @@ def importance_weights(logging: LoggingPolicy, sample: Sample, target: Array) ->
 
 
 def effective_rows(weights: Array) -> float:
-    """How many equally weighted rows would give as steady a mean."""
+    """Give the effective sample size: how many equally weighted rows would give as steady a mean."""
     return float(weights.sum() ** 2 / max(weights @ weights, 1e-300))
 
 
@@ -77,10 +90,10 @@ def _normalised(weights: Array) -> Array:
 
 
 def _kernel(offered: Array, wanted: Array, mass: Array, width: float) -> Array:
-    """The local-linear kernel [N] at each offered position, for an estimate at the wanted one.
+    """Give the local-linear kernel weight [N] of each `offered` position, for an estimate at `wanted`.
 
-    Under the class's own positions, weighted by `mass`, it has a mean of 1 and is centred on the target.
-    So it needs no density, stays unbiased at the edge of the range, and serves a few fixed prices too.
+    Under the class's own positions, weighted by `mass`, it has a mean of 1 and is centred on the target. So
+    it needs no density, stays unbiased at the edge of the range, and serves a few fixed prices too.
     """
     drawn = mass > 0
     if not drawn.any():
@@ -92,7 +105,7 @@ def _kernel(offered: Array, wanted: Array, mass: Array, width: float) -> Array:
         return np.full(len(offered), len(offered) / masses.sum())
     centres = np.linspace(offered[drawn].min(), offered[drawn].max(), _CENTRES)
     gaps = points - centres[:, None]
-    # Reach past the nearest price on either side.
+    # Each kernel is widened until it reaches past the nearest offered price on either side.
     right = np.searchsorted(points, centres).clip(1, len(points) - 1)
     widths = np.maximum(width, 1.05 * np.maximum(centres - points[right - 1], points[right] - centres))
     u = gaps / widths[:, None]
@@ -103,5 +116,5 @@ def _kernel(offered: Array, wanted: Array, mass: Array, width: float) -> Array:
 
 
 def _epanechnikov(u: Array) -> Array:
-    """Epanechnikov's kernel, unnormalised."""
+    """Evaluate Epanechnikov's kernel, without its normalising constant."""
     return np.maximum(1 - u**2, 0.0)

@@ -8,9 +8,21 @@ from torchpricing.core import ArrayLike, number, whole_number
 
 
 def error_bound(total_information: ArrayLike, theta_star: ArrayLike, delta: float = 0.05) -> float:
-    """Theorem 2.1's radius: ‖θ_T − θ*‖ is at most this with probability 1 − δ.
+    """Compute Theorem 2.1's bound on the distance ‖θ_T − θ*‖ between the fitted and true parameters.
 
-    It is the root of 8 (ln det V + 2 ln(1/δ) + θ*ᵀV⁻¹θ*) / ρ_min(V), for V = `total_information` [d, d].
+    It is the square root of 8 (ln det V + 2 ln(1/δ) + θ*ᵀV⁻¹θ*) / ρ_min(V), where ρ_min is the least
+    eigenvalue.
+
+    Args:
+        total_information: The matrix V [d, d], as the function `total_information` gives it.
+        theta_star: The true parameters θ*, [d].
+        delta: The probability δ with which the bound may fail.
+
+    Returns:
+        A distance that the error stays within with probability 1 − δ.
+
+    Raises:
+        ValueError: If the shapes do not match, V is not positive definite, or δ is not in (0, 1].
     """
     number("delta", delta, most=1, open=True)
     matrix, theta = np.asarray(total_information, dtype=float), np.asarray(theta_star, dtype=float)
@@ -26,7 +38,25 @@ def error_bound(total_information: ArrayLike, theta_star: ArrayLike, delta: floa
 def exploration_margin(
     explored: float, trials: int, dimension: int, rho_h: float, c_h: float, delta: float = 0.05
 ) -> float:
-    """M(ε, T, δ) = 2 + ρ_H Σε_t − 2C_H (L + √(2TL)), with L = ln(2dT²/δ) and `explored` = Σε_t."""
+    """Compute Theorem 2.3's margin M(ε, T, δ), a lower bound on the information that exploration gave.
+
+    M = 2 + ρ_H Σε_t − 2C_H (L + √(2TL)), with L = ln(2dT²/δ).
+
+    Args:
+        explored: The sum Σε_t of the exploration rates over the trials.
+        trials: The number T of trials.
+        dimension: The number d of the model's parameters.
+        rho_h: The constant ρ_H, as `kernel_constants` estimates it.
+        c_h: The constant C_H, as `kernel_constants` estimates it.
+        delta: The confidence parameter δ.
+
+    Returns:
+        The margin M. The theorem says nothing unless it is positive.
+
+    Raises:
+        ValueError: If `trials` or `dimension` is not a whole number of at least 1, δ is not in (0, 3/π²], or
+            another argument is negative or not finite.
+    """
     level = _log_term(trials, dimension, delta)
     gained = number("rho_h", rho_h) * number("explored", explored)
     return 2 + gained - 2 * number("c_h", c_h) * (level + math.sqrt(2 * trials * level))
@@ -35,7 +65,23 @@ def exploration_margin(
 def exploration_error_bound(
     explored: float, trials: int, theta_star: ArrayLike, rho_h: float, c_h: float, delta: float = 0.05
 ) -> float:
-    """Theorem 2.3's radius, for a probability of 1 − π²δ/3. While M ≤ 0 it is void, and infinite here."""
+    """Compute Theorem 2.3's bound on the distance ‖θ_T − θ*‖, from the amount of exploration alone.
+
+    Args:
+        explored: The sum Σε_t of the exploration rates over the trials.
+        trials: The number T of trials.
+        theta_star: The true parameters θ*, [d].
+        rho_h: The constant ρ_H, as `kernel_constants` estimates it.
+        c_h: The constant C_H, as `kernel_constants` estimates it.
+        delta: The confidence parameter δ.
+
+    Returns:
+        A distance that the error stays within with probability 1 − π²δ/3. It is infinite while
+        `exploration_margin` is not positive, because the theorem then says nothing.
+
+    Raises:
+        ValueError: If `exploration_margin` refuses the arguments.
+    """
     theta = np.asarray(theta_star, dtype=float).ravel()
     margin = exploration_margin(explored, trials, len(theta), rho_h, c_h, delta)
     if margin <= 0:
@@ -45,6 +91,7 @@ def exploration_error_bound(
 
 
 def _log_term(trials: int, dimension: int, delta: float) -> float:
+    """Compute L = ln(2dT²/δ)."""
     number("delta", delta, most=3 / math.pi**2, open=True)
     return math.log(
         2 * whole_number("dimension", dimension, 1) * whole_number("trials", trials, 1) ** 2 / delta

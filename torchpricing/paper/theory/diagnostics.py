@@ -1,4 +1,4 @@
-"""The theory, followed along a run on a simulated market."""
+"""Follow the paper's constants and bounds along a run on a simulated market."""
 
 import logging
 
@@ -22,18 +22,30 @@ _CUSTOMERS = 4096
 
 
 def market_kernel_constants(agent: Agent, market: Market) -> KernelConstants:
-    """ρ_H and C_H of the agent's kernel, as it stands, on the market's customers."""
+    """Estimate ρ_H and C_H for the agent's present exploration kernel, on the market's customers."""
     people = market.sample_customers(_CUSTOMERS)
     return kernel_constants(agent, people.x, people.cost)
 
 
 class Diagnostics:
-    """Measures the constants once, and logs a warning for each assumption that fails. Changes no agent.
+    """The paper's constants and bounds for an agent on a simulated market.
+
+    Building it measures the constants once, and logs a warning for each of the paper's assumptions that
+    fails. It never changes the agent.
+
+    Args:
+        agent: An agent with the paper's estimator, as `experiment=paper` builds it.
+        market: The market that the agent serves.
+        delta: The confidence parameter δ of the bounds.
 
     Attributes:
-        theta_star: θ* [d], or None where the model cannot express the market.
-        kernel: ρ_H and C_H.
-        reward: L_a, γ_a and L_θ.
+        theta_star: The true parameters θ* [d], or None where the model cannot express the market.
+        kernel: The exploration kernel's constants ρ_H and C_H.
+        reward: The reward's constants L_a, γ_a and L_θ.
+
+    Raises:
+        ValueError: If the agent does not use the paper's estimator, or differs from the market in its number
+            of features or products.
     """
 
     def __init__(self, agent: Agent, market: Market, delta: float = 0.05) -> None:
@@ -45,7 +57,15 @@ class Diagnostics:
             logger.warning("The paper's bounds are not guaranteed here: %s.", reason)
 
     def values(self) -> dict[str, float]:
-        """The constants, and the bounds after the trials so far; without a θ*, only what needs none."""
+        """Evaluate the bounds after the trials that the agent has observed so far.
+
+        Returns:
+            The constants, the bounds and the actual error of θ, by name. Entries that need θ* are left out if
+            there is none, and those of Theorem 2.3 are left out before the first trial.
+
+        Raises:
+            ValueError: If `delta` is outside the range that a bound allows.
+        """
         agent, (rho_h, c_h), trials = self.agent, self.kernel, self.agent.n_observed
         information = total_information(agent)
         explored = sum(min(1.0, agent.schedule(t)) for t in range(1, trials + 1))
@@ -67,6 +87,7 @@ class Diagnostics:
         return values
 
     def _failures(self, market: Market) -> list[str]:
+        """List the reasons why the paper's assumptions do not hold for this agent and market."""
         model = self.model
         reasons = [model.caveat] if model.caveat else []
         if self.theta_star is None:

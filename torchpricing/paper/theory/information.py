@@ -21,19 +21,25 @@ _EXTREME_CUSTOMERS = 1024
 
 
 class KernelConstants(NamedTuple):
-    """H.3's constants. `rho_h` is 0 where the kernel cannot identify θ."""
+    """The constants of the paper's assumption H.3, which say how informative exploration is.
+
+    Attributes:
+        rho_h: ρ_H, the least eigenvalue of the mean information matrix H of an exploring offer. It is 0 where
+            the kernel cannot identify θ.
+        c_h: C_H, the largest eigenvalue of H at any one offer.
+    """
 
     rho_h: float
     c_h: float
 
     @property
     def theorem_scale(self) -> float:
-        """30 C_H / ρ_H, the least factor on √T ln(dT) that Theorem 2.4 allows."""
+        """The least factor on √T ln(dT) that Theorem 2.4 allows: 30 C_H / ρ_H, or infinity if ρ_H is 0."""
         return 30 * self.c_h / self.rho_h if self.rho_h else math.inf
 
 
 def paper_model(agent: Agent) -> PaperModel:
-    """The agent's model, if the theory speaks of it."""
+    """Return the agent's model, or raise a `ValueError` if it is not the paper's estimator."""
     if not isinstance(agent.model, PaperModel):
         raise ValueError(
             f"the paper's theory is about its own estimator, not a {type(agent.model).__name__}; "
@@ -43,15 +49,38 @@ def paper_model(agent: Agent) -> PaperModel:
 
 
 def total_information(agent: Agent) -> Array:
-    """V_T = Σ H(x_t, a_t) + 2I [d, d], over the offers that the agent has observed."""
+    """Compute V_T = Σ H(x_t, a_t) + 2I over the offers that the agent has observed.
+
+    Args:
+        agent: An agent with the paper's estimator, whose model has d parameters.
+
+    Returns:
+        The matrix V_T, [d, d].
+
+    Raises:
+        ValueError: If the agent does not use the paper's estimator.
+    """
     model, offers = paper_model(agent), agent.learner.history.offers()
     return _summed(model, offers.x, offers.price, offers.weight) + 2 * np.eye(len(model.theta))
 
 
 def kernel_constants(agent: Agent, x: ArrayLike, cost: ArrayLike = 0.0) -> KernelConstants:
-    """Monte Carlo estimates of ρ_H and C_H for the agent's kernel, on the typical customers `x` [B, F].
+    """Estimate ρ_H and C_H for the agent's exploration kernel by Monte Carlo.
 
-    Logs a warning if ψ does not span every direction of θ, so that Proposition 2.2 fails.
+    A warning is logged if the feature map ψ does not span every direction of θ, so that Proposition 2.2
+    fails.
+
+    Args:
+        agent: An agent with the paper's estimator.
+        x: The features of typical customers, [B, F].
+        cost: Their costs, as one number, [B] or [B, K].
+
+    Returns:
+        The two constants. ρ_H is 0 if that warning was logged.
+
+    Raises:
+        ValueError: If the agent does not use the paper's estimator, `x` has no rows, or `x` or `cost` has the
+            wrong shape or is not finite.
     """
     model, problem = paper_model(agent), agent.problem
     x = checks.features(x, problem.n_features)

@@ -1,4 +1,4 @@
-"""What only a simulator knows: θ*, and the constants of H.4."""
+"""What only a simulator knows: the true parameters θ*, and the constants of the paper's assumption H.4."""
 
 import math
 from collections.abc import Callable
@@ -18,7 +18,15 @@ from torchpricing.rewards import expected_reward
 
 
 class RewardConstants(NamedTuple):
-    """H.4's constants on the price range. `l_theta` is NaN where the agent's model has no θ*."""
+    """The constants of the paper's assumption H.4, which describe the expected reward on the price range.
+
+    Attributes:
+        l_a: L_a, the largest curvature of the expected reward in the price.
+        gamma_a: γ_a, the Polyak-Łojasiewicz constant. It is the least ratio of the squared gradient in the
+            price to twice the reward that the price loses.
+        l_theta: L_θ, the most that this gradient changes for each unit of error in θ. It is NaN where the
+            agent's model has no θ*.
+    """
 
     l_a: float
     gamma_a: float
@@ -26,7 +34,19 @@ class RewardConstants(NamedTuple):
 
 
 def true_theta(agent: Agent, market: Market) -> Array | None:
-    """The θ* [d] of H.1, at which the agent's model is the market's present demand; None if there is none."""
+    """Find the parameters θ* of assumption H.1, at which the agent's model is the market's present demand.
+
+    Args:
+        agent: An agent with the paper's estimator.
+        market: The simulated market.
+
+    Returns:
+        θ* [d], or None if no parameters make the model equal to the market's demand.
+
+    Raises:
+        ValueError: If the agent does not use the paper's estimator, or differs from the market in its number
+            of features or products.
+    """
     model = paper_model(agent)
     customers, x, _, price = customer_grid(agent, market, 256 + 8 * len(model.theta), 4)
     target = market.demand_curve(customers)(price.cpu()).to(price)
@@ -35,7 +55,7 @@ def true_theta(agent: Agent, market: Market) -> Array | None:
     elif model.family.name not in (market.family, "custom") or model.family.relative:
         return None
     theta = model.theta.detach()
-    for _ in range(50):  # Gauss-Newton, which takes one step for a GLM
+    for _ in range(50):  # This is the Gauss-Newton method, which needs only one step for a GLM.
         residual = target - model.curve_at(x, theta)(price)
         slopes = model.jacobian(theta, x, price).flatten(0, 1).cpu().numpy()
         if not np.isfinite(slopes).all() or not residual.isfinite().all():
@@ -50,10 +70,22 @@ def true_theta(agent: Agent, market: Market) -> Array | None:
 
 
 def reward_constants(agent: Agent, market: Market, customers: int = 64, prices: int = 64) -> RewardConstants:
-    """Estimates of L_a, γ_a and L_θ for the agent's reward, from so many customers at so many prices each.
+    """Estimate L_a, γ_a and L_θ for the agent's reward on a simulated market.
 
     A sample can miss an extreme, so L_a and L_θ err low and γ_a errs high. The gradient in γ_a is projected:
     at an end of the range, a part that points outwards does not count.
+
+    Args:
+        agent: Any agent. L_θ is estimated only if it uses the paper's estimator.
+        market: The simulated market.
+        customers: The number of customers to sample.
+        prices: The number of prices to try for each of them.
+
+    Returns:
+        The three constants.
+
+    Raises:
+        ValueError: If the agent and the market differ in their number of features or products.
     """
     people, x, cost, price = customer_grid(agent, market, customers, prices)
     low, high = (agent.problem.tensor(end) for end in (market.low, market.high))
@@ -79,7 +111,7 @@ def reward_constants(agent: Agent, market: Market, customers: int = 64, prices: 
 def customer_grid(
     agent: Agent, market: Market, customers: int, prices: int
 ) -> tuple[Customers, Tensor, Tensor, Tensor]:
-    """Customers, each repeated at prices that cover the range; and their x, cost and price as tensors."""
+    """Repeat sampled customers at prices that cover the range. Return them, and x, cost and price."""
     problem = agent.problem
     if (problem.n_features, problem.n_products) != (market.n_features, market.n_products):
         raise ValueError("the agent and the market differ in their number of features or products")
@@ -91,7 +123,7 @@ def customer_grid(
 
 
 def _sensitivity(agent: Agent, star: Tensor, x: Tensor, cost: Tensor, price: Tensor) -> float:
-    """The largest ‖∇r̄_θ − ∇r̄_θ*‖ / ‖θ − θ*‖: in the limit at θ*, and at random θ up to ‖θ*‖ away."""
+    """Find the largest ‖∇r̄_θ − ∇r̄_θ*‖ / ‖θ − θ*‖, in the limit at θ* and at random θ up to ‖θ*‖ away."""
     model = paper_model(agent)
 
     def reward_at(theta: Tensor) -> Callable[[Tensor], Tensor]:
