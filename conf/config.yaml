@@ -4,6 +4,7 @@ defaults:
   - model: auto
   - estimator: null
   - policy: mlp
+  - optimizer: null
   - ascent: natural
   - learner: policy_gradient
   - reward: profit

@@ -16,6 +16,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torchpricing import models
 from torchpricing.agent import Agent
+from torchpricing.core import PriceRange
 from torchpricing.io.frames import attach_schema as attach_schema
 from torchpricing.policies import NetworkPolicy, Policy
 
@@ -29,7 +30,7 @@ _FAMILIES = ("bernoulli", "poisson", "gaussian", "gamma", "multinomial")
 
 
 def compose(overrides: Iterable[str] = ()) -> DictConfig:
-    """The config that `torchpricing train` would use with these overrides."""
+    """Return the config that `torchpricing train` would use with these overrides."""
     words = overrides.split() if isinstance(overrides, str) else list(overrides)
     if not all(isinstance(word, str) for word in words):
         raise ValueError(f"overrides must be strings such as 'model=poisson', not {words!r}")
@@ -47,18 +48,26 @@ def compose(overrides: Iterable[str] = ()) -> DictConfig:
 
 
 def explain(error: BaseException) -> str:
-    """Hydra's message on one line, without its search path."""
+    """Return Hydra's message on one line, without its search path."""
     return " ".join(str(error).split("Config search path:")[0].split("full_key:")[0].split())
 
 
 def make_agent(
-    n_features: int, price_range: Any, overrides: Iterable[str] | None = None, seed: int | None = None
+    n_features: int, price_range: PriceRange, overrides: Iterable[str] | None = None, seed: int | None = None
 ) -> Agent:
-    """An agent for customers with `n_features` features and prices in `price_range`.
+    """Build an agent from the same settings as the command line takes.
 
-    `price_range` is `(low, high)`, or one such pair for each of several products. `overrides` are the
-    command line's words, such as `["model=poisson", "policy=linear"]`. `seed` wins over a `seed=` among
-    them, and the default is 0.
+    Args:
+        n_features: The number of columns that describe a customer.
+        price_range: The lowest and the highest price, `(low, high)`, or one such pair for each product.
+        overrides: Changes to the defaults, such as `["model=poisson", "policy=linear"]`.
+        seed: It wins over a `seed=` among the overrides. The default is 0.
+
+    Returns:
+        An agent that has learned nothing yet.
+
+    Raises:
+        ValueError: If an override is unknown, or a setting is out of range.
     """
     return build_agent(compose(overrides or ()), n_features, price_range, seed=seed)
 
@@ -66,18 +75,18 @@ def make_agent(
 def build_agent(
     cfg: DictConfig,
     n_features: int,
-    price_range: Any,
+    price_range: PriceRange,
     *,
     family: str = "bernoulli",
     outside_option: bool = True,
     product_features: Mapping[str, Sequence[int]] | None = None,
     seed: int | None = None,
 ) -> Agent:
-    """The agent that `cfg` describes; `family` and `outside_option` settle what it leaves at `auto`."""
+    """Build the agent that `cfg` describes. `family` and `outside_option` settle what it leaves at `auto`."""
     try:
         resolved: Any = {
             name: OmegaConf.to_container(cfg[name], resolve=True, throw_on_missing=True)
-            for name in ("model", "policy", "ascent", *_PARTS)
+            for name in ("model", "policy", "ascent", "optimizer", *_PARTS)
             if cfg.get(name) is not None
         }
         # An estimator takes over from the GLM's own, and names the keys of `model` that it keeps.
@@ -123,7 +132,8 @@ def _build_policy(config: dict[str, Any]) -> Policy:
     factory = _build("policy", config["policy"] | {"_partial_": True})
     if isinstance(factory.func, type) and issubclass(factory.func, Policy):
         return _build("policy", config["policy"])
-    return NetworkPolicy(factory, _build("ascent", config["ascent"]))
+    optimizer = {"optimizer": config["optimizer"] | {"_partial_": True}} if "optimizer" in config else {}
+    return NetworkPolicy(factory, _build("ascent", config["ascent"] | optimizer))
 
 
 def _build(name: str, node: Any) -> Any:

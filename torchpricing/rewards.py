@@ -1,31 +1,45 @@
-"""Rewards r(x, a, y), and their exact expectation under a demand model."""
+"""Rewards r(x, a, y), and the objective: their exact expectation under a demand model."""
 
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from torchpricing.core import Part
+from torchpricing.core.modules import autograd_on, frozen, in_mode
 from torchpricing.models.base import DemandModel
 from torchpricing.models.family import Family
 
 
 class Reward(Part, ABC):
-    """What one offer earns."""
+    """What one offer earns. A subclass needs only `__call__`.
+
+    Attributes:
+        linear: Whether the reward is linear in y, so that its expectation needs only E[y].
+    """
 
     linear = False
-    """Whether the reward is linear in y, so that its expectation needs only E[y]."""
 
     @abstractmethod
     def __call__(self, x: Tensor, price: Tensor, y: Tensor, cost: Tensor) -> Tensor:
-        """x: [B, F]; price, y, cost: [B, K] -> [B]. It must be differentiable in the price."""
+        """Compute the reward. It must be differentiable in the price.
+
+        Args:
+            x: The customers [B, F], in raw units and float64.
+            price: Their prices [B, K].
+            y: Their responses [B, K].
+            cost: The products' costs [B, K].
+
+        Returns:
+            What each offer earns [B].
+        """
 
 
 class Profit(Reward):
-    """(price - cost) · y"""
+    """The profit (price − cost) · y, summed over the products."""
 
     linear = True
 
@@ -34,7 +48,7 @@ class Profit(Reward):
 
 
 class Revenue(Reward):
-    """price · y"""
+    """The revenue price · y, summed over the products."""
 
     linear = True
 
@@ -43,19 +57,26 @@ class Revenue(Reward):
 
 
 class CustomReward(Reward):
-    """A user's `function(x, price, y)` of tensors; it also gets `cost` if it has such an argument.
+    """A reward that is a function of your own.
 
-    With one product, price, y and cost are [B]; with several, [B, K]. The result is [B].
+    Args:
+        function: `function(x, price, y)` of tensors, which returns [B]. It also gets `cost` if it has an
+            argument of that name. The price, y and the cost are [B] for one product, and [B, K] for several.
+        linear: Whether the function is linear in y, which spares the sum over all responses.
+
+    Raises:
+        ValueError: If `function` cannot be called, or, in a call, returns another shape.
     """
+
+    replaceable = ("function",)
 
     def __init__(self, function: Callable[..., Tensor], linear: bool = False) -> None:
         if not callable(function):
             raise ValueError(f"a reward must be a function r(x, price, y), not {function!r}")
         self.function, self.linear = function, linear
-        self._takes_cost = "cost" in inspect.signature(function).parameters
 
     def __call__(self, x: Tensor, price: Tensor, y: Tensor, cost: Tensor) -> Tensor:
-        extra = {"cost": cost.squeeze(-1)} if self._takes_cost else {}
+        extra = {"cost": cost.squeeze(-1)} if "cost" in inspect.signature(self.function).parameters else {}
         reward = self.function(x, price.squeeze(-1), y.squeeze(-1), **extra)
         if not isinstance(reward, Tensor) or reward.shape != price.shape[:1]:
             got = list(reward.shape) if isinstance(reward, Tensor) else type(reward).__name__
@@ -63,8 +84,12 @@ class CustomReward(Reward):
         return reward
 
 
-def as_reward(reward: Any) -> Reward:
-    """A `Reward` from itself, from the name `profit` or `revenue`, or from a function r(x, price, y)."""
+RewardLike = Reward | str | Callable[..., Tensor]
+"""A `Reward`, the name `profit` or `revenue`, or a function as `CustomReward` takes it."""
+
+
+def as_reward(reward: RewardLike) -> Reward:
+    """Return the `Reward` that `reward` stands for, or raise ValueError if there is none."""
     if isinstance(reward, Reward):
         return reward
     if isinstance(reward, type) and issubclass(reward, Reward):
@@ -73,13 +98,13 @@ def as_reward(reward: Any) -> Reward:
         if reward not in ("profit", "revenue"):
             raise ValueError(f"unknown reward {reward!r}; pass 'profit', 'revenue' or a function")
         return Profit() if reward == "profit" else Revenue()
-    return CustomReward(reward)
+    return CustomReward(cast(Callable[..., Tensor], reward))
 
 
 def expected_reward(
     reward: Reward, family: Family, w: Tensor, x: Tensor, price: Tensor, cost: Tensor, dispersion: float = 1.0
 ) -> Tensor:
-    """r̄(x, a) = E[r(x, a, y)] [B], the paper's (1.1), for the natural parameter `w` [B, K]. No sampling."""
+    """Return r̄(x, a) = E[r(x, a, y)] [B], the paper's (1.1), at the natural parameter `w` [B, K]."""
     if reward.linear:
         return reward(x, price, family.mean(w), cost)
     y, probability = family.outcomes(w, dispersion)
@@ -88,38 +113,88 @@ def expected_reward(
 
 
 class Objective:
-    """A demand model and a reward. Gradients flow through the price; θ is held fixed."""
+    """The expected reward r̄_θ(x, price) that a policy climbs. An agent has one, as `agent.objective`.
 
-    bonus = 0.0
-    """The Lagrange multiplier λ of a target for the book: each unit of demand earns this much more."""
+    Args:
+        model: The demand model, whose θ is held fixed.
+        reward: What an offer earns.
+        bonus: What each unit of demand earns beside the reward. It is the Lagrange multiplier of a target
+            for the book, and otherwise 0.
+    """
 
-    def __init__(self, model: DemandModel, reward: Reward) -> None:
-        self.model, self.reward = model, reward
+    def __init__(self, model: DemandModel, reward: Reward, bonus: float = 0.0) -> None:
+        self.model, self.reward, self.bonus = model, reward, bonus
+
+    def __call__(self, x: Tensor, price: Tensor, cost: Tensor) -> Tensor:
+        """Compute the expected reward. Gradients flow into the price, and never into θ.
+
+        Args:
+            x: The customers [B, F], in raw units.
+            price: Their prices [B, K]. With one product that is [B, 1].
+            cost: The products' costs [B, K].
+
+        Returns:
+            r̄_θ [B] in float64. It is exact, with no sampling.
+
+        Raises:
+            ValueError: If an argument has another shape.
+        """
+        self.model.problem.check_shapes(x, price=price, cost=cost)
+        with frozen(self.model), in_mode(self.model, training=False):
+            return self.curve(x.double(), cost.double())(price.double())
 
     def at(self, w: Tensor, x: Tensor, price: Tensor, cost: Tensor) -> Tensor:
-        """r̄ [B] where the natural parameter is `w` [B, K]."""
-        value = expected_reward(self.reward, self.model.family, w, x, price, cost, self.model.dispersion)
-        return value + self.bonus * self.model.family.mean(w).sum(-1) if self.bonus else value
+        """Return r̄ [B] as a call does, but given the natural parameter `w` [B, K].
+
+        A straight line of demand falls below 0 at a high price, where a negative margin would seem to gain.
+        Negative demand therefore earns what no sale does. A reward that is not linear in y may take it for
+        something that can be negative, such as a logarithm, so there it earns at most that.
+        """
+        family, dispersion = self.model.family, self.model.dispersion
+        raised = family.at_least_no_sale(w)
+        value = expected_reward(self.reward, family, raised, x, price, cost, dispersion)
+        if raised is not w and not self.reward.linear:
+            value = value.minimum(expected_reward(self.reward, family, w, x, price, cost, dispersion))
+        return value + self.bonus * family.mean(raised).sum(-1) if self.bonus else value
 
     def curve(self, x: Tensor, cost: Tensor) -> Callable[[Tensor], Tensor]:
-        """price [B, K] -> r̄_θ(x, price) [B], for the customers `x` [B, F] with `cost` [B, K]."""
+        """Return the function from prices [B, K] to r̄_θ [B], for the customers `x` with `cost` [B, K]."""
         predictor = self.model.curve(x)
         return lambda price: self.at(predictor(price), x, price, cost)
+
+    def gradient(self, x: Tensor, cost: Tensor, prices: Tensor) -> tuple[Tensor, Tensor]:
+        """Differentiate r̄_θ by autograd, at P sets of prices in one backward pass.
+
+        Args:
+            x: The customers [B, F].
+            cost: The products' costs [B, K].
+            prices: The prices [P, B, K].
+
+        Returns:
+            r̄_θ [P, B], and its gradient in the price [P, B, K].
+        """
+        with autograd_on():
+            leaf = prices.flatten(0, 1).clone().requires_grad_()
+            value = self.curve(x.repeat(len(prices), 1), cost.repeat(len(prices), 1))(leaf)
+            gradient = torch.autograd.grad(value.sum(), leaf)[0]
+        return value.detach().view(prices.shape[:2]), gradient.view(prices.shape)
 
     def derivatives(
         self, x: Tensor, cost: Tensor, price: Tensor, step: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """r̄_θ [B], ∇_a r̄_θ [B, K] by autograd, and the curvature -∂²r̄_θ/∂a_k² [B, K].
+        """Expand r̄_θ to second order in each product's price.
 
-        The curvature is a difference of gradients over `step` [B, K], all taken in one backward pass,
-        which costs a third of differentiating twice.
+        Args:
+            x: The customers [B, F].
+            cost: The products' costs [B, K].
+            price: The prices [B, K].
+            step: The curvature is a difference of gradients over this distance [B, K], which costs a third
+                of differentiating twice.
+
+        Returns:
+            r̄_θ [B], its gradient [B, K], and the curvature −∂²r̄_θ/∂a_k² [B, K].
         """
-        b, k = price.shape
-        prices = price.repeat(k + 1, 1, 1)
+        prices = price.repeat(price.shape[1] + 1, 1, 1)
         prices[1:].diagonal(dim1=0, dim2=2).add_(step)
-        with torch.enable_grad():
-            leaf = prices.view(-1, k).requires_grad_()
-            value = self.curve(x.repeat(k + 1, 1), cost.repeat(k + 1, 1))(leaf)
-            gradient = torch.autograd.grad(value.sum(), leaf)[0].view(k + 1, b, k)
-        curvature = (gradient[0] - gradient[1:].diagonal(dim1=0, dim2=2)) / step
-        return value.detach()[:b], gradient[0], curvature
+        value, gradient = self.gradient(x, cost, prices)
+        return value[0], gradient[0], (gradient[0] - gradient[1:].diagonal(dim1=0, dim2=2)) / step

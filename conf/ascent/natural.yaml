@@ -1,5 +1,5 @@
-# How a policy network climbs: a Newton step for its last layer, and Adam for the others.
-_target_: torchpricing.policies.Ascent
+# The policy gradient, preconditioned: a Newton step for the network's last layer, and Adam for the others.
+_target_: torchpricing.policies.NaturalAscent
 batch_size: 384  # past customers a step
 natural: true
 steps: 8  # Adam steps a block

@@ -32,7 +32,8 @@ NEEDS = {
     "policy=custom": "policy._target_=examples.my_policy.Net +policy.width=8",
     "reward=custom": "reward.function=tests.core.test_options.cautious",
 }
-PRESETS = {"schedule=inverse"}  # other settings of a class whose defaults are another option's
+# These set other values on purpose: the class's defaults are another option's, or torch's.
+PRESETS = {"schedule=inverse", *GROUPS["optimizer"]}
 
 
 def cautious(x, price, y, cost):

@@ -62,7 +62,7 @@ def test_a_policy_finds_the_closed_form_and_follows_a_new_cost_with_no_sales(pol
 def test_a_stranded_policy_comes_back(policy, push, stuck):
     agent = deepcopy(taught(policy, 100))
     with torch.no_grad():
-        [*agent.policy.network.parameters()][-1].add_(push / agent.policy.unit.item())  # the last bias
+        [*agent.policy.network.parameters()][-1].add_(push / agent.policy.scales.unit.item())  # the last bias
     assert agent.recommend(GRID, cost=2.0) == pytest.approx(stuck, abs=2)
     sell(agent, 14, cost=2.0)
     assert np.abs(agent.recommend(GRID, cost=2.0) / models_best(agent, 2.0) - 1).mean() < 0.05

@@ -99,7 +99,7 @@ def test_an_old_quote_stays_open_and_memory_stays_flat(caplog):
     old = agent.quote(x[:1]).id
     for _ in range(100):
         agent.observe(agent.quote(x).id, np.zeros(500))
-        sizes.append(len(agent.ledger.records.table))
+        sizes.append(len(agent.ledger.records.quotes))
     assert max(sizes) == sizes[20] < 6000
     agent.observe(old, [1])
     assert not caplog.text

@@ -15,7 +15,7 @@ from torch import nn
 from tests.live.shop import COST, GRID, RANGE, best_price, chance, customers, past_offers, profit, same, sell
 from torchpricing import Agent, Guardrails, load, make_agent
 from torchpricing.exploration import Bands, Kernel, Local, Uniform
-from torchpricing.guardrails.grid import Grid
+from torchpricing.guardrails.grid import PriceGrid
 from torchpricing.policies import MLP, Linear, Monotone, Policy
 from torchpricing.policies.monotone import Shaped
 from torchpricing.schedules import Constant
@@ -66,7 +66,7 @@ def test_every_quote_keeps_every_limit(grid, kernel):
 )
 def test_the_grid_against_a_list_of_its_prices(step, shares, mills):
     endings = sorted({int(share * step) for share in shares})
-    grid, price = Grid(step / 100, [e / 100 for e in endings]), np.array([mills / 1000])
+    grid, price = PriceGrid(step / 100, [e / 100 for e in endings]), np.array([mills / 1000])
     listed = [
         10 * (n * step + e)
         for n in range(mills // (10 * step) - 2, mills // (10 * step) + 3)

@@ -13,7 +13,8 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 
 from tests.live.shop import RANGE, same
 from torchpricing import Agent, load
-from torchpricing.agent import Learner, Ledger, records
+from torchpricing.agent import Learner, Ledger
+from torchpricing.agent.ledger import records
 from torchpricing.policies import Linear
 
 CAPACITY, LOG_SIZE = 12, 9

@@ -68,7 +68,7 @@ def test_a_restart_changes_nothing(overrides, path):
     sell(agent, 10, batch=30)
     waiting = agent.quote(customers(4), cost=COST)
     agent.save(path)
-    assert torch.load(path, weights_only=True)["version"] == 1
+    assert torch.load(path, weights_only=True)["version"] == 2
     twin = load(path)
     for each in (agent, twin):
         each.observe(waiting.id[::-1], [1, 0, 0, 1])
@@ -177,8 +177,8 @@ def test_damage_is_refused_or_harmless(path):
 
 def test_a_newer_file_asks_for_an_upgrade(path):
     Agent(3, RANGE).save(path)
-    torch.save(torch.load(path) | {"version": 2}, path)
-    with pytest.raises(ValueError, match=r"version 2.*upgrade"):
+    torch.save(torch.load(path) | {"version": 3}, path)
+    with pytest.raises(ValueError, match=r"version 3.*upgrade"):
         load(path)
 
 
@@ -237,7 +237,7 @@ def test_loading_does_not_import_what_the_file_names(path, tmp_path, monkeypatch
     with pytest.raises(ValueError, match=r"own_reward\.reward"):
         load(path)
     assert "own_reward" not in sys.modules
-    plan, state = storage.read(path)
+    plan, state, _ = storage.read(path)
     plan["arguments"]["reward"]["arguments"]["function"] = {"kind": "builtin", "name": "Network.make_agent"}
     storage.write(path, plan, state)
     with pytest.raises(ValueError, match="lacks"):

@@ -9,9 +9,9 @@ from torchpricing import Agent
 from torchpricing.baselines import ModelFreeLearner, NoDemand, Normal, Reinforce
 from torchpricing.config import compose
 from torchpricing.core import Problem
-from torchpricing.core.offers import Columns, Offers
+from torchpricing.core.offers import Offers
 from torchpricing.evaluation import simulate
-from torchpricing.runs.run_config import Recipe
+from torchpricing.runs.run_config import RunConfig
 from torchpricing.runs.simulation import run_simulation
 
 MODEL_FREE = ["experiment=reinforce", "experiment=reward_bandit"]
@@ -36,7 +36,7 @@ def test_reinforce_estimates_the_slope_of_the_smoothed_reward_and_its_baseline_c
         0, (0, 10), model=NoDemand(), policy=Reinforce(), learner=ModelFreeLearner(), exploration=Normal(0.1)
     )
     n, rng, policy = 100_000, np.random.default_rng(0), agent.policy
-    offers = Offers(torch.zeros(n, Columns(agent.problem).width, dtype=torch.float64), Columns(agent.problem))
+    offers = Offers.of(agent.problem, n).tensors(agent.problem.device)
     price = rng.normal(5, 1, n)
     offers.high[:], offers.price[:, 0], offers.weight[:] = 10, torch.from_numpy(price), 1
     reward = torch.from_numpy(price * (rng.random(n) < special.expit(7 - price)))
@@ -77,7 +77,7 @@ def test_a_model_free_baseline_learns_and_must_start_again_for_a_new_reward(buil
 
 @pytest.mark.parametrize("words", MODEL_FREE)
 def test_a_model_free_baseline_trains_like_any_agent_and_says_what_it_lacks(build, tmp_path, words):
-    summary = run_simulation(Recipe.of(compose(f"{words} horizon=100")), tmp_path, quiet=True)
+    summary = run_simulation(RunConfig.of(compose(f"{words} horizon=100")), tmp_path, quiet=True)
     agent, market = build(words)
     assert summary["regret"] == pytest.approx(simulate(agent, market, 100).regret)
     x = market.sample_customers(2).x

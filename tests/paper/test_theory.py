@@ -14,7 +14,7 @@ from torchpricing.evaluation import simulate
 from torchpricing.exploration import Uniform
 from torchpricing.models import Gaussian, PaperGLM
 from torchpricing.policies import Table
-from torchpricing.runs.run_config import Recipe
+from torchpricing.runs.run_config import RunConfig
 from torchpricing.runs.simulation import run_simulation
 
 PLAIN = "experiment=paper estimator.bounds=[-3,3] estimator.gain=1"
@@ -135,7 +135,7 @@ def test_the_theory_refuses_another_estimator():
 
 def test_a_run_with_the_theorems_constant_writes_the_theory_to_tensorboard(tmp_path):
     run_simulation(
-        Recipe.of(compose("experiment=paper schedule.scale=theorem horizon=50")), tmp_path, quiet=True
+        RunConfig.of(compose("experiment=paper schedule.scale=theorem horizon=50")), tmp_path, quiet=True
     )
     events = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
     last = {tag: events.Scalars(tag)[-1].value for tag in events.Tags()["scalars"]}

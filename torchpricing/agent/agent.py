@@ -1,205 +1,700 @@
-"""The ε-policy-gradient agent: quote, observe, learn."""
+"""The ε-policy-gradient agent: it quotes, observes and learns."""
 
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import dataclass
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor, nn
 
-from torchpricing.agent import checks
-from torchpricing.agent.assembly import Assembly, exclusive
-from torchpricing.agent.inputs import NO_LIMITS, by_product
-from torchpricing.agent.ledger import decisions
-from torchpricing.agent.quoting import explore, policy_price
-from torchpricing.agent.steering import steer
-from torchpricing.core import Array, whole_number
+from torchpricing import schedules
+from torchpricing.agent import checks, inputs, recipe, storage
+from torchpricing.agent.constraints import follow_guardrails
+from torchpricing.agent.learner import Learner
+from torchpricing.agent.ledger.decisions import decision_log
+from torchpricing.agent.ledger.ledger import Ledger
+from torchpricing.agent.ledger.records import STATUS_NAMES
+from torchpricing.agent.quoting import Quoter
+from torchpricing.core import Array, ArrayLike, Offers, Part, PriceRange, Problem, State, StrPath, number
+from torchpricing.core.modules import autograd_on, in_mode, unshared
+from torchpricing.core.offers import Quotes
+from torchpricing.exploration import Informed, Kernel
+from torchpricing.guardrails import Guardrails
+from torchpricing.models import GLM, DemandModel
 from torchpricing.optim.search import best_prices
-from torchpricing.rewards import Objective
+from torchpricing.policies import MLP, AscentRule, NetworkPolicy, Policy
+from torchpricing.rewards import Objective, Reward, RewardLike, as_reward
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+_EPSILON_SCALE = 15.0  # ε is high, since the default kernel spends it only on the tests that pay
+_ROLES: dict[str, type[Part]] = {
+    "model": DemandModel,
+    "policy": Policy,
+    "exploration": Kernel,
+    "schedule": schedules.Schedule,
+    "lr_schedule": schedules.Schedule,
+    "learner": Learner,
+    "ledger": Ledger,
+    "guardrails": Guardrails,
+}
 
 
 @dataclass(slots=True)
 class Quote:
-    """Prices for B customers: [B], or [B, K] for several products."""
+    """What `Agent.quote` returns for B customers.
+
+    Attributes:
+        price: The prices to charge: [B], or [B, K] for several products.
+        id: The ids [B] under which to report the outcomes to `Agent.observe`.
+        explored: Whether [B] each price came from the exploration kernel.
+    """
 
     price: Array
     id: NDArray[np.int64]
     explored: NDArray[np.bool_]
 
 
-class Agent(Assembly):
-    """Learns what to charge each customer while it sells. Every part has a default.
+def _exclusive(method: Method) -> Method:
+    """Run a method for one thread at a time, with the modules in `eval` mode.
 
-    `x` is [B, F] in raw units, or a pandas or polars frame, which is read by its columns' names. `cost`,
-    `floor`, `ceiling` and `reference` are each a number, [B], or [B, K] for several products. The cost is 0
-    by default, but for a frame it is as in the log that the agent was trained on.
-
-    Calls from several threads take turns. A call with bad input raises ValueError and changes nothing.
+    A call that fails also forgets the features' names if it took them from a first frame.
     """
 
-    @exclusive
+    @wraps(method)
+    def locked(self: "Agent", *args: Any, **kwargs: Any) -> Any:
+        with self._lock:
+            if self.model.training or self.policy.training:
+                with in_mode(self.model, self.policy, training=False):
+                    return locked(self, *args, **kwargs)
+            names = self.feature_names
+            try:
+                return method(self, *args, **kwargs)
+            except ValueError:
+                if self.feature_names is not names:
+                    self._set_names(names)
+                raise
+
+    return cast(Method, locked)
+
+
+class Agent(Part):
+    """Learns what to charge each customer while it sells.
+
+    Call `quote` for prices, and `observe` when you know what the customers did. Calls from several threads
+    take turns, and a call with bad input changes nothing. Shapes are for B customers, F features and K
+    products.
+
+    Each part is also an attribute of the same name. A part that already serves another agent is left to
+    that one, and this agent gets a new part with the same settings.
+
+    Args:
+        n_features: F, the number of columns that describe a customer.
+        price_range: The lowest and the highest price, `(low, high)`, or one such pair for each product.
+        model: The demand model. The default is a `GLM` of buying or not.
+        policy: φ: a `Policy`, or a class or function that builds a network from `(n_inputs, n_outputs)`.
+        reward: What an offer earns: `profit`, `revenue`, a `Reward`, or a function r(x, price, y).
+        exploration: The kernel that explored prices are drawn from. The default is `Informed()`.
+        schedule: ε, the probability of exploring. The default is 15 / √t.
+        lr_schedule: η, the policy's step size. The default is 1.
+        learner: It decides when to learn.
+        ledger: It keeps the quotes that wait for their outcome.
+        guardrails: Rules that hold for every price. By default there are none.
+        product_features: For each name, the K columns of x that describe one product each.
+        seed: It decides all that the agent draws at random.
+        device: Where the model and the policy run.
+
+    Attributes:
+        objective: r̄_θ, as a differentiable function `objective(x, price, cost)` of tensors.
+        feature_names: The names of x's columns, or None while it has none.
+        extras: Tensors and plain values of your own, which are saved with the agent.
+        clock: A function that gives the time in seconds, for quotes that expire. It is not saved.
+
+    Raises:
+        ValueError: If an argument is out of range, or the parts do not fit together.
+    """
+
+    role = "Agent"  # its name in a saved file
+    saved = (*_ROLES, "ascent", "rng", "n_logged", "schema", "extras", "feature_names", "product_names")
+    fixed = ("learner", "ledger")
+
+    def __init__(
+        self,
+        n_features: int,
+        price_range: PriceRange,
+        *,
+        model: DemandModel | None = None,
+        policy: Policy | Callable[[int, int], nn.Module] = MLP,
+        reward: RewardLike = "profit",
+        exploration: Kernel | None = None,
+        schedule: schedules.Schedule | None = None,
+        lr_schedule: schedules.Schedule | None = None,
+        learner: Learner | None = None,
+        ledger: Ledger | None = None,
+        guardrails: Guardrails | None = None,
+        product_features: Mapping[str, Sequence[int]] | None = None,
+        seed: int = 0,
+        device: str = "cpu",
+    ) -> None:
+        problem = Problem(
+            n_features, price_range, product_features=product_features, seed=seed, device=device
+        )
+        self.model: DemandModel = self._adopt("model", GLM() if model is None else model, problem)
+        self.objective = Objective(self.model, as_reward(reward))
+        self.policy: Policy = self._adopt("policy", policy, problem)
+        self.exploration: Kernel = self._adopt("exploration", exploration or Informed(), problem)
+        self.schedule: schedules.Schedule = self._adopt(
+            "schedule", schedule or schedules.Power(_EPSILON_SCALE), problem
+        )
+        self.lr_schedule: schedules.Schedule = self._adopt(
+            "lr_schedule", lr_schedule or schedules.Constant(1.0), problem
+        )
+        self.learner: Learner = self._adopt("learner", learner or Learner(), problem)
+        self.ledger: Ledger = self._adopt("ledger", ledger or Ledger(), problem)
+        self.guardrails: Guardrails = self._adopt("guardrails", guardrails or Guardrails(), problem)
+        self.problem, self.rng, self.n_logged = problem, problem.rng("quotes"), 0
+        self.schema: dict[str, Any] | None = None
+        self.extras: dict[str, Any] = {}
+        self.product_names: list[str] | None = None
+        self.encoder: inputs.Encoder | None = None
+        self.clock: Callable[[], float] = time.time
+        self._blank, self._lock, self._save_lock = Quotes.of(problem, 1), threading.RLock(), threading.Lock()
+        self._set_names(None)
+        if self.ledger.expires:
+            checks.no_sale_is_possible(self.model)
+        checks.reward_works(self.objective, self.learner.history.offers())
+
+    @_exclusive
     def quote(
-        self, x: Any, cost: Any = None, *, floor: Any = None, ceiling: Any = None, reference: Any = None
+        self,
+        x: ArrayLike,
+        cost: ArrayLike | None = None,
+        *,
+        floor: ArrayLike | None = None,
+        ceiling: ArrayLike | None = None,
+        reference: ArrayLike | None = None,
     ) -> Quote:
-        """Price the customers `x` [B, F]: with probability ε from the kernel, else φ(x)."""
-        customers = self._customers(x, cost, (floor, ceiling, reference), strict=True)
-        ledger, rails, n = self.ledger, self.guardrails, len(customers.x)
-        own = policy_price(self.policy, rails, customers)  # first, as it may still refuse the call
-        if (ledger.expires or ledger.waiting + n > ledger.capacity) and self._sweep(room=n):
-            own = policy_price(self.policy, rails, customers)
-        rate = self._exploration_rate(n)
-        price, explored, draws = explore(self.exploration, rails, customers, own, rate, self.rng)
+        """Price some customers, and keep the quotes open until `observe` reports their outcomes.
 
-        ids, rows = ledger.open(n)
-        at = ledger.fields
-        rows[:, at.x], rows[:, at.cost], rows[:, at.price] = customers.x, customers.cost, price
-        rows[:, at.policy_price], rows[:, at.epsilon] = own, rate
-        rows[:, at.time] = ids + self.n_logged if self.n_logged else ids
-        if customers.bounds:
-            rows[:, at.low], rows[:, at.high] = customers.bounds
+        Each price is the policy's φ(x), or with probability ε a draw from the exploration kernel. The cost
+        and the three limits are each one number, one for each customer [B], or [B, K] for K products.
+
+        Args:
+            x: The customers, as [B, F] numbers in raw units, or as a pandas or polars frame, which is read
+                by its columns' names.
+            cost: What a unit costs. The default is 0, but for a frame it is found as in the log that the
+                agent was trained on.
+            floor: The lowest price that each customer may be offered.
+            ceiling: The highest.
+            reference: The price that the guardrails `max_change` and `max_change_amount` measure from.
+
+        Returns:
+            A `Quote`, with the prices to charge in `.price` and the ids for `observe` in `.id`.
+
+        Raises:
+            ValueError: If an input has the wrong shape or is not finite, a guardrail lacks what it rests
+                on, or the rules leave a customer no price. Nothing is then quoted.
+
+        Example:
+            >>> agent = torchpricing.make_agent(n_features=2, price_range=(5, 30))
+            >>> quote = agent.quote([[34, 1200.0], [61, 300.0]], cost=8.0)
+            >>> agent.observe(quote.id, [1, 0])  # the first customer bought at quote.price[0]
+        """
+        quotes = self._customers(x, cost, (floor, ceiling, reference))
+        recommended = self._quoter.recommend(quotes)  # this comes first, as it may still refuse the call
+        if self.ledger.needs_sweep(len(quotes)) and self._sweep(room=len(quotes)):
+            recommended = self._quoter.recommend(quotes)
+        epsilon = self._exploration_rate(len(quotes))
+        price, explored, draws = self._quoter.explore(quotes, recommended, epsilon, self.rng)
+        quotes.price, quotes.policy_price, quotes.epsilon = price, recommended, epsilon
         if draws:
-            rows[:, at.explored] = explored
-            ledger.records.note(draws, n)
-        return Quote(_public(price), ids, explored)
+            quotes.explored = explored
+        return Quote(_squeezed(price), self.ledger.open(quotes, draws, self.n_logged), explored)
 
-    @exclusive
-    def observe(self, id: Any, y: Any) -> None:
-        """Learn the responses `y` to the open quotes `id`: any subset, in any order, at any later time.
+    @_exclusive
+    def observe(self, id: ArrayLike, y: ArrayLike) -> None:
+        """Report the outcomes of open quotes: any subset, in any order, at any later time.
 
-        A sale that is reported after its quote expired replaces the "no sale" that was learned from it.
+        Whenever a block of outcomes is complete, the agent fits θ and improves φ. A sale that is reported
+        after its quote expired replaces the "no sale" that was learned from it.
+
+        Args:
+            id: The quotes' ids [B].
+            y: The responses, such as 1 for a sale and 0 for none: [B], or [B, K] for several products. A
+                choice among products may also be each customer's index, with −1 for buying nothing.
+
+        Raises:
+            ValueError: If an id is unknown, repeated or already observed, or the model's family cannot have
+                a response. Nothing is then observed.
         """
         ids = checks.quote_ids(id)
-        y = by_product(y, self.product_names)
-        y = checks.responses(y, len(ids), self.problem.n_products, self.model.family)
-        offers, late = self.ledger.close(ids, y)
-        if late is not None and len(late):
-            self.learner.history.amend(late)
-            if self.guardrails.target:
-                self.guardrails.target.count(0, float(late[:, self.ledger.fields.y].sum()))
+        y = checks.responses(inputs.by_product(y, self.product_names), len(ids), self.model)
+        offers, late_sales = self.ledger.close(ids, y)
+        if late_sales:
+            self.learner.history.amend(late_sales)
+            self.guardrails.count(late_sales, new=False)
         self._learn(offers)
 
-    @exclusive
-    def expire(self, everything: bool = False) -> int:
-        """Count the open quotes that have reached the set age as no sale, and return how many there were.
+    def _learn(self, offers: Offers[Array], thorough: bool = False) -> None:
+        """Run steps 2 and 3 of the method, if a block is due once `offers` have joined the history."""
+        learner = self.learner
+        if not thorough:  # a target for the book is about the agent's own offers, and not a log's
+            self.guardrails.count(offers)
+        if learner.record(offers) or thorough:
+            with autograd_on():
+                if learner.fit_demand(thorough):  # θ, by L-BFGS on the regularised loss
+                    learner.improve_policy(thorough)  # φ, by autograd on r̄_θ
+                learner.end_block()
+        follow_guardrails(learner, thorough)
 
-        Each `quote` does this too. `everything` expires all open quotes, as at the end of a campaign.
-        """
-        ledger, before = self.ledger, self.ledger.expired
-        if everything:
-            self._check_no_sale()
-        elif not ledger.expires:
-            raise ValueError("quotes have no age to expire at; call set_expiry, or pass everything=True")
-        self._sweep(everything=everything)
-        return ledger.expired - before
-
-    @exclusive
+    @_exclusive
     def fit(
         self,
-        x: Any,
-        price: Any,
-        y: Any,
-        cost: Any = None,
+        x: ArrayLike,
+        price: ArrayLike,
+        y: ArrayLike,
+        cost: ArrayLike | None = None,
         *,
-        floor: Any = None,
-        ceiling: Any = None,
-        reference: Any = None,
+        floor: ArrayLike | None = None,
+        ceiling: ArrayLike | None = None,
+        reference: ArrayLike | None = None,
     ) -> None:
-        """Learn from past offers that the agent did not make, on top of what it knows.
+        """Learn to convergence from past offers that the agent did not make, on top of what it knows.
 
-        The policy learns within the guardrails; the logged prices need not have kept to them.
+        Args:
+            x: The customers, as for `quote`.
+            price: The prices that they were offered: [B], or [B, K]. These need not keep to the guardrails.
+            y: Their responses, as for `observe`.
+            cost: What a unit cost, as for `quote`.
+            floor: The lowest price that the policy should learn for each customer.
+            ceiling: The highest.
+            reference: The price that a largest change measures from.
+
+        Raises:
+            ValueError: If there are no rows, or an input is not as `quote` and `observe` need it.
         """
-        customers = self._customers(x, cost, (floor, ceiling, reference), strict=False)
-        n, k = customers.cost.shape
-        price = checks.per_product("price", by_product(price, self.product_names), n, k)
-        y = checks.responses(by_product(y, self.product_names), n, k, self.model.family)
-        self.model.check_prices(price)
-        if not n:
+        offers = self._customers(x, cost, (floor, ceiling, reference), strict=False)
+        offers.price = self._prices(price, len(offers))
+        offers.y = checks.responses(inputs.by_product(y, self.product_names), len(offers), self.model)
+        if not offers:
             raise ValueError("fit needs at least one offer, but x has no rows")
-        rows, at = self.learner.history.reserve(n), self.ledger.fields
-        rows[:, at.x], rows[:, at.cost], rows[:, at.price], rows[:, at.y] = (
-            customers.x,
-            customers.cost,
-            price,
-            y,
-        )
-        rows[:, at.low], rows[:, at.high] = customers.edges(self.problem)
-        rows[:, at.weight] = rows[:, at.real] = 1
-        self.n_logged += n
-        rows[:, at.time] = self._customers_so_far - 1  # a log need not be in order of time
-        self.learner.fit(n)
-        steer(self.guardrails, self.learner, self.exploration_rate, thorough=True)
+        self.n_logged += len(offers)
+        offers.time = self.n_quoted + self.n_logged - 1  # a log need not be in order of time
+        self._learn(offers, thorough=True)
 
-    @exclusive
+    @_exclusive
     def recommend(
-        self, x: Any, cost: Any = None, *, floor: Any = None, ceiling: Any = None, reference: Any = None
+        self,
+        x: ArrayLike,
+        cost: ArrayLike | None = None,
+        *,
+        floor: ArrayLike | None = None,
+        ceiling: ArrayLike | None = None,
+        reference: ArrayLike | None = None,
     ) -> Array:
-        """φ(x) [B], within the guardrails: no exploration, nothing recorded and nothing learned."""
-        customers = self._customers(x, cost, (floor, ceiling, reference), strict=True)
-        return _public(policy_price(self.policy, self.guardrails, customers))
+        """Give the policy's prices, with no exploration. Nothing is recorded and nothing is learned.
 
-    @exclusive
+        Args:
+            x: The customers, as for `quote`.
+            cost: What a unit costs, as for `quote`.
+            floor: The lowest price that each customer may be offered.
+            ceiling: The highest.
+            reference: The price that a largest change measures from.
+
+        Returns:
+            φ(x) within the guardrails: [B], or [B, K] for several products.
+
+        Raises:
+            ValueError: Where `quote` would.
+        """
+        return _squeezed(self._quoter.recommend(self._customers(x, cost, (floor, ceiling, reference))))
+
+    @_exclusive
     @torch.no_grad()
-    def demand(self, x: Any, price: Any) -> Array:
-        """The model's E[y] [B] at `price`."""
-        x, _, price = self._offers(x, price, 0.0)
-        return _public(self.model.mean(x, price).cpu().numpy())
+    def demand(self, x: ArrayLike, price: ArrayLike) -> Array:
+        """Predict the mean response at any price, whatever the guardrails.
 
-    @exclusive
+        Args:
+            x: The customers, as for `quote`.
+            price: One number, or one for each customer: [B], or [B, K] for several products.
+
+        Returns:
+            The model's E[y]: [B], or [B, K].
+
+        Raises:
+            ValueError: If an input has the wrong shape or is not finite, or the agent has no demand model.
+        """
+        offers = self._offers(x, price, 0.0)
+        return _squeezed(self.model.mean(offers.x, offers.price).cpu().numpy())
+
+    @_exclusive
     @torch.no_grad()
-    def expected_reward(self, x: Any, price: Any, cost: Any = None) -> Array:
-        """The model's r̄_θ(x, price) [B]."""
-        x, cost, price = self._offers(x, price, cost)
-        return Objective(self.model, self.reward).curve(x, cost)(price).cpu().numpy()
+    def expected_reward(self, x: ArrayLike, price: ArrayLike, cost: ArrayLike | None = None) -> Array:
+        """Predict what an offer earns at any price. `objective` is the differentiable form of this.
 
-    @exclusive
+        Args:
+            x: The customers, as for `quote`.
+            price: Their prices, as for `demand`.
+            cost: What a unit costs, as for `quote`.
+
+        Returns:
+            The model's r̄_θ(x, price) [B], without the multiplier of any target for the book.
+
+        Raises:
+            ValueError: Where `demand` would.
+        """
+        offers = self._offers(x, price, cost)
+        return Objective(self.model, self.reward)(offers.x, offers.price, offers.cost).cpu().numpy()
+
+    @_exclusive
     @torch.no_grad()
-    def lag(self, x: Any, cost: Any = None) -> float:
-        """The model's best mean reward on these customers, less the policy's, both within their bounds."""
-        customers = self._customers(x, cost, NO_LIMITS, strict=False)
-        own = policy_price(self.policy, self.guardrails, customers)
-        low, high = map(self._tensor, customers.edges(self.problem))
-        curve = self.objective.curve(self._tensor(customers.x), self._tensor(customers.cost))
-        return float((curve(best_prices(curve, low, high)) - curve(self._tensor(own))).clamp(min=0).mean())
+    def lag(self, x: ArrayLike, cost: ArrayLike | None = None) -> float:
+        """Measure how far the policy is from the top of the objective.
 
-    @exclusive
+        Args:
+            x: Some customers, as for `quote`.
+            cost: What a unit costs, as for `quote`.
+
+        Returns:
+            The model's best mean reward for them, less the policy's, both within their bounds.
+
+        Raises:
+            ValueError: Where `demand` would.
+        """
+        customers = self._customers(x, cost, inputs.NO_LIMITS, strict=False)
+        customers.price = self._quoter.recommend(customers)
+        offers = customers.tensors(self.problem.device)
+        curve = self.objective.curve(offers.x, offers.cost)
+        best = curve(best_prices(curve, offers.low, offers.high))
+        return float((best - curve(offers.price)).clamp(min=0).mean())
+
+    @_exclusive
+    def expire(self, everything: bool = False) -> int:
+        """Count the open quotes that have reached the set age as no sale. Each `quote` does this too.
+
+        Args:
+            everything: Whether to expire all open quotes whatever their age, as at the end of a campaign.
+
+        Returns:
+            The number of quotes that expired.
+
+        Raises:
+            ValueError: If no age is set, or the model's family has no response for "no sale".
+        """
+        before = self.ledger.expired
+        if not everything and not self.ledger.expires:
+            raise ValueError("quotes have no age to expire at; call set_expiry, or pass everything=True")
+        checks.no_sale_is_possible(self.model)
+        self._sweep(everything=everything)
+        return self.ledger.expired - before
+
+    @_exclusive
     def metrics(self) -> dict[str, float]:
-        """ε, the latest learning step's loss, step size and gradient norm, and what else there is to tell."""
-        ledger, target = self.ledger, self.guardrails.target
+        """Report how learning goes.
+
+        Returns:
+            `epsilon`, and `test_rate`, the share of quotes that are real tests and not close to φ(x). After
+            the first block there are also the `loss`, the `learning_rate` taken and the `gradient_norm`.
+            Counts of failed fits, of lost and expired quotes and of late sales appear once they are not 0.
+        """
+        ledger, target, epsilon = self.ledger, self.guardrails.target, self.exploration_rate
         counts = {
             "dropped_quotes": ledger.dropped,
             "expired_quotes": ledger.expired,
             "late_sales": ledger.late,
         }
-        metrics = {"epsilon": self.exploration_rate} | self.learner.latest
+        metrics = {
+            "epsilon": epsilon,
+            "test_rate": epsilon * self.exploration.test_share,
+        } | self.learner.latest
         metrics |= {name: float(count) for name, count in counts.items() if count}
         return metrics | ({"multiplier": target.multiplier} if target else {})
 
-    @exclusive
-    def status(self, id: Any) -> NDArray[np.str_]:
-        """[B]: each quote is open, held, observed, expired, dropped, forgotten or unknown."""
-        return decisions.STATUS_NAMES[self.ledger.look_up(checks.quote_ids(id))[1]]
+    @_exclusive
+    def status(self, id: ArrayLike) -> NDArray[np.str_]:
+        """Tell where some quotes stand.
 
-    @exclusive
+        Args:
+            id: The quotes' ids [B].
+
+        Returns:
+            For each, one of `open`, `held`, `observed`, `expired`, `dropped`, `forgotten` and `unknown`.
+
+        Raises:
+            ValueError: If the ids are not whole numbers.
+        """
+        return STATUS_NAMES[self.ledger.look_up(checks.quote_ids(id))[1]]
+
+    @_exclusive
     def decision_log(self, since: int = 0) -> dict[str, NDArray[Any]]:
-        """Recent quotes and all that still wait, from the id `since` on, as columns for pandas or polars."""
-        problem = self.problem
-        features = self.feature_names or [f"x{j}" for j in range(problem.n_features)]
-        products = self.product_names or [f"product{k}" for k in range(problem.n_products)]
-        since = whole_number("since", since, 0)
-        return decisions.decision_log(self.ledger, since, features, products, self.model.family.choice)
+        """List the recent quotes and all that still wait, with their propensities and outcomes.
 
-    def _offers(self, x: Any, price: Any, cost: Any) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-        """x, cost and price for the model, which answers for any price, whatever the guardrails."""
-        x, cost, _ = self._read(x, cost)
+        Args:
+            since: The first id to list.
+
+        Returns:
+            Columns by name, which pandas and polars take as they are.
+
+        Raises:
+            ValueError: If `since` is no whole number, or is negative.
+        """
+        return decision_log(
+            self.ledger, since, self.feature_names, self.product_names, self.model.family.choice
+        )
+
+    @property
+    def reward(self) -> Reward:
+        """r(x, a, y), which `set_reward` changes."""
+        return self.objective.reward
+
+    @property
+    def ascent(self) -> AscentRule | None:
+        """The rule that trains the policy's network, or None if the policy has no network."""
+        return self.policy.ascent if isinstance(self.policy, NetworkPolicy) else None
+
+    @property
+    def n_quoted(self) -> int:
+        """The number of quotes made so far."""
+        return self.ledger.records.next_id
+
+    @property
+    def n_open(self) -> int:
+        """The number of quotes that wait for their outcome or their expiry."""
+        return self.ledger.waiting
+
+    @property
+    def n_observed(self) -> int:
+        """The number of outcomes learned from, those of logs included."""
+        return self.learner.seen
+
+    @property
+    def exploration_rate(self) -> float:
+        """ε for the next customer."""
+        return self._exploration_rate(1)
+
+    @_exclusive
+    def name_features(self, names: Sequence[str]) -> None:
+        """Name x's columns, for frames, guardrails and the decision log. A first frame does this itself.
+
+        Args:
+            names: F different names, in the order of the columns.
+
+        Raises:
+            ValueError: If they are not that, or a guardrail names a feature that is not among them.
+        """
+        listed = [] if isinstance(names, str) else list(names)
+        if not len(listed) == len(set(listed)) == self.problem.n_features:
+            raise ValueError(f"the agent needs {self.problem.n_features} different names, not {names!r}")
+        if self._set_names([str(name) for name in listed]):
+            self._retrain()
+
+    @_exclusive
+    def set_reward(self, reward: RewardLike) -> None:
+        """Change the objective, and retrain φ on the model as it is, with no new sales.
+
+        Args:
+            reward: `profit`, `revenue`, a `Reward`, or a function r(x, price, y) of tensors.
+
+        Raises:
+            ValueError: If the reward fails, or is not finite, on past offers. Nothing is then changed.
+        """
+        reward = as_reward(reward)
+        checks.reward_works(Objective(self.model, reward), self.learner.history.offers())
+        with self._undone_on_error():
+            self.objective.reward = reward
+            self.policy.set_objective(self.objective)
+            self._retrain()
+
+    @_exclusive
+    def set_guardrails(self, guardrails: Guardrails) -> None:
+        """Replace all the rules. They hold from the next quote on, and φ is retrained with no new sales.
+
+        Args:
+            guardrails: The new rules.
+
+        Raises:
+            ValueError: If they do not suit the agent's features, range or policy. Nothing is then changed.
+        """
+        with self._undone_on_error():
+            vars(self)["guardrails"] = self._adopt("guardrails", guardrails, self.problem)
+            self._set_names(self.feature_names)
+            if (unknown := self.guardrails.unlocated) and self.n_quoted + self.n_logged:
+                raise ValueError(f"{unknown[0]!r} is not known as a feature; call name_features")
+            self._retrain()
+
+    @_exclusive
+    def set_expiry(self, quotes: int | None = None, seconds: float | None = None) -> None:
+        """Let an open quote count as no sale once it reaches an age. With neither argument, none ever does.
+
+        Args:
+            quotes: The age, in further quotes made.
+            seconds: The age, in seconds of `clock`. With both, the earlier applies.
+
+        Raises:
+            ValueError: If an age is negative, or the model's family has no response for "no sale".
+        """
+        if quotes is not None or seconds is not None:
+            checks.no_sale_is_possible(self.model)
+        now = None if seconds is None else self._now()
+        self.ledger.set_expiry(quotes, seconds)
+        if now is not None:
+            self.ledger.start_clock(now)
+        if not self.ledger.expires:
+            self._learn(self.ledger.release_held())
+
+    def save(self, path: StrPath) -> None:
+        """Write the agent to one file, atomically. `torchpricing.load` carries on from it exactly.
+
+        Args:
+            path: The file. It is replaced if it exists.
+
+        Raises:
+            ValueError: If a part's state or `extras` holds anything but tensors and plain values.
+            OSError: If the file cannot be written. The old one is then left whole.
+        """
+        with self._save_lock:  # without it, an older state could overwrite a newer one
+            with self._lock:  # quotes wait only for the copy
+                parts = {name: getattr(self, name) for name in (*_ROLES, "reward")}
+                self.arguments = (), self.problem.arguments() | parts
+                plan, state = recipe.describe(self), self.state_dict()
+                plan["settings"] = recipe.describe(recipe.settings(self))
+            storage.write(path, plan, state)
+
+    def load_state_dict(self, state: State) -> None:
+        with autograd_on():
+            self._set_names(state["feature_names"])  # this comes first, as rules on features shape the policy
+            super().load_state_dict(state)
+            self._set_names(self.feature_names)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Put a part that is assigned to a live agent to work. A model or a policy brings its weights."""
+        if name not in _ROLES or name in self.fixed or "problem" not in vars(self):
+            super().__setattr__(name, value)
+        elif name == "guardrails":
+            self.set_guardrails(value)
+        elif value is not getattr(self, name):
+            with self._lock, self._undone_on_error():
+                trained = (
+                    value.state_dict() if isinstance(value, nn.Module) and "problem" in vars(value) else None
+                )
+                vars(self)[name] = part = self._adopt(name, value, self.problem)
+                self._set_names(self.feature_names)
+                if trained:
+                    part.load_state_dict(trained)
+
+    def __getstate__(self) -> State:
+        # A process pool moves the tensors that it is given into shared memory, so it gets copies.
+        with self._lock:
+            return deepcopy(
+                {k: v for k, v in vars(self).items() if not k.endswith("_lock")}, {id(self): self}
+            )
+
+    def __setstate__(self, state: State) -> None:
+        vars(self).update(state, _lock=threading.RLock(), _save_lock=threading.Lock())
+
+    def _adopt(self, name: str, part: Any, problem: Problem) -> Any:
+        """Return `part`, or one like it if it serves another agent, bound for the role `name`."""
+        if name == "policy" and not isinstance(part, Policy):
+            part = NetworkPolicy(part)
+        if not isinstance(part, _ROLES[name]):
+            raise ValueError(f"{name} must be a {_ROLES[name].__name__} object, not {part!r}")
+        with autograd_on():
+            own: Any = recipe.unbound(part)
+            own = unshared(own, problem) if isinstance(own, nn.Module) else own
+            if isinstance(own, Policy):
+                own.set_objective(self.objective)
+            own.bind(problem)
+        if own is not part:
+            recipe.apply_settings(own, recipe.settings(part))
+        return own.eval() if isinstance(own, nn.Module) else own
+
+    def _set_names(self, names: list[str] | None) -> bool:
+        """Take the features' names, and connect the parts. Returns whether φ had to start from scratch."""
+        guardrails, target = self.guardrails, self.guardrails.target
+        if target and not self.model.predicts:
+            raise ValueError("a target for the book needs a demand model, and this baseline has none")
+        guardrails.locate(names)
+        self.feature_names, self._quoter = names, Quoter(self.policy, self.exploration, guardrails)
+        self.objective.model, self.objective.bonus = self.model, target.multiplier if target else 0.0
+        self.schedule.dimension = max(1, sum(parameter.numel() for parameter in self.model.parameters()))
+        self.learner.attach(self.objective, self._quoter, self.schedule, self.lr_schedule)
+        return self.policy.restrict(guardrails.columns)
+
+    def _retrain(self) -> None:
+        with autograd_on():
+            self.learner.retrain()
+        follow_guardrails(self.learner, thorough=True)
+
+    @contextmanager
+    def _undone_on_error(self) -> Iterator[None]:
+        attributes, reward, state = dict(vars(self)), self.reward, self.state_dict()
+        try:
+            yield
+        except BaseException:
+            vars(self).update(attributes)
+            self.objective.reward = reward
+            self.load_state_dict(state)
+            raise
+
+    def _read(self, x: ArrayLike, cost: ArrayLike | None) -> tuple[Quotes, bool, Mapping[str, Array]]:
+        """Return a table of the customers, whether a cost was given, and a frame's columns of limits."""
+        cost, limits = inputs.by_product(cost, self.product_names), cast(dict[str, Array], {})
+        if (columns := inputs.column_names(x)) is not None:
+            if self.feature_names is None:
+                self.name_features(inputs.first_names(columns, self.guardrails))
+            names = self.feature_names or []
+            x, own_cost, limits = inputs.read_frame(x, names, self.encoder, self.guardrails, cost is None)
+            cost = own_cost if cost is None else cost
         x = checks.features(x, self.problem.n_features)
-        cost = checks.per_product("cost", 0.0 if cost is None else cost, len(x), self.problem.n_products)
-        price = checks.per_product("price", by_product(price, self.product_names), *cost.shape)
-        self.model.check_prices(price)
-        return self._tensor(x), self._tensor(cost), self._tensor(price)
+        customers = self._blank.repeated(len(x))
+        customers.x = x
+        if cost is not None:
+            customers.cost = checks.per_product("cost", cost, len(x), self.problem.n_products)
+        return customers, cost is not None, limits
 
-    def _tensor(self, values: Array) -> torch.Tensor:
-        return torch.from_numpy(values.copy()).to(self.problem.device)
+    def _customers(
+        self, x: ArrayLike, cost: ArrayLike | None, limits: inputs.Limits, strict: bool = True
+    ) -> Quotes:
+        """Return the customers with their bounds. If `strict`, every rule must have what it rests on."""
+        customers, has_cost, columns = self._read(x, cost)
+        given = inputs.given_limits(customers, limits, columns, self.guardrails, self.product_names)
+        self.guardrails.set_bounds(customers, given, has_cost, strict)
+        return customers
+
+    def _offers(self, x: ArrayLike, price: ArrayLike, cost: ArrayLike | None) -> Offers[Tensor]:
+        """Return offers for the model, which answers for any price, whatever the guardrails."""
+        offers = self._read(x, cost)[0]
+        offers.price = self._prices(price, len(offers))
+        return offers.tensors(self.problem.device)
+
+    def _prices(self, price: ArrayLike, n: int) -> Array:
+        checked = checks.per_product(
+            "price", inputs.by_product(price, self.product_names), n, self.problem.n_products
+        )
+        self.model.check_prices(checked)
+        return checked
+
+    def _sweep(self, room: int = 0, everything: bool = False) -> bool:
+        """Learn from the quotes that expire, and make `room` for more. Returns whether φ may have moved."""
+        due, now = self.learner.due, None if self.ledger.expire_after_seconds is None else self._now()
+        self._learn(self.ledger.sweep(now, room, everything))
+        return self.learner.due != due
+
+    def _exploration_rate(self, b: int) -> float:
+        """Return ε for the next b customers, which is the schedule's value at the middle one."""
+        age = self.ledger.records.next_id + self.n_logged - self.model.changed_at
+        return min(1.0, self.schedule(age + (b + 1) / 2))
+
+    def _now(self) -> float:
+        return number("the clock's time", self.clock(), -np.inf)
 
 
-def _public(values: Array) -> Array:
+def _squeezed(values: Array) -> Array:
     return values[:, 0] if values.shape[1] == 1 else values

@@ -8,16 +8,17 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchpricing.core import Array, Offers, Problem
-from torchpricing.models import Family
-from torchpricing.rewards import Objective
+from torchpricing.core import Array, Offers
+from torchpricing.models import DemandModel
+from torchpricing.rewards import Objective, Profit, Revenue
 
 _FLOAT, _INTEGER = np.dtype(np.float64), np.dtype(np.int64)
 _LARGEST = 1e30  # anything larger is some system's code for no value, and would overflow a fit
+_TRIED_ROWS, _MADE_UP_ROWS = 64, 3  # customers on whom a new reward is tried
 
 
 def floats(name: str, values: Any) -> Array:
-    """Any array-like of real numbers. A masked entry becomes NaN."""
+    """Convert any array-like of real numbers. A masked entry becomes NaN."""
     try:
         if isinstance(values, Tensor):
             values = values.detach().cpu()
@@ -34,7 +35,7 @@ def floats(name: str, values: Any) -> Array:
 
 
 def numbers(name: str, values: Any, gaps: bool = False) -> Array:
-    """Any array-like of finite numbers; with `gaps`, also of NaN."""
+    """Convert any array-like of finite numbers. With `gaps`, NaN is allowed too."""
     if type(values) is not np.ndarray or values.dtype is not _FLOAT:
         values = floats(name, values)
     if not np.vdot(values, values) < _LARGEST**2:  # one pass finds NaN, infinity and what is too large
@@ -50,7 +51,7 @@ def numbers(name: str, values: Any, gaps: bool = False) -> Array:
 
 
 def features(x: Any, n_features: int) -> Array:
-    """[B, F]"""
+    """Return x as [B, F]."""
     array = numbers("x", x)
     if array.ndim != 2 or array.shape[1] != n_features:
         raise ValueError(
@@ -61,7 +62,7 @@ def features(x: Any, n_features: int) -> Array:
 
 
 def per_product(name: str, values: Any, b: int, k: int, broadcast: bool = True, gaps: bool = False) -> Array:
-    """[B, K], from [B] for one product. With `broadcast`, a number or one value a product serves for all."""
+    """Return `values` as [B, K]. With `broadcast`, a number or one value a product serves all customers."""
     if broadcast and type(values) in (float, int) and abs(values) <= _LARGEST:
         array = values
     else:
@@ -79,8 +80,9 @@ def per_product(name: str, values: Any, b: int, k: int, broadcast: bool = True, 
     return filled
 
 
-def responses(y: Any, b: int, k: int, family: Family) -> Array:
-    """[B, K]. A choice among products may also be an index for each customer, with -1 for none."""
+def responses(y: Any, b: int, model: DemandModel) -> Array:
+    """Return y as [B, K]. A choice among products may be an index for each customer, with -1 for none."""
+    k, family = model.problem.n_products, model.family
     if k > 1 and family.choice:
         y = numbers("y", y)
         if y.shape == (b,) or (b == 1 and y.ndim == 0):
@@ -97,7 +99,7 @@ def responses(y: Any, b: int, k: int, family: Family) -> Array:
 
 
 def quote_ids(ids: Any) -> NDArray[np.int64]:
-    """[B]"""
+    """Return the ids as [B]."""
     if type(ids) is np.ndarray and ids.dtype is _INTEGER and ids.ndim == 1:
         return ids
     array = np.atleast_1d(ids.detach().cpu().numpy() if isinstance(ids, Tensor) else np.asarray(ids))
@@ -111,25 +113,33 @@ def quote_ids(ids: Any) -> NDArray[np.int64]:
     return array.astype(np.int64)
 
 
-def reward_works(objective: Objective, problem: Problem, offers: Offers) -> None:
-    """Try the reward and its gradient on a few of the `offers`, or on made-up customers if there are none."""
-    if len(offers):
-        offers = offers.thinned(64)
-        x, cost, price = offers.x, offers.cost, (offers.price.clamp(offers.low, offers.high))
-    else:
-        price = problem.tensor((problem.low + problem.high) / 2).repeat(3, 1)
-        x, cost = price.new_ones(3, problem.n_features), torch.zeros_like(price)
-    step = problem.tensor(1e-6 * (problem.high - problem.low)).expand_as(price)
+def no_sale_is_possible(model: DemandModel) -> None:
+    """Raise ValueError unless the model's family has a response of 0, which an expired quote counts as."""
     try:
-        with torch.inference_mode(False):
-            if objective.model.predicts:
-                value, gradient, _ = objective.derivatives(x.clone(), cost.clone(), price.clone(), step)
-            else:
-                value = gradient = objective.reward(x, price, torch.ones_like(price), cost)
+        model.family.check(np.zeros((1, model.problem.n_products)))
+    except ValueError:
+        raise ValueError(
+            f"quotes cannot expire, as this {model.family.name} model has no response of 0"
+        ) from None
+
+
+def reward_works(objective: Objective, offers: Offers[Tensor]) -> None:
+    """Try the reward and its gradient on a few of the `offers`, or on made-up customers if there are none."""
+    if type(objective.reward) in (Profit, Revenue):
+        return
+    problem = objective.model.problem
+    made_up = Offers.of(problem, _MADE_UP_ROWS, x=1.0, price=(problem.low + problem.high) / 2)
+    some = offers.thinned(_TRIED_ROWS) if offers else made_up.tensors(problem.device)
+    price = some.price.clamp(some.low, some.high)
+    try:
+        if objective.model.predicts:
+            value, gradient = objective.gradient(some.x, some.cost, price[None])
+        else:
+            value = gradient = objective.reward(some.x, price, torch.ones_like(price), some.cost)
     except Exception as error:  # the user's code may raise anything
         raise ValueError(
             f"the reward fails on a trial ({type(error).__name__}: {error}); it must be a function "
             "r(x, price, y) of tensors, written in torch"
         ) from error
-    if len(offers) and not (value.isfinite().all() and gradient.isfinite().all()):
+    if offers and not (value.isfinite().all() and gradient.isfinite().all()):
         raise ValueError("the reward or its gradient is not finite on some past offers; define it for all")

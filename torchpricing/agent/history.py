@@ -1,18 +1,25 @@
 """The offers that the agent learns from, in bounded memory."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchpricing.core import Array, Part, Problem, whole_number
-from torchpricing.core.offers import Columns, Offers
+from torchpricing.core import TINY, Array, Offers, Part, Problem, State, whole_number
+from torchpricing.core.part import snapshot
+
+_LEAST_CAPACITY = 256  # a summary of fewer rows could not pin θ
+_SUMMARY_SHARE = 1 / 8  # of the capacity, which leaves long runs between two summaries
+_ORDINARY_SHARE = (
+    1 / 3
+)  # of the offers since the last summary; they are alike, so the next needs only a sample
+_NEWEST_SHARE = 1 / 4  # of the rows, from which half of each sample comes, so that φ serves today's customers
+_GROWTH, _SPARE_ROWS = 4, 4096  # the table grows in few steps, and past its capacity by about one call
 
 
 class History(Part):
-    """Holds about `capacity` rows. When it is full, a weighted eighth of them stands in for all.
+    """Holds about `capacity` offers. When it is full, a weighted eighth of them stands in for all.
 
     Those rows carry the fitted mean as their response and are drawn by their leverage, so they pin θ
     where all the rows did, about as firmly. Dropping old rows instead would lose the early exploration.
@@ -20,74 +27,66 @@ class History(Part):
 
     saved = ("rng", "amended")
 
-    def __init__(self, capacity: int = 32768) -> None:
-        self.capacity = whole_number("capacity", capacity, 256)
+    def __init__(self, capacity: int) -> None:
+        self.capacity = whole_number("capacity", capacity, _LEAST_CAPACITY)
 
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
-        self.columns, self.rng = Columns(problem), problem.rng("history")
-        self._table, self.size = np.empty((0, self.columns.width)), 0
+        self.rng, self.size = problem.rng("history"), 0
+        self._rows: Offers[Array] = Offers.of(problem, 0)
         self.amended = False  # whether responses have been corrected since the last refit
 
-    def state(self) -> dict[str, Any]:
-        return super().state() | {"table": torch.from_numpy(self._table[: self.size].copy())}
+    def state_dict(self) -> State:
+        return super().state_dict() | {"offers": snapshot(self._rows[: self.size].fields())}
 
-    def restore(self, state: dict[str, Any]) -> None:
-        super().restore(state)
-        self._table = state["table"].numpy().copy()
-        self.size = len(self._table)
+    def load_state_dict(self, state: State) -> None:
+        super().load_state_dict(state)
+        self.size = len(state["offers"]["time"])
+        self._rows = Offers.of(self.problem, self.size, **state["offers"])
 
-    def reserve(self, n: int) -> Array:
-        """n more rows, for the caller to fill in."""
-        end = self.size + n
-        if end > len(self._table):
-            table = np.empty((max(end, min(4 * end, self.capacity + 4096)), self.columns.width))
-            table[: self.size] = self._table[: self.size]
-            self._table = table
-        self.size = end
-        return self._table[end - n : end]
+    def append(self, offers: Offers[Array]) -> None:
+        """Add `offers`, whose responses are known."""
+        start, end = self.size, self.size + len(offers)
+        if end > len(self._rows):
+            rows = self._rows.empty(max(end, min(_GROWTH * end, self.capacity + _SPARE_ROWS)))
+            rows[:start], self._rows = self._rows[:start], rows
+        self._rows[start:end], self.size = offers, end
 
-    def amend(self, offers: Array) -> None:
+    def amend(self, offers: Offers[Array]) -> None:
         """Correct the responses of the rows that have these offers' times, unless they are summarised."""
-        table, columns = self._table[: self.size], self.columns
-        offers = offers[offers[:, columns.time].argsort()]
-        times = offers[:, columns.time]
-        rows = np.flatnonzero(np.isin(table[:, columns.time], times) & (table[:, columns.real] > 0))
-        table[rows, columns.y] = offers[times.searchsorted(table[rows, columns.time]), columns.y]
+        held, offers = self._rows[: self.size], offers[offers.time.argsort()]
+        rows = np.flatnonzero(np.isin(held.time, offers.time) & (held.real > 0))
+        held.y[rows] = offers.y[offers.time.searchsorted(held.time[rows])]
         self.amended |= bool(len(rows))
 
-    def offers(self, start: int = 0) -> Offers:
-        """The rows from `start` on, oldest first."""
-        return self._as_offers(self._table[start : self.size])
+    def offers(self, start: int = 0) -> Offers[Tensor]:
+        """Return the rows from `start` on, oldest first."""
+        return self._rows[start : self.size].tensors(self.problem.device)
 
-    def sample(self, n: int) -> Offers:
-        """n rows at random, with half of the odds on the newest quarter."""
+    def sample(self, n: int) -> Offers[Tensor]:
+        """Draw n rows at random, half of them from the newest."""
         draws = self.rng.random(n)
-        draws[::2] = 1 - draws[::2] / 4
-        return self._as_offers(self._table[np.minimum((draws * self.size).astype(np.intp), self.size - 1)])
+        draws[::2] = 1 - draws[::2] * _NEWEST_SHARE
+        rows = np.minimum((draws * self.size).astype(np.intp), self.size - 1)
+        return self._rows.take(rows).tensors(self.problem.device)
 
-    def compact(self, summarise: Callable[[Offers], tuple[Tensor, Tensor]]) -> None:
-        """Replace the rows by a summary; `summarise` gives rows' fitted means [N, K] and leverages [N]."""
-        table, kept = self._table[: self.size], self.capacity // 8
-        old = int(table[:, self.columns.real].argmax())
-        if old and self.size < 2 * self.capacity:
-            # The first summary holds the exploration; of the ordinary sales since, a third will do.
-            table = table[np.r_[:old, old + np.flatnonzero(self.rng.random(self.size - old) < 1 / 3)]]
-            table[old:, self.columns.weight] *= (self.size - old) / (len(table) - old)
-        mean, leverage = summarise(self._as_offers(table))
-        weight, lever = table[:, self.columns.weight], np.nan_to_num(leverage.cpu().numpy())
-        odds = weight / weight.sum() + lever / max(lever.sum(), 1e-300)
-        odds *= kept / odds.sum()
-        # Systematic sampling, which leaves less to chance than independent draws.
-        picks = np.searchsorted(odds.cumsum(), np.arange(kept) + self.rng.random())
-        rows, counts = np.unique(np.minimum(picks, len(table) - 1), return_counts=True)
-        summary = table[rows]
-        summary[:, self.columns.y] = mean.cpu().numpy()[rows]
-        summary[:, self.columns.weight] *= counts / odds[rows]
-        summary[:, self.columns.real] = 0
-        if len(self._table) > 2 * self.capacity:  # give back the room that a long log took
-            self._table = summary
-        self._table[: len(summary)], self.size = summary, len(summary)
-
-    def _as_offers(self, rows: Array) -> Offers:
-        return Offers(torch.from_numpy(rows).to(self.problem.device), self.columns)
+    @torch.no_grad()
+    def compact(self, summarise: Callable[[Offers[Tensor]], tuple[Tensor, Tensor]]) -> None:
+        """Replace the rows by a summary. `summarise` gives rows' fitted means [N, K] and leverages [N]."""
+        held, kept = self._rows[: self.size], int(self.capacity * _SUMMARY_SHARE)
+        if (old := int(held.real.argmax())) and self.size < 2 * self.capacity:
+            held = held[np.r_[:old, old + np.flatnonzero(self.rng.random(self.size - old) < _ORDINARY_SHARE)]]
+            held.weight[old:] *= (self.size - old) / (len(held) - old)
+        mean, leverage = (
+            part.nan_to_num().cpu().numpy() for part in summarise(held.tensors(self.problem.device))
+        )
+        expected = held.weight / held.weight.sum() + leverage / (leverage.sum() + TINY)
+        expected *= kept / expected.sum()
+        # Systematic sampling leaves less to chance than independent draws.
+        picks = np.searchsorted(expected.cumsum(), np.arange(kept) + self.rng.random())
+        rows, counts = np.unique(np.minimum(picks, len(held) - 1), return_counts=True)
+        summary = held[rows]
+        summary.y, summary.weight, summary.real = mean[rows], summary.weight * counts / expected[rows], 0
+        if len(self._rows) > 2 * self.capacity:  # this gives back the room that a long log took
+            self._rows = summary
+        self._rows[: len(summary)], self.size = summary, len(summary)

@@ -1,4 +1,4 @@
-"""From what a caller passes, arrays or frames with named columns, to customers and their bounds."""
+"""Read the features, costs and limits that a caller passes in frames with named columns."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -7,20 +7,22 @@ from typing import Any
 import numpy as np
 
 from torchpricing.agent import checks
-from torchpricing.agent.quoting import Customers
-from torchpricing.core import Array
+from torchpricing.core import Array, ArrayLike, Offers
 from torchpricing.guardrails import Guardrails
 from torchpricing.guardrails.features import column_named
 from torchpricing.guardrails.rules import LIMITS
 
 Encoder = Callable[[Any, bool, Sequence[str]], tuple[Array, Array | None, dict[str, Array]]]
-"""(frame, whether its cost is wanted, other columns) -> x, the cost or None, and those that it has."""
+"""Given a frame, whether its cost is wanted and some names, returns x, the cost and the columns so named."""
+
+Limits = tuple[ArrayLike | None, ArrayLike | None, ArrayLike | None]
+"""The floor, the ceiling and the reference of a call."""
 
 NO_LIMITS = (None, None, None)
 
 
 def column_names(x: Any) -> list[str] | None:
-    """The names of a pandas or polars frame; None for an array, or a frame with only numbered columns."""
+    """Return the names in a pandas or polars frame, or None for an array or a frame with numbered columns."""
     if type(x) is np.ndarray:
         return None
     if hasattr(type(x), "collect"):
@@ -32,7 +34,7 @@ def column_names(x: Any) -> list[str] | None:
 
 
 def by_product(values: Any, products: list[str] | None) -> Any:
-    """A frame whose columns each name one of the `products`, in their order; anything else as it is."""
+    """Put a frame whose columns each name one of the `products` in their order. Leave anything else."""
     if products is None or (columns := column_names(values)) is None or len(columns) != len(products):
         return values
 
@@ -46,11 +48,11 @@ def by_product(values: Any, products: list[str] | None) -> Any:
     return checks.floats("the frame", values)[:, [named.index(product) for product in products]]
 
 
-def first_names(columns: list[str], rails: Guardrails) -> list[str]:
-    """The features among the columns of an agent's first frame."""
-    n_features = rails.problem.n_features
+def first_names(columns: list[str], guardrails: Guardrails) -> list[str]:
+    """Return the features among the columns of an agent's first frame."""
+    n_features = guardrails.problem.n_features
     if len(columns) > n_features:
-        limits = {column_named(name, columns) for name in _source_names(rails)}
+        limits = {column_named(name, columns) for name in _source_names(guardrails)}
         columns = [name for i, name in enumerate(columns) if i not in limits]
     if n_features and len(columns) != n_features:
         raise ValueError(
@@ -61,11 +63,11 @@ def first_names(columns: list[str], rails: Guardrails) -> list[str]:
 
 
 def read_frame(
-    frame: Any, names: Sequence[str], encoder: Encoder | None, rails: Guardrails, with_cost: bool
+    frame: Any, names: Sequence[str], encoder: Encoder | None, guardrails: Guardrails, with_cost: bool
 ) -> tuple[Array, Array | None, dict[str, Array]]:
-    """x [B, F], the cost if the agent's schema gives one, and the guardrails' columns, by name."""
+    """Return x [B, F], the cost if the agent's schema gives one, and the guardrails' columns, by name."""
     if encoder is not None:
-        return encoder(frame, with_cost, _source_names(rails))
+        return encoder(frame, with_cost, _source_names(guardrails))
     columns = list(frame.columns)
     labels = [str(column) for column in columns]
 
@@ -78,45 +80,34 @@ def read_frame(
     x = np.empty((len(frame), len(names)))
     for j, name in enumerate(names):
         x[:, j] = checks.numbers(name, column(name))
-    return x, None, {n: column(n) for n in _source_names(rails) if column_named(n, labels) is not None}
+    return x, None, {n: column(n) for n in _source_names(guardrails) if column_named(n, labels) is not None}
 
 
-def customers(
-    x: Any, cost: Any, limits: tuple[Any, ...], columns: Mapping[str, Array], rails: Guardrails, strict: bool
-) -> Customers:
-    """Check x, the cost and the `limits`: a floor, a ceiling and a reference, each of which may be None.
-
-    `columns` are a frame's own limits. If `strict`, every rule must have what it rests on.
-    """
-    problem = rails.problem
-    x = checks.features(x, problem.n_features)
-    shape = len(x), problem.n_products
-    costs = np.zeros(shape) if cost is None else checks.per_product("cost", cost, *shape)
-    if rails.unlocated:
-        raise ValueError(
-            f"the guardrails name the feature {rails.unlocated[0]!r}, but x's columns have no names; "
-            "pass a frame, call name_features, or give the column's number"
-        )
-    if not rails.limits_prices and limits[0] is None and limits[1] is None and limits[2] is None:
-        return Customers(x, costs, None)
-    given = {}
+def given_limits(
+    customers: Offers[Array],
+    limits: Limits,
+    columns: Mapping[str, Array],
+    guardrails: Guardrails,
+    products: list[str] | None,
+) -> dict[str, Array]:
+    """Return the limits [B, K] by name, from the call's `limits`, or else a frame's `columns`, or else x."""
+    given, n, k = {}, len(customers), guardrails.problem.n_products
     for limit, values in zip(LIMITS, limits, strict=True):
         if values is not None:
-            given[limit] = checks.per_product(limit, values, *shape, gaps=rails.allow_gaps)
-        elif (values := from_columns(limit, x, columns, rails)) is not None:
-            given[limit] = np.broadcast_to(checks.numbers(limit, values, rails.allow_gaps), shape)
-    if strict:
-        rails.require(given, cost is not None)
-    return Customers(x, costs, rails.bounds(costs, given))
+            values = by_product(values, products)
+            given[limit] = checks.per_product(limit, values, n, k, gaps=guardrails.allow_gaps)
+        elif sources := guardrails.sources[limit]:
+            if all(source in columns for source in sources):
+                values = np.stack([columns[str(source)] for source in sources], 1)
+            elif limit in guardrails.in_x:
+                values = customers.x[:, guardrails.in_x[limit]]
+            else:
+                continue
+            given[limit] = np.broadcast_to(checks.numbers(limit, values, guardrails.allow_gaps), (n, k))
+    return given
 
 
-def from_columns(limit: str, x: Array, columns: Mapping[str, Array], rails: Guardrails) -> Array | None:
-    """A limit [B, 1] or [B, K] from the columns that the guardrails name for it, in a frame or else in x."""
-    sources = rails.sources[limit]
-    if sources and all(source in columns for source in sources):
-        return np.stack([columns[str(source)] for source in sources], 1)
-    return x[:, rails.in_x[limit]] if limit in rails.in_x else None
-
-
-def _source_names(rails: Guardrails) -> list[str]:
-    return [source for sources in rails.sources.values() for source in sources if isinstance(source, str)]
+def _source_names(guardrails: Guardrails) -> list[str]:
+    return [
+        source for sources in guardrails.sources.values() for source in sources if isinstance(source, str)
+    ]

@@ -7,23 +7,45 @@ import numpy as np
 import torch
 
 from torchpricing.agent.history import History
-from torchpricing.core import Part, Problem, number, whole_number
-from torchpricing.exploration import Kernel
-from torchpricing.optim.lbfgs import FitError
-from torchpricing.policies import Policy
+from torchpricing.agent.quoting import Quoter
+from torchpricing.core import Array, Offers, Part, Problem, number, whole_number
+from torchpricing.core.part import snapshot
+from torchpricing.optim.linalg import FitError
 from torchpricing.rewards import Objective
 from torchpricing.schedules import Schedule
 
 logger = logging.getLogger("torchpricing")
 
+_SETTLED_GROWTH = 2.5  # blocks grow this much faster once cheap steps are all but exact
+_LEAST_WATCH = 7  # blocks between two looks for a jump; fewer offers could not raise the alarm
+_DRIFT_STEPS, _LEAST_DRIFT_BLOCK = (
+    4,
+    100,
+)  # under a drift: steps within the model's memory, and their least size
+_MOST_OVERFLOW = 4  # while fits fail, the history may grow to this many times its capacity
+
 
 class Learner(Part):
-    """Steps 2 and 3 of the method, in blocks that grow as the agent settles.
+    """Runs steps 2 and 3 of the method, in blocks of offers that grow as the agent settles.
 
-    θ is refitted on all offers each time they have grown by the share `refit_growth`, takes a cheap step
-    each time they have grown by `step_growth`, and the policy follows both. A block has at least
-    `least_block` offers. Growth counts from the last jump in demand, and `watch_growth` sets how often
-    the model looks for one. With growths of 0 and blocks of 1, this is the paper's Algorithm 1.
+    Growth counts from the last jump in demand. With growths of 0 and blocks of 1, this is the paper's
+    Algorithm 1.
+
+    Args:
+        refit_growth: θ is refitted on all offers each time they have grown by this share.
+        step_growth: In between, θ takes a cheap step each time they have grown by this share. The policy
+            follows both.
+        watch_growth: The model looks for a jump in demand each time they have grown by this share.
+        least_block: The fewest offers between two steps.
+        capacity: The rows of history, past which older offers are summarised.
+
+    Attributes:
+        history: The offers that the agent learns from.
+        seen: How many offers have joined it.
+        latest: The metrics of the latest step.
+
+    Raises:
+        ValueError: If a setting is out of range.
     """
 
     saved = ("history", "seen", "origin", "stepped", "watched", "due", "step_due", "refit_due", "latest")
@@ -42,72 +64,116 @@ class Learner(Part):
         self.least_block = whole_number("least_block", least_block, 1)
         self.history = History(capacity)
 
+    @property
+    def capacity(self) -> int:
+        """The rows of history, past which older offers are summarised."""
+        return self.history.capacity
+
+    @capacity.setter
+    def capacity(self, capacity: int) -> None:
+        self.history.capacity = capacity
+
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
         self.history.bind(problem)
-        self.seen = 0  # offers learned from, or waiting for their block
-        self.origin = 0  # how many of them came before the last jump in demand
-        self.stepped = self.watched = 0  # rows of the history that the model has stepped on, or looked at
-        self.due = self.step_due = self.refit_due = self.least_block
+        self.seen = self.origin = 0  # `origin` of those offers came before the last jump in demand
+        self.stepped = self.watched = (
+            0  # the rows of the history that the model has stepped on, and looked at
+        )
+        self.due = self.step_due = self.refit_due = self.least_block  # in offers seen
         self.latest: dict[str, float] = {}
 
-    def attach(
-        self, objective: Objective, policy: Policy, kernel: Kernel, schedule: Schedule, lr_schedule: Schedule
-    ) -> None:
-        """Take the parts that learning changes or follows."""
-        self.objective, self.model, self.policy, self.kernel = objective, objective.model, policy, kernel
+    def attach(self, objective: Objective, quoter: Quoter, schedule: Schedule, lr_schedule: Schedule) -> None:
+        """Take the parts that learning changes or follows.
+
+        Args:
+            objective: The demand model and the reward.
+            quoter: The policy, the kernel and the guardrails.
+            schedule: ε.
+            lr_schedule: η.
+        """
+        self.objective, self.model, self.quoter = objective, objective.model, quoter
         self.schedule, self.lr_schedule = schedule, lr_schedule
-        schedule.dimension = max(1, sum(p.numel() for p in self.model.parameters()))
 
     @property
     def age(self) -> int:
-        """Offers seen since the last jump in demand."""
+        """The number of offers since the last jump in demand."""
         return self.seen - self.origin
 
     @property
-    def _settled(self) -> bool:
-        """Whether demand has stood still for a whole history.
+    def epsilon(self) -> float:
+        """ε at that age."""
+        return min(1.0, self.schedule(max(1, self.age)))
 
-        Cheap steps are then all but exact, so blocks grow further, and a refit waits for a full history.
+    @property
+    def learning_rate(self) -> float:
+        """η at that age."""
+        return self.lr_schedule(max(1, self.age))
+
+    def record(self, offers: Offers[Array]) -> bool:
+        """Add `offers` to the history, and return whether a block of learning is due."""
+        self.history.append(offers)
+        self.seen += len(offers)
+        return self.seen >= self.due
+
+    def fit_demand(self, thorough: bool = False) -> bool:
+        """Do step 2 if it is due: refit θ, or take a cheap step. A refit that fails keeps the last good θ.
+
+        Args:
+            thorough: Whether to refit in any case, and to convergence.
+
+        Returns:
+            Whether it was due, so that the policy should follow.
         """
-        return self.age >= self.history.capacity and self.model.memory == math.inf
+        history, full = self.history, self.history.size >= self.capacity
+        if full:  # cheap steps have not seen corrected responses, and a summary would lose them
+            refit = self.seen >= self.refit_due or history.amended
+        else:
+            refit = self.seen >= self.refit_due and not (self._settled and self.refit_growth)
+        refit = thorough or self.model.surprised(history.offers(self.watched)) or refit
+        if due := refit or full or self.seen >= self.step_due:
+            self._fitted = (not refit and self._cheap_step()) or self._refit(thorough)
+            self.step_due = self._after(self.step_growth)
+            if (memory := self.model.memory) < math.inf:
+                self.step_due = min(
+                    self.step_due, self.seen + max(_LEAST_DRIFT_BLOCK, round(memory / _DRIFT_STEPS))
+                )
+            self.stepped = history.size
+        return due
 
-    def observed(self, n: int) -> None:
-        """n rows have joined the history; learn if a block is due."""
-        self.seen += n
-        if self.seen >= self.due:
-            with torch.inference_mode(False), torch.enable_grad():
-                self._learn()
+    def improve_policy(self, thorough: bool = False) -> None:
+        """Do step 3: φ climbs r̄_θ, to the top if `thorough`. The kernel then plans its next tests."""
+        if self.history.size:
+            self.climb(self.learning_rate, thorough)
+            policy, kernel, _ = self.quoter
+            kernel.adapt(self.objective, policy, self.history.sample, max(1, self.age), self.epsilon)
 
-    def fit(self, n: int) -> None:
-        """The n rows of a log have joined the history; learn from all of it, to convergence."""
-        self.seen += n
-        with torch.inference_mode(False), torch.enable_grad():
-            fitted = self._refit(thorough=True)
-            self._follow(thorough=True)
-            self._close_block(fitted)
-        self._plan()
+    def climb(self, rate: float, thorough: bool) -> None:
+        """Improve the policy at the step size `rate`, to the top if `thorough`, and keep its metrics."""
+        self.latest |= {"learning_rate": rate} | self.quoter.policy.improve(
+            self.history.sample, rate, thorough
+        )
+
+    def end_block(self) -> None:
+        """Summarise a full history, and work out when there is next something to do."""
+        history = self.history
+        # A summary rests on the fit, so after a failed one it is put off.
+        if history.size >= self.capacity and (self._fitted or history.size >= _MOST_OVERFLOW * self.capacity):
+            history.compact(self.model.summarise)
+            self.stepped = history.size
+        self.watched = history.size
+        watch_due = self.seen + max(_LEAST_WATCH * self.least_block, math.ceil(self.watch_growth * self.age))
+        ahead = [due for due in (self.refit_due, self.seen + self.capacity - history.size) if due > self.seen]
+        self.due = min(self.step_due, watch_due, *ahead)
 
     def retrain(self) -> None:
         """Climb a changed objective to its top, on the model as it is."""
-        if self.history.size:
-            with torch.inference_mode(False), torch.enable_grad():
-                self._follow(thorough=True)
+        self.improve_policy(thorough=True)
 
-    def _learn(self) -> None:
-        history = self.history
-        full = history.size >= history.capacity
-        refit = self.model.surprised(history.offers(self.watched)) or self._refit_is_due(full)
-        if refit or full or self.seen >= self.step_due:
-            fitted = (not refit and self._cheap_step()) or self._refit(thorough=False)
-            self._follow(thorough=False)
-            self._close_block(fitted)
-        self._plan()
-
-    def _refit_is_due(self, full: bool) -> bool:
-        if full:  # cheap steps have not seen corrected responses, and a summary would lose them
-            return self.seen >= self.refit_due or self.history.amended
-        return self.seen >= self.refit_due and not (self._settled and self.refit_growth)
+    @property
+    def _settled(self) -> bool:
+        """Whether demand has stood still for a whole history. A refit then waits for a full one."""
+        return self.age >= self.capacity and self.model.memory == math.inf
 
     def _cheap_step(self) -> bool:
         try:
@@ -116,52 +182,24 @@ class Learner(Part):
             return False
 
     def _refit(self, thorough: bool) -> bool:
-        history, model = self.history, self.model
-        good, changed_at = model.state(), model.changed_at
+        offers, model = self.history.offers(), self.model
+        good, changed_at = snapshot(model), model.changed_at
         try:
-            model.refit(history.offers(), thorough)
+            model.refit(offers, thorough)
         except (FitError, torch.linalg.LinAlgError, np.linalg.LinAlgError) as error:
-            model.restore(good)
+            model.load_state_dict(good)
             self.latest["failed_fits"] = self.latest.get("failed_fits", 0) + 1
             self.refit_due = self._after(self.step_growth)
             logger.warning("A fit on %d offers failed (%s); keeping the last good θ.", self.seen, error)
             return False
         if model.changed_at != changed_at:
-            offers = history.offers()
             since = float(offers.weight[offers.time >= model.changed_at].sum())
             self.origin = max(0, self.seen - round(since))
-        self.refit_due, history.amended = self._after(self._slack * self.refit_growth), False
+        self.refit_due, self.history.amended = self._after(self.refit_growth), False
         self.latest["loss"] = model.mean_loss
         return True
 
-    def _follow(self, thorough: bool) -> None:
-        """Bring the policy and the kernel up to the model."""
-        t = max(1, self.age)
-        rate = self.lr_schedule(t)
-        self.latest |= {"learning_rate": rate} | self.policy.improve(self.history.sample, rate, thorough)
-        self.kernel.adapt(self.objective, self.policy, self.history.sample, t, min(1.0, self.schedule(t)))
-
-    def _close_block(self, fitted: bool) -> None:
-        """Make room in a full history. A summary rests on the fit, so after a failed one it is put off."""
-        history = self.history
-        if history.size >= history.capacity and (fitted or self.stepped >= 4 * history.capacity):
-            with torch.no_grad():
-                history.compact(self.model.summarise)
-        self.stepped, self.step_due = history.size, self._after(self._slack * self.step_growth)
-        if self.model.memory < math.inf:
-            self.step_due = min(self.step_due, self.seen + max(100, round(self.model.memory / 4)))
-
-    def _plan(self) -> None:
-        """Set the count of offers at which there is next something to do."""
-        self.watched = self.history.size
-        watch_due = max(self._after(self.watch_growth), self.seen + 7 * self.least_block)
-        full_due = self.seen + self.history.capacity - self.history.size
-        ahead = [due for due in (self.refit_due, full_due) if due > self.seen]
-        self.due = min(self.step_due, watch_due, *ahead)
-
-    @property
-    def _slack(self) -> float:
-        return 2.5 if self._settled else 1.0
-
     def _after(self, growth: float) -> int:
+        """Return the count of offers at which they will have grown by the share `growth`."""
+        growth *= _SETTLED_GROWTH if self._settled else 1.0
         return self.seen + max(self.least_block, math.ceil(growth * self.age))

@@ -7,14 +7,14 @@ else is a dict with a `kind`. docs/live.md gives the format.
 import inspect
 import pickle
 from collections.abc import Callable, Mapping
-from functools import partial
-from typing import Any, TypeVar
+from functools import partial, reduce
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchpricing.core import Part
+from torchpricing.core import ModulePart, Part
 
 P = TypeVar("P")
 Resolver = Callable[[dict[str, Any], tuple[str, ...]], Any]
@@ -24,17 +24,52 @@ _SCALARS = (type(None), bool, int, float, str)
 
 
 def builtin_name(value: Any) -> str | None:
-    """`Role.Class` for one of the package's own parts or networks. Moving a file does not change it."""
-    if not isinstance(value, type) or not value.__module__.startswith("torchpricing."):
+    """Return `Role.Class` for one of the package's parts or networks, or one of torch's optimisers.
+
+    Moving a file does not change that name, and a saved agent may name these without being trusted.
+    """
+    if not isinstance(value, type):
+        return None
+    if issubclass(value, torch.optim.Optimizer) and value in vars(torch.optim).values():
+        return f"Optimizer.{value.__name__}"
+    if not value.__module__.startswith("torchpricing."):
         return None
     if issubclass(value, Part):
-        role = next((base for base in reversed(value.__mro__) if Part in base.__bases__), Part)
+        role = next(
+            (
+                b
+                for b in reversed(value.__mro__)
+                if {Part, ModulePart} & set(b.__bases__) and b is not ModulePart
+            ),
+            Part,
+        )
         return f"{getattr(role, 'role', role.__name__)}.{value.__qualname__}"
     return f"Network.{value.__qualname__}" if issubclass(value, nn.Module) else None
 
 
+def settings(part: Part) -> dict[str, Any]:
+    """Return the present value of each plain setting of `part` and of the parts in it, by dotted name."""
+    found: dict[str, Any] = {}
+    constructors = (vars(base)["__init__"] for base in type(part).__mro__ if "__init__" in vars(base))
+    for name in dict.fromkeys(name for init in constructors for name in inspect.signature(init).parameters):
+        if isinstance(value := getattr(part, name, ...), Part):
+            found |= {f"{name}.{key}": item for key, item in settings(value).items()}
+        elif name not in (*part.fixed, *part.saved) and _is_plain(value):
+            found[name] = value
+    return found
+
+
+def apply_settings(part: Part, values: Mapping[str, Any]) -> None:
+    """Give a bound `part` the `values` that `settings` found in another of its kind."""
+    for path, value in values.items():
+        *owners, name = path.split(".")
+        owner = reduce(getattr, owners, part)
+        if not np.array_equal(np.array(getattr(owner, name), object), np.array(value, object)):
+            setattr(owner, name, value)
+
+
 def describe(value: Any) -> Any:
-    """The recipe of a part, or of any argument of one."""
+    """Return the recipe of a part, or of any argument of one."""
     if isinstance(value, np.generic):
         return value.item()
     if type(value) in _SCALARS:
@@ -56,13 +91,13 @@ def describe(value: Any) -> Any:
         return {
             "kind": "builtin",
             "name": name,
-            "defaults": {} if issubclass(value, Part) else _defaults(value),
+            "defaults": _defaults(value) if name.startswith("Network.") else {},
         }
     return _own_code(value)
 
 
 def build(recipe: Any, resolve: Resolver, place: tuple[str, ...] = ()) -> Any:
-    """The inverse of `describe`. All code comes from `resolve`."""
+    """Build what a recipe describes. All code comes from `resolve`."""
     if type(recipe) in (list, tuple):
         return type(recipe)(build(item, resolve, place) for item in recipe)
     if not isinstance(recipe, dict):
@@ -83,19 +118,28 @@ def build(recipe: Any, resolve: Resolver, place: tuple[str, ...] = ()) -> Any:
 
 
 def unbound(value: P) -> P:
-    """`value` itself, or a new one with the same settings if it or a part in it serves another agent."""
+    """Return `value`, or a new one with the same arguments if it or a part in it serves another agent."""
     if isinstance(value, Part):
-        args, named = value.arguments
-        new_args, new_named = unbound(args), unbound(named)
-        if "problem" in vars(value) or new_args is not args or new_named is not named:
-            return type(value)(*new_args, **new_named)
+        old = _named_arguments(value)
+        args, named = new = unbound(old)
+        if "problem" in vars(value) or new is not old:
+            value = type(value)(*args, **named)
     elif isinstance(value, list | tuple | dict):
-        old = list(value.values() if isinstance(value, dict) else value)
-        new = [unbound(item) for item in old]
-        if any(a is not b for a, b in zip(old, new, strict=True)):
-            rebuilt: Any = dict(zip(value, new, strict=True)) if isinstance(value, dict) else type(value)(new)
-            return rebuilt
+        items = list(value.values() if isinstance(value, dict) else value)
+        fresh = [unbound(item) for item in items]
+        if any(a is not b for a, b in zip(items, fresh, strict=True)):
+            return cast(
+                P, dict(zip(value, fresh, strict=True)) if isinstance(value, dict) else type(value)(fresh)
+            )
     return value
+
+
+def _is_plain(value: Any) -> bool:
+    return (
+        all(map(_is_plain, value))
+        if type(value) in (list, tuple)
+        else isinstance(value, (*_SCALARS, np.generic))
+    )
 
 
 def _call(kind: str, target: Any, args: tuple[Any, ...], named: Mapping[str, Any]) -> dict[str, Any]:
@@ -108,8 +152,11 @@ def _named_arguments(part: Part) -> tuple[tuple[Any, ...], dict[str, Any]]:
     slots = list(inspect.signature(type(part).__init__).parameters.values())[1 : len(args) + 1]
     if len(slots) < len(args) or any(slot.kind != slot.POSITIONAL_OR_KEYWORD for slot in slots):
         return args, named
+    named = {slot.name: value for slot, value in zip(slots, args, strict=True)} | named
     defaults = _defaults(type(part)) if builtin_name(type(part)) else {}
-    return (), defaults | {slot.name: value for slot, value in zip(slots, args, strict=True)} | named
+    return (), defaults | named | {
+        name: getattr(part, name) for name in part.replaceable if name in defaults | named
+    }
 
 
 def _defaults(cls: Any) -> dict[str, Any]:

@@ -14,12 +14,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpricing.core import StrPath
+
 FORMAT = "torchpricing.agent"
-VERSION = 1
+VERSION = 2
 
 _ABANDONED_AFTER = 3600  # seconds; no save takes that long, so its process was killed
-
-StrPath = str | os.PathLike[str]
 
 
 class MissingAgentError(FileNotFoundError, ValueError):
@@ -34,8 +34,8 @@ def write(path: StrPath, recipe: Any, state: Any) -> None:
     replace_file(path, buffer.getbuffer())
 
 
-def read(path: StrPath) -> tuple[Any, Any]:
-    """The recipe and the state in the file at `path`."""
+def read(path: StrPath) -> tuple[Any, Any, int]:
+    """Return the recipe, the state and the format's version in the file at `path`."""
     if not _as_path(path).is_file():
         raise MissingAgentError(f"there is no file {path}; give the agent.pt that training or save() wrote")
     with open(path, "rb") as file:
@@ -56,17 +56,17 @@ def read(path: StrPath) -> tuple[Any, Any]:
         )
     with suppress(ValueError):
         if content.pop("sha256", None) == checksum(content):
-            return content["recipe"], content["state"]
+            return content["recipe"], content["state"], content["version"]
     raise damaged(path, "its checksum is wrong")
 
 
 def damaged(path: StrPath, sign: str) -> ValueError:
-    """The error for a file that cannot be used."""
+    """Return the error for a file that cannot be used."""
     return ValueError(f"{path} is damaged or is not a saved agent: {sign}. Restore it from a backup.")
 
 
 def checksum(content: dict[str, Any]) -> str:
-    """torch.load notices no changed byte in a tensor. This also refuses what it could not read back."""
+    """Return a digest, as torch notices no changed byte in a tensor. Refuse what could not be read back."""
     digest = hashlib.sha256()
 
     def add(value: Any, place: str) -> None:

@@ -1,12 +1,10 @@
 """ε-greedy: the same demand model, maximised afresh for each customer."""
 
-from collections.abc import Callable
-
 from torch import Tensor
 
-from torchpricing.core import Offers
 from torchpricing.optim.search import best_prices
 from torchpricing.policies import Policy
+from torchpricing.policies.base import Sampler
 
 
 class Greedy(Policy):
@@ -15,7 +13,5 @@ class Greedy(Policy):
     def forward(self, x: Tensor, cost: Tensor) -> Tensor:
         return best_prices(self.objective.curve(x, cost), self.low.expand_as(cost), self.high.expand_as(cost))
 
-    def improve(
-        self, sample: Callable[[int], Offers], learning_rate: float, thorough: bool
-    ) -> dict[str, float]:
-        return {}
+    def improve(self, sample: Sampler, learning_rate: float, thorough: bool) -> dict[str, float]:
+        return {"learning_rate": 0.0}

@@ -1,22 +1,29 @@
 """What the baselines without a demand model share. They see each offer's reward, and never its response."""
 
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import Any, ClassVar, NoReturn
+from typing import ClassVar, NoReturn, cast
 
 import torch
 from torch import Tensor
 
 from torchpricing.agent.learner import Learner
+from torchpricing.agent.quoting import Quoter
 from torchpricing.core import Array, Offers, Problem, whole_number
 from torchpricing.core.scaling import feature_scale
 from torchpricing.exploration import Kernel
 from torchpricing.models import Bernoulli, DemandModel, Family
 from torchpricing.policies import Policy
+from torchpricing.policies.base import Sampler
+from torchpricing.rewards import Objective
+from torchpricing.schedules import Schedule
 
 
 class NoDemand(DemandModel):
-    """Stands where the model would. Its `family` only checks the responses."""
+    """Stands in for the demand model of a baseline that has none. Asking it for demand raises ValueError.
+
+    Args:
+        family: It only checks the responses. The default is `Bernoulli()`.
+    """
 
     predicts = False
     saved = ("clock", "restarted_at")
@@ -64,12 +71,22 @@ class ModelFreePolicy(Policy):
         self.blocks = 0
 
     def context(self, x: Tensor, cost: Tensor) -> Tensor:
-        """(1, standardised features, standardised costs), [B, width]."""
+        """Return 1, the standardised features `x` and the standardised `cost`, as [B, width]."""
         scaled = (torch.cat([x, cost], 1) - self.centre) / self.unit
         return torch.cat([x.new_ones(len(x), 1), scaled], 1)
 
-    def take(self, offers: Offers, reward: Tensor, kernel: Kernel, rate: float) -> dict[str, float]:
-        """Learn from a block of offers and what each earned [N]. Returns metrics."""
+    def take(self, offers: Offers[Tensor], reward: Tensor, kernel: Kernel, rate: float) -> dict[str, float]:
+        """Learn from a block.
+
+        Args:
+            offers: The N offers.
+            reward: What each earned [N].
+            kernel: What drew their prices.
+            rate: The step size.
+
+        Returns:
+            Metrics.
+        """
         if not self.blocks:
             centre, unit, _ = feature_scale(offers.x, offers.weight)
             self.centre = torch.cat([centre, offers.cost.mean(0)])
@@ -79,55 +96,55 @@ class ModelFreePolicy(Policy):
 
     @abstractmethod
     def learn(
-        self, context: Tensor, offers: Offers, reward: Tensor, kernel: Kernel, rate: float
+        self, context: Tensor, offers: Offers[Tensor], reward: Tensor, kernel: Kernel, rate: float
     ) -> dict[str, float]:
-        """`take`, given the offers' `context`; `kernel` drew their prices, and `rate` is the step size."""
+        """Do the work of `take`, given also the offers' `context` [N, width]."""
 
-    def improve(self, sample: Callable[[int], Offers], learning_rate: float, thorough: bool) -> NoReturn:
+    def improve(self, sample: Sampler, learning_rate: float, thorough: bool) -> NoReturn:
         raise ValueError(f"{type(self).__name__} has no model to climb; it needs a ModelFreeLearner")
 
 
 class ModelFreeLearner(Learner):
-    """Hands each block of `least_block` rewards to the policy, and then drops the offers.
+    """Hands each block of rewards to a policy that has no model, and then drops the offers.
 
-    The first block is `first_block` long, since it sets the features' units.
+    Args:
+        least_block: The number of offers in a block.
+        first_block: The number in the first, which is longer since it sets the features' units.
+
+    Raises:
+        ValueError: If a block is not at least 1.
     """
 
     def __init__(self, least_block: int = 10, first_block: int = 50) -> None:
         super().__init__(least_block=least_block)
         self.first_block = whole_number("first_block", first_block, 1)
 
-    def attach(self, *parts: Any) -> None:
-        super().attach(*parts)
-        if not isinstance(self.policy, ModelFreePolicy):
+    def attach(self, objective: Objective, quoter: Quoter, schedule: Schedule, lr_schedule: Schedule) -> None:
+        super().attach(objective, quoter, schedule, lr_schedule)
+        if not isinstance(quoter.policy, ModelFreePolicy):
             raise ValueError(
-                f"a learner without a model cannot train a {type(self.policy).__name__}; "
+                f"a learner without a model cannot train a {type(quoter.policy).__name__}; "
                 "leave the policy as the experiment sets it"
             )
+        self._policy, self._stand_in = quoter.policy, cast(NoDemand, objective.model)
 
-    def observed(self, n: int) -> None:
-        model, policy, history = self.model, self.policy, self.history
-        assert isinstance(model, NoDemand)
-        assert isinstance(policy, ModelFreePolicy)
-        self.seen += n
-        if history.size < (self.least_block if policy.blocks else self.first_block):
-            return
-        offers, rate = history.offers(), self.lr_schedule(max(1, self.age))
-        with torch.inference_mode(False), torch.no_grad():
-            reward = self.objective.reward(offers.x, offers.price, offers.y, offers.cost)
-            self.latest = policy.take(offers, reward, self.kernel, rate)
-        model.clock, history.size = max(model.clock, float(offers.time.max()) + 1), 0
-        self._narrow_kernel()
+    def record(self, offers: Offers[Array]) -> bool:
+        """Hand a complete block to the policy. Returns False, as there is never a model to fit."""
+        super().record(offers)
+        if self.history.size >= (self.least_block if self._policy.blocks else self.first_block):
+            block, self.history.size = self.history.offers(), 0
+            with torch.inference_mode(False), torch.no_grad():
+                reward = self.objective.reward(block.x, block.price, block.y, block.cost)
+                self.latest = self._policy.take(block, reward, self.quoter.kernel, self.learning_rate)
+            self._stand_in.clock = max(self._stand_in.clock, float(block.time.max()) + 1)
+            self._adapt_kernel()
+        return False
 
     def retrain(self) -> None:
-        """Old rewards say nothing of a new objective, so everything starts again, the schedules too."""
-        assert isinstance(self.policy, ModelFreePolicy)
-        assert isinstance(self.model, NoDemand)
-        with torch.inference_mode(False):
-            self.policy.restart()
-        self.origin, self.model.restarted_at = self.seen, self.model.clock
-        self._narrow_kernel()
+        """Start again, the schedules too, since old rewards say nothing of a new objective."""
+        self._policy.restart()
+        self.origin, self._stand_in.restarted_at = self.seen, self._stand_in.clock
+        self._adapt_kernel()
 
-    def _narrow_kernel(self) -> None:
-        if (narrow := getattr(self.kernel, "narrow", None)) is not None:
-            narrow(self.age)
+    def _adapt_kernel(self) -> None:
+        self.quoter.kernel.adapt(self.objective, self._policy, self.history.sample, self.age, self.epsilon)

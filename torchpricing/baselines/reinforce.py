@@ -1,24 +1,31 @@
 """REINFORCE with a baseline: the policy gradient estimated from rewards, with no model."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchpricing.baselines.model_free import ModelFreePolicy
-from torchpricing.core import Array, Offers, Problem, number
+from torchpricing.core import TINY, Array, Offers, Problem, number
 from torchpricing.exploration import Bands, Kernel
+from torchpricing.policies.base import Policy, Sampler
+from torchpricing.rewards import Objective
 
 _BANDS, _REACH = 32, 4.0  # the normal density is a staircase of this many steps over ± this many deviations
 _MOMENTUM, _MEMORY = 0.9, 0.99  # Adam's two decay rates
+_TIME_SCALE = 100  # customers, after which the deviation starts to fall
+_LEAST_SIZE = 1e-6  # of the largest; rounding noise in a constant input must not count as a full gradient
 _FORGETTING = 0.995  # a block; the baseline must follow a policy that moves
 
 
 class Normal(Kernel):
     """A normal distribution around φ(x), cut off at the bounds.
 
-    Its deviation is `width` × the range's width at first, and falls as (1 + t/100)^-`power`.
+    Args:
+        width: The first deviation, as a share of the price range.
+        power: The deviation falls as (1 + t/100)^−power.
+
+    Raises:
+        ValueError: If a setting is out of range.
     """
 
     saved = ("share",)
@@ -30,12 +37,8 @@ class Normal(Kernel):
         super().bind(problem)
         self.share = self.width
 
-    def narrow(self, age: float) -> None:
-        """Take the deviation for `age` customers."""
-        self.share = self.width * (1 + age / 100) ** -self.power
-
-    def adapt(self, objective: Any, policy: Any, sample: Any, age: float, rate: float) -> None:
-        self.narrow(age)
+    def adapt(self, objective: Objective, policy: Policy, sample: Sampler, age: float, rate: float) -> None:
+        self.share = self.width * (1 + age / _TIME_SCALE) ** -self.power
 
     def bands(self, x: Array, cost: Array, price: Array, low: Array, high: Array) -> Bands:
         deviation = self.share * (self.problem.high - self.problem.low)
@@ -65,8 +68,10 @@ class Reinforce(ModelFreePolicy):
     def forward(self, x: Tensor, cost: Tensor) -> Tensor:
         return self._unclamped(self.context(x, cost)).clamp(self.low, self.high)
 
-    def price_gradient(self, context: Tensor, offers: Offers, reward: Tensor, kernel: Kernel) -> Tensor:
-        """Each offer's estimate [N, K] of the slope of its mean reward in the mean price."""
+    def price_gradient(
+        self, context: Tensor, offers: Offers[Tensor], reward: Tensor, kernel: Kernel
+    ) -> Tensor:
+        """Return each offer's estimate [N, K] of the reward's slope in the mean price; see `learn`."""
         price = self._unclamped(context).clamp(offers.low, offers.high)
         given = (offers.x, offers.cost, price, offers.low, offers.high)
         left, right, weight = kernel.bands(*(values.cpu().numpy() for values in given))
@@ -79,7 +84,7 @@ class Reinforce(ModelFreePolicy):
         return advantage[:, None] * score.masked_fill(offers.low >= offers.high, 0.0)
 
     def learn(
-        self, context: Tensor, offers: Offers, reward: Tensor, kernel: Kernel, rate: float
+        self, context: Tensor, offers: Offers[Tensor], reward: Tensor, kernel: Kernel, rate: float
     ) -> dict[str, float]:
         slope, wanted = self.price_gradient(context, offers, reward, kernel), self._unclamped(context)
         slope[((wanted > offers.high) & (slope > 0)) | ((wanted < offers.low) & (slope < 0))] = 0
@@ -87,8 +92,7 @@ class Reinforce(ModelFreePolicy):
         self.momentum = self.momentum.lerp(gradient, 1 - _MOMENTUM)
         self.square = self.square.lerp(gradient.square(), 1 - _MEMORY)
         size = (self.square / (1 - _MEMORY**self.blocks)).sqrt()
-        # The floor keeps rounding noise in a constant input from counting as a full gradient.
-        size = size + 1e-6 * size.max() + 1e-300
+        size = size + _LEAST_SIZE * size.max() + TINY
         self.weights = self.weights + rate * self.momentum / (1 - _MOMENTUM**self.blocks) / size
         self.gram = _FORGETTING * self.gram + context.T @ context
         self.moment = _FORGETTING * self.moment + reward @ context

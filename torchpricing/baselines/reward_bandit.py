@@ -8,15 +8,22 @@ from torchpricing.core import Offers, number, whole_number
 from torchpricing.exploration import Kernel
 from torchpricing.optim.search import best_prices
 
+_SHARED_RIDGE = 1e-2  # just enough to fit the shared curve before it has had all prices
+
 
 class RewardBandit(ModelFreePolicy):
     """Ridge regression of the reward on (1, features, costs) × polynomials of the price, maximised exactly.
 
-    Each price enters up to the power `degree`, and each pair of prices as a product. `ridge` shrinks what
-    the features add; the curve that all customers share is left almost free.
+    Args:
+        degree: The highest power of each price. Each pair of prices also enters as a product.
+        ridge: The penalty on what the features add. The curve that all customers share is left almost free.
+
+    Raises:
+        ValueError: If a setting is out of range.
     """
 
     saved = (*ModelFreePolicy.saved, "gram", "moment", "weights")
+    fixed = ("degree",)
 
     def __init__(self, degree: int = 3, ridge: float = 1.0) -> None:
         super().__init__()
@@ -26,7 +33,7 @@ class RewardBandit(ModelFreePolicy):
         super().restart()
         self.weights = self.low.new_zeros(self.width, self._powers(self.low[None]).shape[1])
         penalty = torch.full_like(self.weights, self.ridge)
-        penalty[0] = min(self.ridge, 1e-2)
+        penalty[0] = min(self.ridge, _SHARED_RIDGE)
         self.gram, self.moment = penalty.flatten().diag(), self.low.new_zeros(self.weights.numel())
 
     def forward(self, x: Tensor, cost: Tensor) -> Tensor:
@@ -37,7 +44,7 @@ class RewardBandit(ModelFreePolicy):
         return best_prices(lambda price: (effects * self._powers(price)).sum(1), low, high)
 
     def learn(
-        self, context: Tensor, offers: Offers, reward: Tensor, kernel: Kernel, rate: float
+        self, context: Tensor, offers: Offers[Tensor], reward: Tensor, kernel: Kernel, rate: float
     ) -> dict[str, float]:
         rows = (context[:, :, None] * self._powers(offers.price)[:, None]).flatten(1)
         error = float((reward - rows @ self.weights.flatten()).square().mean())
@@ -46,7 +53,7 @@ class RewardBandit(ModelFreePolicy):
         return {"loss": error}
 
     def _powers(self, price: Tensor) -> Tensor:
-        """[B, ·]: 1, the powers of each price on [-1, 1], and the products of two."""
+        """Return the columns 1, the powers of each price on [-1, 1], and the products of two prices."""
         u = (2 * price - self.low - self.high) / (self.high - self.low)
         columns = [torch.ones_like(u[:, :1]), u]
         for _ in range(self.degree - 1):

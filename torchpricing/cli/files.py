@@ -146,7 +146,7 @@ def _responses(agent: Agent, schema: Schema, table: Table) -> tuple[Table, Array
 def _differs(agent: Agent, ids: Any, y: Array) -> Any:
     """Mark the quotes [B] for which the ledger holds another response than `y` [B, K]."""
     ledger = agent.ledger
-    return (ledger.records.table[ledger.look_up(ids)[0], ledger.fields.y] != y).any(1)
+    return (ledger.records.quotes.y[ledger.look_up(ids)[0]] != y).any(1)
 
 
 @contextmanager

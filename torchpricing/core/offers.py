@@ -1,88 +1,150 @@
-"""Offers and their outcomes, as the parts see them."""
+"""Tables of offers, with one row for each customer. Only this module knows which column holds what."""
 
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, Generic, Literal, Self, TypeVar
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from torchpricing.core.problem import Problem
+from torchpricing.core.types import Array
+
+Values = TypeVar("Values", Array, Tensor)
+
+CHUNK_ROWS = 4096  # this many rows of a typical table fit the processor's cache
 
 
-class Columns:
-    """Where each field lies in a table with one offer a row. One table makes a row cheap to copy."""
+class Field:
+    """Named columns of a table: one for each feature, one for each product, or a single one."""
 
-    def __init__(self, problem: Problem) -> None:
-        f, k = problem.n_features, problem.n_products
-        self.x = slice(0, f)
-        self.cost, self.low, self.high, self.price, self.y = (
-            slice(f + i * k, f + (i + 1) * k) for i in range(5)
-        )
-        self.time, self.weight, self.real = range(f + 5 * k, f + 5 * k + 3)
-        self.width = f + 5 * k + 3
+    def __init__(self, per: Literal["n_features", "n_products"] | None = None, blank: float = 0.0) -> None:
+        self.per, self.blank = per, blank
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, rows: "Offers[Values]", owner: type) -> Values:
+        return self if rows is None else rows.table[:, rows.columns[self.name]]
+
+    def __set__(self, rows: "Offers[Any]", values: Any) -> None:
+        rows.table[:, rows.columns[self.name]] = values
 
 
-class Offers:
-    """N rows of a float64 table, by field."""
+class Offers(Generic[Values]):
+    """N offers in one float64 table, which is a NumPy array or a tensor.
 
-    def __init__(self, table: Tensor, columns: Columns) -> None:
-        self.table, self.columns = table, columns
+    Reading a field gives a view of its columns, and assigning to it fills them. Indexing picks rows. One
+    table makes a row cheap to copy, and files hold it by field, so a new field breaks no saved agent.
+
+    Attributes:
+        x: The customers' features [N, F], in raw units.
+        cost: The cost of each product [N, K].
+        reference: The price that each customer usually gets [N, K], or NaN where none was given.
+        low: The lowest price that each customer could be offered [N, K].
+        high: The highest such price [N, K].
+        price: The price that was offered [N, K].
+        y: The response [N, K], or NaN while it is unknown.
+        time: How many customers came before [N]. The rows of one log share one time.
+        weight: How many offers the row stands for [N].
+        real: 1 for an offer as it happened, and 0 for a row that summarises older offers [N].
+    """
+
+    x = Field("n_features")
+    cost = Field("n_products")
+    reference = Field("n_products", blank=math.nan)
+    low = Field("n_products")
+    high = Field("n_products")
+    price = Field("n_products")
+    y = Field("n_products", blank=math.nan)
+    time = Field()
+    weight = Field(blank=1.0)
+    real = Field(blank=1.0)
+
+    def __init__(self, table: Values, columns: Mapping[str, slice | int]) -> None:
+        self.table: Values = table
+        self.columns = columns
+
+    @classmethod
+    def of(cls, problem: Problem, n: int, **fields: Any) -> Self:
+        """Make a NumPy table.
+
+        Args:
+            problem: It gives the table's width, and the price range that bounds each row by default.
+            n: The number of rows.
+            **fields: Values by field, as arrays or CPU tensors. The other fields are left blank.
+        """
+        columns: dict[str, slice | int] = {}
+        blank: list[float] = []
+        for base in reversed(cls.__mro__):  # a subclass's table starts with the columns of its base
+            for field in (field for field in vars(base).values() if isinstance(field, Field)):
+                start, width = len(blank), getattr(problem, field.per) if field.per else 1
+                columns[field.name] = slice(start, start + width) if field.per else start
+                blank += [field.blank] * width
+        table: Any = np.tile(blank, (n, 1))
+        rows = cls(table, columns)
+        for name, values in ({"low": problem.low, "high": problem.high} | fields).items():
+            setattr(rows, name, np.asarray(values.numpy() if isinstance(values, Tensor) else values))
+        return rows
 
     def __len__(self) -> int:
         return self.table.shape[0]
 
-    def __getitem__(self, rows: Any) -> "Offers":
-        return Offers(self.table[rows], self.columns)
+    def __getitem__(self, rows: Any) -> Self:
+        return type(self)(self.table[rows], self.columns)
 
-    def thinned(self, most: int) -> "Offers":
-        """At most `most` rows, evenly spread."""
+    def __setitem__(self, rows: Any, other: "Offers[Any]") -> None:
+        self.table[rows] = other.table[:, : self.table.shape[1]]
+
+    def take(self: "Offers[Array]", rows: Any) -> Any:
+        """Return a copy of the `rows` with these numbers, which is faster than indexing."""
+        return type(self)(self.table.take(rows, 0), self.columns)
+
+    def repeated(self: "Offers[Array]", n: int) -> Any:
+        """Return a new table with each row n times over."""
+        return type(self)(self.table.repeat(n, 0), self.columns)
+
+    def empty(self: "Offers[Array]", n: int) -> Any:
+        """Return a table of n rows with these fields, which takes no memory until they are written."""
+        return type(self)(np.empty((n, self.table.shape[1])), self.columns)
+
+    def fields(self) -> dict[str, Values]:
+        """Return views of all fields by name, as `of` takes them."""
+        return {name: getattr(self, name) for name in self.columns}
+
+    def tensors(self: "Offers[Array]", device: torch.device) -> "Offers[Tensor]":
+        """Return the rows as a tensor on `device`. On the CPU, the two tables share their memory."""
+        return Offers(torch.from_numpy(self.table).to(device), self.columns)
+
+    def arrays(self: "Offers[Tensor]") -> "Offers[Array]":
+        """Return a copy of the rows as a NumPy table."""
+        return Offers(self.table.cpu().numpy().copy(), self.columns)
+
+    def thinned(self, most: int) -> Self:
+        """Return at most `most` rows, evenly spread."""
         return self if len(self) <= most else self[:: math.ceil(len(self) / most)]
 
-    def chunks(self, size: int = 4096) -> Iterator["Offers"]:
-        """The rows in pieces that fit the processor's cache."""
-        return (Offers(rows, self.columns) for rows in self.table.split(size))
+    def chunks(self, size: int = CHUNK_ROWS) -> Iterator[Self]:
+        """Yield the rows in order, `size` at a time."""
+        return (self[start : start + size] for start in range(0, len(self), size))
 
-    @property
-    def x(self) -> Tensor:
-        """[N, F], in raw units."""
-        return self.table[:, self.columns.x]
 
-    @property
-    def cost(self) -> Tensor:
-        """[N, K]"""
-        return self.table[:, self.columns.cost]
+class Quotes(Offers[Array]):
+    """Offers, with what an audit needs to know of how their prices came about.
 
-    @property
-    def low(self) -> Tensor:
-        """[N, K]: the lowest price that this customer could be offered."""
-        return self.table[:, self.columns.low]
+    Attributes:
+        policy_price: φ(x) within the guardrails [N, K].
+        epsilon: The probability of exploring [N].
+        explored: 1 where the kernel drew the price [N].
+        kernel_propensity: The kernel's density at the price, or its probability on a grid of prices [N].
+        on_grid: 1 where prices came in steps [N].
+        quoted_at: The clock's time, or NaN if no time was kept [N].
+    """
 
-    @property
-    def high(self) -> Tensor:
-        """[N, K]: the highest."""
-        return self.table[:, self.columns.high]
-
-    @property
-    def price(self) -> Tensor:
-        """[N, K]"""
-        return self.table[:, self.columns.price]
-
-    @property
-    def y(self) -> Tensor:
-        """[N, K]"""
-        return self.table[:, self.columns.y]
-
-    @property
-    def time(self) -> Tensor:
-        """[N]: how many customers came before. The rows of one log share one time."""
-        return self.table[:, self.columns.time]
-
-    @property
-    def weight(self) -> Tensor:
-        """[N]: how many offers the row stands for."""
-        return self.table[:, self.columns.weight]
-
-    @property
-    def real(self) -> Tensor:
-        """[N]: 1 for an offer as it happened, 0 for a row that summarises older offers."""
-        return self.table[:, self.columns.real]
+    policy_price = Field("n_products")
+    epsilon = Field()
+    explored = Field()
+    kernel_propensity = Field()
+    on_grid = Field()
+    quoted_at = Field(blank=math.nan)

@@ -8,15 +8,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpricing.core.types import Array, PriceRange
+from torchpricing.core.types import Array, ArrayLike, PriceRange
 from torchpricing.core.validation import whole_number
 
 
 class Problem:
-    """F features and K products, each product with a price range.
+    """What is being priced: customers with F features, and K products that each have a price range.
 
-    `price_range` is one `(low, high)` pair, or one pair a product. `product_features` maps a name to
-    the K columns of x that each describe one product and share one coefficient.
+    Args:
+        n_features: F, the number of columns of x.
+        price_range: One pair `(low, high)`, or one such pair for each product.
+        product_features: For each name, the K columns of x that describe one product each and share one
+            coefficient.
+        seed: It decides all that the agent draws at random.
+        device: Where the model and the policy run.
+
+    Attributes:
+        n_products: K.
+        low: The lowest price of each product [K].
+        high: The highest price of each product [K].
+
+    Raises:
+        ValueError: If an argument is out of range, or the device cannot be used.
     """
 
     def __init__(
@@ -43,13 +56,33 @@ class Problem:
                     f"from 0 to {n_features - 1}, for each of the {self.n_products} products"
                 )
 
+    def arguments(self) -> dict[str, Any]:
+        """Return the arguments that build this problem again, as plain values by name."""
+        given = {"n_features": self.n_features, "price_range": np.stack([self.low, self.high], 1).tolist()}
+        return given | {
+            "product_features": self.product_features,
+            "seed": self.seed,
+            "device": str(self.device),
+        }
+
     def rng(self, purpose: str) -> np.random.Generator:
-        """A random stream of its own for each purpose, so that one part's draws never move another's."""
+        """Return a random stream for `purpose`, so that one part's draws never move another's."""
         return np.random.default_rng([self.seed, zlib.crc32(purpose.encode())])
 
-    def tensor(self, values: Any) -> Tensor:
-        """float64, because L-BFGS's line search stalls on float32 rounding near the optimum."""
+    def tensor(self, values: ArrayLike) -> Tensor:
+        """Return `values` on the device, in float64: L-BFGS's line search stalls on float32 rounding."""
         return torch.as_tensor(values, dtype=torch.float64, device=self.device)
+
+    def check_shapes(self, x: Tensor, **by_product: Tensor) -> None:
+        """Raise ValueError unless `x` is [B, F] and each other tensor is [B, K].
+
+        A tensor of shape [B] would broadcast against one of [B, 1] without complaint.
+        """
+        for name, values in {"x": x, **by_product}.items():
+            needed = [len(x), self.n_features if name == "x" else self.n_products]
+            if not isinstance(values, Tensor) or list(values.shape) != needed:
+                got = list(values.shape) if isinstance(values, Tensor) else f"a {type(values).__name__}"
+                raise ValueError(f"{name} must be a tensor of shape {needed}, not {got}")
 
 
 def _ranges(price_range: PriceRange) -> tuple[Array, Array]:

@@ -1,19 +1,46 @@
-"""Check settings and arrays, and say what is wrong with them."""
+"""Check settings, and say what is wrong with them."""
 
 import math
 from numbers import Integral, Real
-from typing import Any
+
+TINY = 1e-300  # added to a divisor that may be 0; it is too small to change any other
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
-    """Check a count or a seed."""
+def whole_number(name: str, value: object, least: int) -> int:
+    """Check a count or a seed.
+
+    Args:
+        name: What the error calls the setting.
+        value: The setting.
+        least: Its lowest allowed value.
+
+    Returns:
+        The value as an int.
+
+    Raises:
+        ValueError: If it is no whole number, or is too low.
+    """
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name}={value!r} must be a whole number, at least {least}")
     return int(value)
 
 
-def number(name: str, value: Any, least: float = 0.0, most: float = math.inf, open: bool = False) -> float:
-    """Check a finite setting against its limits; `open` excludes `least` itself."""
+def number(name: str, value: object, least: float = 0.0, most: float = math.inf, open: bool = False) -> float:
+    """Check a real setting against its limits.
+
+    Args:
+        name: What the error calls the setting.
+        value: The setting.
+        least: Its lowest allowed value.
+        most: Its highest allowed value.
+        open: Whether `least` itself is refused.
+
+    Returns:
+        The value as a float.
+
+    Raises:
+        ValueError: If it is no finite number within the limits.
+    """
     if isinstance(value, Real) and not isinstance(value, bool):
         real = float(value)
         if math.isfinite(real) and least <= real <= most and not (open and real == least):

@@ -1,47 +1,62 @@
 """Exploration that buys as much information about θ as will pay for itself, and no more."""
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
 import torch
 
-from torchpricing.core import Array, Offers, Problem, number
+from torchpricing.core import TINY, Array, Problem, number
 from torchpricing.exploration.base import Bands, Kernel
 from torchpricing.exploration.planning import Plan, plan_tests
 from torchpricing.exploration.simple import margin
 from torchpricing.models import GLM
-from torchpricing.optim.lbfgs import FitError
+from torchpricing.optim.linalg import FitError
+from torchpricing.policies.base import Policy, Sampler
 from torchpricing.rewards import Objective
 
-# Opening prices: bands of the way from cost to the ceiling. The low ones find a market whose range is
-# far too wide.
+# The opening's bands, as shares of the way from the cost to the ceiling. The low ones find a market whose
+# range is far too wide.
 _OPENING_EDGES = np.array([0.0, 0.03, 0.12, 0.3, 0.6, 1.0])
 _OPENING_WEIGHTS = np.array([0.06, 0.12, 0.34, 0.34, 0.14])
-_CUSTOMERS = 256
-_SPREAD = 0.12  # the tests that are needed are spread over this much growth in the customers
+_PLANNING_ROWS = 256  # past customers who stand for those to come
 _RAMP = 10  # at first, no more than this many customers are expected for each that has come
+_MEMORIES = 10  # under a drift, information serves for at most this many of the model's memories
+_SPREAD, _LEAST_DRAWS = 0.12, 10.0  # the needed tests are spread over this much growth, or this many draws
+_PAUSE = 0.25  # while no test pays, the plan is made again only after this much growth
+_TEST_WIDTH = 0.6  # of the stride; tests vary, so that they also show the shape of demand
+_SHORTEST, _LONGEST = 0.01, 0.75  # strides, as shares of the margin; a longer test would come near the cost
+_SHORTAGE_AGE, _MOST_SHORTAGE = 1000, 4.0  # from this age, too few draws make tests up to twice as long
 
 
 class Informed(Kernel):
-    """A narrow band around φ(x), and two test bands, `step` × the margin over cost below and above it.
+    """A narrow band around φ(x), and two test bands, one below and one above it.
 
     The error in θ costs each future customer ½ tr(AΣ), where Σ is θ's covariance and A says how the best
     price answers to θ. A test price shrinks Σ and costs some reward now. The test bands get the weight at
     which the two balance, on the side where information is cheaper, and none once it no longer pays.
 
-    Information is worth most early, so it is bought as if ten more customers will come for each that has,
-    up to `horizon`, and never fewer than have come. The first `opening` prices are spread over the range
-    above cost. A model that has no covariance gets test prices whenever the coin says explore.
+    Information pays most early, so it is bought as if ten more customers will come for each that has, up to
+    `horizon`, and never fewer than have come. With a model that has no covariance, every draw is a test.
+
+    Args:
+        step: How far a test lies from φ(x), as a share of the margin over cost. The kernel shortens it where
+            demand is steep, and lengthens it where ε supplies too few tests.
+        narrow: How far the other draws stray from φ(x), as a share of the margin.
+        horizon: The number of customers whom early information is expected to serve.
+        opening: The number of first prices, which are spread over the range above the cost.
+
+    Raises:
+        ValueError: If a setting is out of range.
     """
 
+    avoids_losses = True
     saved = ("weights", "testing", "stride", "edges", "rest")
 
     def __init__(
         self, step: float = 0.35, narrow: float = 0.03, horizon: float = 15000, opening: int = 20
     ) -> None:
-        self.step = number("step", step, most=0.75, open=True)
+        self.step = number("step", step, most=_LONGEST, open=True)
         self.narrow = number("narrow", narrow, most=1.0, open=True)
         self.horizon, self.opening = number("horizon", horizon), number("opening", opening)
 
@@ -69,36 +84,41 @@ class Informed(Kernel):
         left = np.maximum(np.minimum(price + reach * self.edges[0], high - width), low)
         return Bands(left, np.minimum(left + width, high), self.weights[None].repeat(len(x), 0))
 
-    def adapt(
-        self, objective: Objective, policy: Callable, sample: Callable[[int], Offers], age: float, rate: float
-    ) -> None:
+    @property
+    def test_share(self) -> float:
+        return 1 - float(self.weights[:, 0].prod()) if len(self.weights) else 1.0
+
+    def adapt(self, objective: Objective, policy: Policy, sample: Sampler, age: float, rate: float) -> None:
         if (age < self.opening and not len(self.weights)) or self.rest[0] < age < self.rest[1]:
             return
         k = self.problem.n_products
         plan = Plan(np.full(k, math.inf), np.full((k, 2), 0.5), 0.0)
         if isinstance(model := objective.model, GLM):
-            offers = sample(_CUSTOMERS)
+            offers = sample(_PLANNING_ROWS)
             with torch.no_grad():
                 price = policy(offers.x, offers.cost).clamp(offers.low, offers.high)
-            ahead = min(max(age, min(self.horizon, _RAMP * age)), 10 * model.memory)
+            ahead = min(max(age, min(self.horizon, _RAMP * age)), _MEMORIES * model.memory)
             with suppress(FitError):  # θ is then too poorly known to plan by, so test freely
                 plan = plan_tests(objective, model, offers, price, self.stride, ahead)
-                self._fit_stride(plan, max(1.0, age * rate) if age > 1000 else math.inf)
-        share = np.minimum(1.0, plan.tests / max(10.0, _SPREAD * min(age, model.memory) * rate))[:, None]
+                self._fit_stride(plan, max(1.0, age * rate) if age > _SHORTAGE_AGE else math.inf)
+        share = np.minimum(1.0, plan.tests / max(_LEAST_DRAWS, _SPREAD * min(age, model.memory) * rate))[
+            :, None
+        ]
         self.weights = np.concatenate([1 - share, share * plan.side], 1)
         self.testing = bool(share.any())
-        self.rest = [age, age if self.testing else age + min(age, model.memory) / 4]
+        self.rest = [age, age if self.testing else age + _PAUSE * min(age, model.memory)]
 
     def _fit_stride(self, plan: Plan, supply: float) -> None:
         """Shorten the step where demand is steep, and lengthen it where ε supplies too few tests."""
-        shortage = min(4.0, max(1.0, plan.tests.max() * (self.stride / self.step) ** 2 / supply))
-        bearable = self.stride * math.sqrt(2 * self.step**2 * shortage / max(plan.loss, 1e-9))
-        self._set_stride(max(self.stride / 2, min(self.step * math.sqrt(shortage), bearable, 0.75), 0.01))
+        shortage = min(_MOST_SHORTAGE, max(1.0, plan.tests.max() * (self.stride / self.step) ** 2 / supply))
+        # A test's loss grows with the square of its stride, and on usual demand is about 2 × step².
+        affordable = self.stride * math.sqrt(2 * self.step**2 * shortage / (plan.loss + TINY))
+        self._set_stride(
+            max(self.stride / 2, min(self.step * math.sqrt(shortage), affordable, _LONGEST), _SHORTEST)
+        )
 
     def _set_stride(self, stride: float) -> None:
         self.stride = stride
         narrow = self.narrow * min(1.0, stride / self.step)
-        # Each band's left end and its width, as shares of the margin.
-        self.edges = np.array(
-            [[-narrow, -1.3 * stride, 0.7 * stride], [2 * narrow, 0.6 * stride, 0.6 * stride]]
-        )
+        middle, width = np.array([0.0, -stride, stride]), np.array([2 * narrow, *[_TEST_WIDTH * stride] * 2])
+        self.edges = np.stack([middle - width / 2, width])  # each band's left end and width, in margins

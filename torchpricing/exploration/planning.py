@@ -1,17 +1,22 @@
 """The value of information: how many test prices will repay what they cost."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpricing.core import Array, Offers
+from torchpricing.core import TINY, Array, Offers
 from torchpricing.exploration.simple import margin
 from torchpricing.models import GLM
-from torchpricing.optim.lbfgs import cholesky
+from torchpricing.optim.linalg import inverse
 from torchpricing.rewards import Objective
 
-_NUDGE = 1e-3
+_NUDGE = 1e-3  # of the margin, for derivatives in the price by finite differences
+_LEAST_LOSS = 0.05  # × stride²: the share of the reward that even a seemingly free test is taken to cost
+_LEAST_CURVATURE = 0.7  # of the reward, in margins; profit is seldom flatter than that at its peak
+_PAYOFF_RANGE = (1e-9, 1e6)  # which keeps a payoff's logarithm finite
+_NO_DISTANCE = 1e-9  # the squared distance of tests that the bounds leave no room for
 _FREE = 0.3  # the share of the customers ahead whose ordinary sales inform the average one of them
 _SHARPNESS = 5  # how far the tests lean to the cheaper side; a few on the other show a wrong link
 
@@ -41,40 +46,41 @@ class _Trials(NamedTuple):
 
 
 def plan_tests(
-    objective: Objective, model: GLM, offers: Offers, price: Tensor, stride: float, ahead: float
+    objective: Objective, model: GLM, offers: Offers[Tensor], price: Tensor, stride: float, ahead: float
 ) -> Plan:
     """Plan for `ahead` more customers like `offers`, whose prices are `price` [B, K]."""
     b, k = price.shape
     trials = _try_prices(objective, model, offers, price, stride)
     at_bound = ((price <= offers.low) | (price >= offers.high)).T
     ordinary, reward = trials.information[0], trials.reward[0]
-    # Much of θ will be learned for free from ordinary sales; only the rest is worth paying for.
-    precision = torch.cholesky_inverse(cholesky(model.covariance)) + _FREE * ahead * ordinary
-    covariance = torch.cholesky_inverse(cholesky(precision))
+    # Much of θ will be learned for free from ordinary sales; only the rest needs tests.
+    precision = inverse(model.covariance) + _FREE * ahead * ordinary
+    covariance = inverse(precision)
     root = _sensitivity(trials, model.covariance, at_bound) @ covariance
     value = root.T @ root  # ΣAΣ: information J lowers each customer's regret by ½ tr(ΣAΣ J)
 
     tests = trials.information[1:].view(k, 3, *value.shape)[:, 1:]
     gain = ((tests - ordinary) * value).sum((2, 3)).clamp(min=0)
     lost = reward - trials.reward[1:].view(k, 3, b)[:, 1:]
-    lost = torch.maximum(lost, 0.05 * reward.abs() * stride**2 / k).mean(2)
-    payoff = (ahead / 2 * gain / (lost + 1e-300)).nan_to_num(1e6).clamp(1e-9, 1e6)
+    lost = torch.maximum(lost, _LEAST_LOSS * reward.abs() * stride**2 / k).mean(2)
+    payoff = (ahead / 2 * gain / (lost + TINY)).nan_to_num(math.inf).clamp(*_PAYOFF_RANGE)
     side = (_SHARPNESS * payoff.log()).softmax(1)
 
     # After n more tests the payoff is 1 / (1 + n · dilution)² of what it is now; stop where it is 1.
     chosen = (side[..., None, None] * tests).sum(1)
     dilution = (chosen @ covariance @ chosen * value).sum((1, 2)) / (chosen * value).sum((1, 2))
     needed = ((side * payoff).sum(1).sqrt() - 1).clamp(min=0) / dilution
-    loss = float((side * lost).sum() / (reward.abs().mean() + 1e-300))
+    loss = float((side * lost).sum() / (reward.abs().mean() + TINY))
     return Plan(needed.nan_to_num(0.0).clamp(min=0).cpu().numpy(), side.cpu().numpy(), loss)
 
 
-def _try_prices(objective: Objective, model: GLM, offers: Offers, price: Tensor, stride: float) -> _Trials:
+def _try_prices(
+    objective: Objective, model: GLM, offers: Offers[Tensor], price: Tensor, stride: float
+) -> _Trials:
     b, k = price.shape
     p = 1 + 3 * k
-    reach = price.new_tensor(
-        margin(*(v.cpu().numpy() for v in (price, offers.cost, offers.low, offers.high)))
-    )
+    arrays = (values.cpu().numpy() for values in (price, offers.cost, offers.low, offers.high))
+    reach = price.new_tensor(margin(*arrays))
     shares = price.new_tensor([_NUDGE, -stride, stride])[:, None, None]
     moves = torch.eye(k).to(price)[:, None, None] * reach * shares  # [K, 3, B, K]
     moves[:, 1:] = (price + moves[:, 1:]).clamp(offers.low, offers.high) - price
@@ -90,14 +96,16 @@ def _try_prices(objective: Objective, model: GLM, offers: Offers, price: Tensor,
 
 
 def _sensitivity(trials: _Trials, covariance: Tensor, at_bound: Tensor) -> Tensor:
-    """A root [K·B, d] of A = E[g gᵀ / κ], where g = ∂²r̄/∂a∂θ and κ is the curvature of r̄ in the price."""
+    """Return a root [K·B, d] of A = E[g gᵀ / κ], where g = ∂²r̄/∂a∂θ and κ = −∂²r̄/∂a²."""
     (k, b), reward = at_bound.shape, trials.reward[0]
     change = trials.reward[1:].view(k, 3, b) - reward
     g, slope = (trials.by_theta[1::3] - trials.by_theta[0]) / _NUDGE, change[:, 0] / _NUDGE
     shortfall = (slope[:, None] * trials.distance - change[:, 1:]).sum(1)
-    curvature = 2 * shortfall / trials.distance.square().sum(1).clamp(min=1e-9)
-    curvature = torch.maximum(curvature, torch.maximum(slope.abs(), 0.7 * reward.abs() / k)) + 1e-300
+    curvature = 2 * shortfall / trials.distance.square().sum(1).clamp(min=_NO_DISTANCE)
+    curvature = (
+        torch.maximum(curvature, torch.maximum(slope.abs(), _LEAST_CURVATURE * reward.abs() / k)) + TINY
+    )
     # A price that is surely best at its bound loses nothing to a small error in θ.
-    doubt = ((g @ covariance) * g).sum(2) + 1e-300
+    doubt = ((g @ covariance) * g).sum(2) + TINY
     matters = torch.where(at_bound, (-slope.square() / (2 * doubt)).exp(), 1.0)
     return (g * (matters / curvature / b).sqrt()[..., None]).flatten(0, 1)

@@ -5,6 +5,8 @@ import numpy as np
 from torchpricing.core import Array, number
 from torchpricing.exploration.base import Bands, Kernel
 
+_PRICE_SHARE, _RANGE_SHARE = 0.05, 1e-3  # a margin counts as at least this much of the price and of the range
+
 
 class Uniform(Kernel):
     """Any admissible price, with equal odds: the full support of the paper's Proposition 2.2."""
@@ -14,7 +16,16 @@ class Uniform(Kernel):
 
 
 class Local(Kernel):
-    """Uniform around φ(x), up to `width` × the margin over cost on either side."""
+    """Any price near φ(x), with equal odds.
+
+    Args:
+        width: How far a price may lie to either side, as a share of the margin over cost.
+
+    Raises:
+        ValueError: If `width` is not above 0.
+    """
+
+    avoids_losses = True
 
     def __init__(self, width: float = 0.5) -> None:
         self.width = number("width", width, open=True)
@@ -26,5 +37,5 @@ class Local(Kernel):
 
 
 def margin(price: Array, cost: Array, low: Array, high: Array) -> Array:
-    """price - cost, the scale on which profit answers to the price; kept from vanishing."""
-    return np.maximum(price - cost, np.maximum(0.05 * np.abs(price), 1e-3 * (high - low)))
+    """Return price − cost, which is the scale on which profit answers to the price, but never 0."""
+    return np.maximum(price - cost, np.maximum(_PRICE_SHARE * np.abs(price), _RANGE_SHARE * (high - low)))

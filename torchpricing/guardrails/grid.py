@@ -12,22 +12,24 @@ from torch import Tensor
 from torchpricing.core import Array
 from torchpricing.exploration import Bands
 
-_MOST_DECIMALS = 9
+ROUNDING = 1e-14  # the relative error of float64 arithmetic on prices, as of 2.99 + 1 against 3.99
+_MOST_DECIMALS = 9  # with more, whole ticks would no longer be exact for ordinary prices
+_NO_WIDTH = 1e-9  # a band of fewer ticks than this is a single price
 
 
 def library(values: Any) -> Any:
-    """NumPy or torch. Quotes use the first and the ONNX export the second, on the same code."""
+    """Return NumPy or torch, to suit `values`. Quotes use the first, and the ONNX export the second."""
     return torch if isinstance(values, Tensor) else np
 
 
-class Grid:
+class PriceGrid:
     """The prices n × `step` + one of `endings`, for whole numbers n.
 
     The work is done in whole ticks, such as cents, so that a price is the float nearest to its decimals.
     `noise` is the relative error below which 2.99 + 1 still counts as 3.99.
     """
 
-    def __init__(self, step: float, endings: Sequence[float], noise: float = 1e-14) -> None:
+    def __init__(self, step: float, endings: Sequence[float], noise: float = ROUNDING) -> None:
         places = [-int(Decimal(repr(value)).normalize().as_tuple().exponent) for value in (step, *endings)]
         self.ticks = 10.0 ** min(max(0, *places), _MOST_DECIMALS)
         self.step = float(round(step * self.ticks))
@@ -35,21 +37,21 @@ class Grid:
         self.noise = noise
 
     def up(self, price: Any) -> Any:
-        """The least grid price at or above `price`."""
+        """Return the least grid price at or above `price`."""
         return self._above(price * self.ticks - abs(price) * self.ticks * self.noise) / self.ticks
 
     def down(self, price: Any) -> Any:
-        """The greatest grid price at or below `price`."""
+        """Return the greatest grid price at or below `price`."""
         return self._below(price * self.ticks + abs(price) * self.ticks * self.noise) / self.ticks
 
     def nearest(self, price: Any) -> Any:
-        """The grid price closest to `price`; a higher price never gives a lower one."""
+        """Return the grid price closest to `price`; a higher price never gives a lower one."""
         ticks = price * self.ticks
         below, above = self._below(ticks), self._above(ticks)
         return library(price).where(ticks - below <= above - ticks, below, above) / self.ticks
 
     def at_random(self, price: Array, rng: np.random.Generator) -> Array:
-        """One of the two grid prices around `price`, with the odds that keep its mean.
+        """Return one of the two grid prices around `price`, with the odds that keep its mean.
 
         Rounding to the nearest would end all exploration once the kernel is narrower than a step.
         """
@@ -58,7 +60,7 @@ class Grid:
         return np.where(rng.random(price.shape) * (above - below) < ticks - below, above, below) / self.ticks
 
     def mass(self, bands: Bands, price: Array) -> Array:
-        """[B, K]: the probability that a draw from `bands`, rounded at random, is the grid price `price`."""
+        """Return the probability [B, K] that a draw from `bands`, rounded at random, is `price`."""
         at = np.rint(price * self.ticks)[..., None]
         before, after = at - self._below(at - 0.5), self._above(at + 0.5) - at
         left, right = bands.left * self.ticks - at, bands.right * self.ticks - at
@@ -70,7 +72,7 @@ class Grid:
 
         width = right - left
         height = (1 - np.maximum(-left / before, left / after)).clip(min=0)
-        odds = np.where(width > 1e-9, (area(right) - area(left)) / np.maximum(width, 1e-9), height)
+        odds = np.where(width > _NO_WIDTH, (area(right) - area(left)) / np.maximum(width, _NO_WIDTH), height)
         return (odds * bands.weight).sum(2)
 
     def _above(self, ticks: Any) -> Any:

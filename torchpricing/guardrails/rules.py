@@ -5,42 +5,50 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from torchpricing.core import Array, Offers, Part, Problem, number
+from torchpricing.core.offers import Values
 from torchpricing.guardrails.features import Feature, column_named, columns_of, feature_list
-from torchpricing.guardrails.grid import Grid
+from torchpricing.guardrails.grid import ROUNDING, PriceGrid, library
 from torchpricing.guardrails.target import Target
-
-Bounds = tuple[Array, Array]
-"""Each customer's lowest and highest admissible price, [B, K] each."""
 
 LIMITS = ("floor", "ceiling", "reference")
 """What a caller may give for each customer."""
+
+_FEATURE_RULES = ("hidden", "increasing", "decreasing")
+_TYPICAL_EVERY = 50_000  # offers; before that, typical values are measured again each time the offers double
 
 
 class Guardrails(Part):
     """Rules that hold for every price, explored or not. Each is off by default.
 
+    The first four and `allow_gaps` may be changed on a live agent. For the others, use `set_guardrails`.
+
     Args:
-        min_margin: price ≥ cost + this amount.
-        min_markup: price ≥ cost × (1 + this share).
-        max_change: the largest change from the customer's `reference` price, as a share of it; or a pair,
-            for the largest fall and the largest rise.
-        max_change_amount: the same in money.
-        step: prices are multiples of it, plus one of the `endings`. With endings alone it is 1.
-        endings: such as 0.99, or [0.49, 0.99].
-        hidden: features that demand may use but the price may not, by name or by column of x.
-        increasing: features in which the price never falls.
-        decreasing: features in which the price never rises.
-        min_demand: the least mean response over all offers, such as a conversion of 0.3.
-        max_demand: the greatest, such as a capacity.
-        floor_column: where a frame, a file or x holds each customer's floor; one column, or one a product.
-        ceiling_column: likewise.
-        reference_column: likewise.
-        allow_gaps: NaN as a floor, ceiling or reference means that this customer has none.
+        min_margin: The price is at least the cost plus this amount.
+        min_markup: The price is at least the cost × (1 + this share).
+        max_change: The largest change from the customer's `reference` price, as a share of it. A pair gives
+            the largest fall and the largest rise.
+        max_change_amount: The same in money.
+        step: Prices are multiples of it, plus one of the `endings`. With endings alone it is 1.
+        endings: What prices end in, such as 0.99, or [0.49, 0.99].
+        hidden: Features that demand may use but the price may not, by name or by column of x.
+        increasing: Features in which the price never falls.
+        decreasing: Features in which the price never rises.
+        min_demand: The least mean response over all offers, such as a conversion of 0.3.
+        max_demand: The greatest, such as a capacity.
+        floor_column: Where a frame, a file or x holds each customer's floor: one column, or one a product.
+        ceiling_column: The same for the ceiling.
+        reference_column: The same for the reference price.
+        allow_gaps: Whether NaN as a floor, a ceiling or a reference means that the customer has none.
+
+    Raises:
+        ValueError: If a setting is out of range, or two rules cannot go together.
     """
 
     saved = ("typical", "typical_due", "target")
+    fixed = ("step", "endings", *_FEATURE_RULES, "min_demand", "max_demand", *(f"{k}_column" for k in LIMITS))
 
     def __init__(
         self,
@@ -65,22 +73,31 @@ class Guardrails(Part):
         self.min_markup = None if min_markup is None else number("min_markup", min_markup, -1.0)
         self.max_change = _fall_and_rise("max_change", max_change)
         self.max_change_amount = _fall_and_rise("max_change_amount", max_change_amount)
-        self.grid = _grid(step, endings)
+        self.step, self.endings, self.grid = step, endings, _grid(step, endings)
+        self.min_demand, self.max_demand, self.allow_gaps = min_demand, max_demand, bool(allow_gaps)
         self.target = None if min_demand is None and max_demand is None else Target(min_demand, max_demand)
-        features = {"hidden": hidden, "increasing": increasing, "decreasing": decreasing}
-        self.features = {rule: feature_list(rule, listed) for rule, listed in features.items()}
-        sources = zip(LIMITS, (floor_column, ceiling_column, reference_column), strict=True)
-        self.sources = {limit: feature_list(f"{limit}_column", listed) for limit, listed in sources}
-        self.allow_gaps = bool(allow_gaps)
-        self.needs_cost = min_margin is not None or min_markup is not None
-        self.needs_reference = bool(self.max_change or self.max_change_amount)
+        self.hidden, self.increasing, self.decreasing = hidden, increasing, decreasing
+        self.floor_column, self.ceiling_column, self.reference_column = (
+            floor_column,
+            ceiling_column,
+            reference_column,
+        )
+        self.features = {rule: feature_list(rule, getattr(self, rule)) for rule in _FEATURE_RULES}
+        self.sources = {k: feature_list(f"{k}_column", getattr(self, f"{k}_column")) for k in LIMITS}
         if self.sources["reference"] and not self.needs_reference:
             raise ValueError(
                 "reference_column has no effect without max_change or max_change_amount; set one"
             )
-        self.limits_prices = bool(
-            self.needs_cost or self.needs_reference or self.grid or any(self.sources.values())
-        )
+
+    @property
+    def needs_cost(self) -> bool:
+        """Whether a rule rests on each customer's cost."""
+        return self.min_margin is not None or self.min_markup is not None
+
+    @property
+    def needs_reference(self) -> bool:
+        """Whether a rule rests on each customer's reference price."""
+        return self.max_change is not None or self.max_change_amount is not None
 
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
@@ -95,7 +112,14 @@ class Guardrails(Part):
         self.locate(None)
 
     def locate(self, names: Sequence[str] | None) -> None:
-        """Find the rules' features among x's columns. Without `names`, named ones stay `unlocated`."""
+        """Find the rules' features among x's columns.
+
+        Args:
+            names: The columns' names. Without them, features that are given by name stay `unlocated`.
+
+        Raises:
+            ValueError: If a feature is not among the columns, or has two rules that cannot go together.
+        """
         found: dict[str, list[int]] = {}
         for rule, features in self.features.items():
             known = [feature for feature in features if names is not None or isinstance(feature, int)]
@@ -113,24 +137,74 @@ class Guardrails(Part):
             if columns and len(columns) == len(features):
                 in_x[limit] = columns
         self.columns, self.in_x = found, in_x
-        self.hidden = found["hidden"]
-        self.shaped = sorted({i for columns in found.values() for i in columns})
+        self.hidden_columns = found["hidden"]
+        self.ruled_columns = sorted({i for columns in found.values() for i in columns})
         listed = [feature for features in self.features.values() for feature in features]
         self.unlocated = [feature for feature in listed if names is None and isinstance(feature, str)]
 
     def disguise(self, x: Array, columns: list[int]) -> Array:
-        """`x` [B, F] with everybody's typical values in `columns`."""
+        """Return a copy of `x` [B, F] with everybody's typical values in `columns`."""
         x = x.copy()
-        x[:, columns] = self.typical[columns]
+        if columns:
+            x[:, columns] = self.typical[columns]
         return x
 
-    def note_typical(self, offers: Offers, seen: int) -> None:
-        """Take the typical values from the history, which has grown to `seen` offers."""
+    def note_typical(self, offers: Offers[Tensor], seen: int) -> None:
+        """Take the typical values from `offers`, a history that has grown to `seen` offers."""
         self.typical = (offers.weight @ offers.x / offers.weight.sum()).cpu().numpy()
-        self.typical_due = seen + min(seen, 50_000)
+        self.typical_due = seen + min(seen, _TYPICAL_EVERY)
 
-    def require(self, given: Mapping[str, Any], has_cost: bool) -> None:
-        """Refuse to price while a rule lacks what it rests on, since it would then be skipped."""
+    def count(self, offers: Offers[Array], new: bool = True) -> None:
+        """Count the responses of `offers` towards any target. If they are not `new`, they correct zeros."""
+        if self.target:
+            self.target.count(len(offers) * new, float(offers.y.sum()))
+
+    def set_bounds(
+        self, customers: Offers[Array], given: Mapping[str, Array], has_cost: bool, strict: bool
+    ) -> None:
+        """Narrow each customer's `low` and `high` to the rules. With a grid, they lie on it.
+
+        Args:
+            customers: The table to write into.
+            given: The customers' floor, ceiling and reference [B, K] by name, as far as they are known.
+            has_cost: Whether the caller gave a cost.
+            strict: Whether to refuse a rule that lacks what it rests on, rather than skip it.
+
+        Raises:
+            ValueError: If a rule lacks something, or the rules leave a customer no price.
+        """
+        if self.unlocated:
+            raise ValueError(
+                f"the guardrails name the feature {self.unlocated[0]!r}, but x's columns have no names; "
+                "pass a frame, call name_features, or give the column's number"
+            )
+        if not (given or self.grid or self.needs_cost or self.needs_reference or any(self.sources.values())):
+            return
+        if strict:
+            self._require(given, has_cost)
+        if "reference" in given:
+            if not self.needs_reference:
+                raise ValueError("a reference price has no effect without the guardrail max_change; set it")
+            customers.reference = given["reference"]
+        low, high = customers.low, customers.high
+        for _, least, most in self.limits(customers.cost, given):
+            low = low if least is None else np.fmax(low, least)
+            high = high if most is None else np.fmin(high, most)
+        if self.grid:
+            low, high = self.grid.up(low), self.grid.down(high)
+        if np.count_nonzero(low > high) and (clash := low - high > ROUNDING * np.abs(high)).any():
+            raise self._contradiction(clash, customers.cost, given)
+        customers.low, customers.high = np.minimum(low, high), high
+
+    def break_even(self, price: Values, cost: Values, low: Values, high: Values) -> Values:
+        """Return `low` [B, K], raised to the `cost` wherever `price` covers it and `high` leaves room.
+
+        Rounding or exploring around such a price should not turn it into a loss.
+        """
+        xp, least = library(price), self.grid.up(cost) if self.grid else cost
+        return xp.where((price >= cost) & (cost < high), xp.maximum(low, least), low)
+
+    def _require(self, given: Mapping[str, Array], has_cost: bool) -> None:
         if self.needs_cost and not has_cost:
             raise ValueError("a least margin needs each customer's cost; pass cost=…, even if it is 0")
         for limit in LIMITS:
@@ -145,8 +219,10 @@ class Guardrails(Part):
                     "the table (in training, among data.features)"
                 )
 
-    def limits(self, cost: Any, given: Mapping[str, Any]) -> Iterator[tuple[str, Any, Any]]:
-        """Each rule's name, and its lower and upper limit [B, K] or None; on arrays or on tensors."""
+    def limits(
+        self, cost: Values, given: Mapping[str, Values]
+    ) -> Iterator[tuple[str, Values | None, Values | None]]:
+        """Yield each rule's name, with its lower and upper limit [B, K] or None, for `cost` and `given`."""
         if "floor" in given:
             yield "the floor", given["floor"], None
         if "ceiling" in given:
@@ -156,29 +232,9 @@ class Guardrails(Part):
         if self.min_markup is not None:
             yield "min_markup", cost * (1 + self.min_markup), None
         if (reference := given.get("reference")) is not None:
-            if self.max_change:
-                fall, rise = (share * abs(reference) for share in self.max_change)
-                yield "max_change", reference - fall, reference + rise
-            if self.max_change_amount:
-                fall, rise = self.max_change_amount
-                yield "max_change_amount", reference - fall, reference + rise
-
-    def bounds(self, cost: Array, given: Mapping[str, Array]) -> Bounds:
-        """The bounds for `cost` and the `given` limits, each [B, K]. With a grid, they lie on it."""
-        if "reference" in given and not self.needs_reference:
-            raise ValueError("a reference price has no effect without the guardrail max_change; set it")
-        low, high = (edge[None].repeat(len(cost), 0) for edge in (self.problem.low, self.problem.high))
-        for _, least, most in self.limits(cost, given):
-            low = low if least is None else np.fmax(low, least)
-            high = high if most is None else np.fmin(high, most)
-        if self.grid:
-            low, high = self.grid.up(low), self.grid.down(high)
-        if np.count_nonzero(low > high):
-            clash = low - high > 1e-14 * np.abs(high)  # less is rounding, as of 2.99 + 1 against 3.99
-            if clash.any():
-                raise self._contradiction(clash, cost, given)
-            low = np.minimum(low, high)
-        return low, high
+            for rule, unit in (("max_change", abs(reference)), ("max_change_amount", 1.0)):
+                if change := _fall_and_rise(rule, getattr(self, rule)):
+                    yield rule, reference - change[0] * unit, reference + change[1] * unit
 
     def _contradiction(self, clash: Any, cost: Array, given: Mapping[str, Array]) -> "ContradictionError":
         row, k = (int(i) for i in np.argwhere(clash)[0])
@@ -217,7 +273,7 @@ def _fall_and_rise(name: str, change: Any) -> tuple[float, float] | None:
     return number(name, pair[0]), number(name, pair[1])
 
 
-def _grid(step: float | None, endings: Any) -> Grid | None:
+def _grid(step: float | None, endings: Any) -> PriceGrid | None:
     listed = [] if endings is None else list(endings) if np.ndim(endings) else [endings]
     if step is None and not listed:
         return None
@@ -228,4 +284,4 @@ def _grid(step: float | None, endings: Any) -> Grid | None:
             f"the ending {max(listed):g} must be below the step, {step:g}: endings=0.99 gives 4.99 and 5.99, "
             "and step=10 with endings=9 gives 49 and 59"
         )
-    return Grid(step, listed)
+    return PriceGrid(step, listed)

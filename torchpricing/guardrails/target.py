@@ -7,12 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpricing.core import Offers, Part, Problem, number
+from torchpricing.core import TINY, Offers, Part, Problem, number
 from torchpricing.rewards import Objective
 
 logger = logging.getLogger("torchpricing")
 
 _MOST_MAKE_UP = 0.1  # of the target; a long shortfall is not made up for ever
+_LEAST_BLOCK, _BLOCK_GROWTH, _MOST_BLOCK = 50, 0.04, 5000  # λ moves each time the offers grow by this share
+_FEW_OFFERS, _MOST_HORIZON = 500, 20_000  # a shortfall is made up over half the offers so far, within these
+_SLOPE_ROWS = 512  # customers on whom the answer of demand to λ is measured
+_DIFFERENCE = 1e-4  # of the range: the distance over which the reward's curvature is measured
+_NO_GAIN = 1e-3  # of the target; if the bounds allow no more demand than this, λ stops growing
+_LONGEST_STEP = 1 / 3  # of what a unit of demand earns, since a Newton step in λ can overshoot
 
 
 class Target(Part):
@@ -33,22 +39,22 @@ class Target(Part):
 
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
-        self.multiplier, self.shortfall, self.due, self.out_of_reach = 0.0, 0.0, 50, False
+        self.multiplier, self.shortfall, self.due, self.out_of_reach = 0.0, 0.0, _LEAST_BLOCK, False
         self.rng = problem.rng("target")
 
     def count(self, offers: int, demand: float) -> None:
-        """That many more offers have had their outcome, with `demand` in all."""
+        """Count that many more `offers`, whose responses add up to `demand`."""
         self.shortfall += self.sign * (offers * self.level - demand)
 
     def plan(self, seen: int, age: int) -> None:
         """Set when λ is next due, in offers seen; `age` of them came since demand last jumped."""
-        self.due = seen + min(max(50, age // 25), 5000)
+        self.due = seen + min(max(_LEAST_BLOCK, int(age * _BLOCK_GROWTH)), _MOST_BLOCK)
 
     def step(
         self,
         objective: Objective,
-        offers: Offers,
-        prices: Callable[[Offers, np.random.Generator], tuple[Tensor, Tensor]],
+        offers: Offers[Tensor],
+        prices: Callable[[Offers[Tensor], np.random.Generator], tuple[Tensor, Tensor]],
         seen: int,
         rate: float,
     ) -> float:
@@ -67,28 +73,30 @@ class Target(Part):
         gap = self.sign * (self._aim(seen) - now)
         if not np.isfinite(gap) or (gap <= 0 and not self.multiplier):
             return 0.0
-        rows = slice(None, None, len(offers) // 512 + 1)
+        rows = slice(None, None, len(offers) // _SLOPE_ROWS + 1)
         slope, scale, movable = self._response(objective, offers[rows], own[rows], gap > 0)
-        if gap > 0 and (not movable or self.sign * (utmost - unexplored) < 1e-3 * self.level):
+        if gap > 0 and (not movable or self.sign * (utmost - unexplored) < _NO_GAIN * self.level):
             return 0.0  # a larger λ would buy nothing, and take long to unwind
-        reach = (scale + abs(self.multiplier)) / 3
-        move = min(1.0, rate) * min(max(gap / max(slope, 1e-300), -reach), reach)
+        reach = _LONGEST_STEP * (scale + abs(self.multiplier))
+        move = min(1.0, rate) * min(max(gap / max(slope, TINY), -reach), reach)
         self.multiplier = objective.bonus = self.sign * max(0.0, abs(self.multiplier) + move)
         return abs(gap) / self.level
 
     def _aim(self, seen: int) -> float:
-        horizon = min(max(500, seen / 2), 20_000)
+        horizon = min(max(_FEW_OFFERS, seen / 2), _MOST_HORIZON)
         most = _MOST_MAKE_UP * self.level * horizon
         self.shortfall = min(max(self.shortfall, -most), most)
         return self.level + self.sign * max(0.0, self.shortfall) / horizon
 
     def _response(
-        self, objective: Objective, offers: Offers, price: Tensor, tighter: bool
+        self, objective: Objective, offers: Offers[Tensor], price: Tensor, tighter: bool
     ) -> tuple[float, float, bool]:
-        """d(demand)/dλ, the reward that a unit of demand brings, and whether any price can still move."""
+        """Return d(demand)/dλ, the reward that a unit of demand brings, and whether any price can move."""
         x, cost, share = offers.x, offers.cost, offers.weight / offers.weight.sum()
         span = self.problem.tensor(self.problem.high - self.problem.low)
-        reward, gradient, curvature = objective.derivatives(x, cost, price, (1e-4 * span).expand_as(price))
+        reward, gradient, curvature = objective.derivatives(
+            x, cost, price, (_DIFFERENCE * span).expand_as(price)
+        )
         with torch.enable_grad():
             leaf = price.clone().requires_grad_()
             demand = objective.model.mean(x, leaf).sum(1)
@@ -96,12 +104,12 @@ class Target(Part):
         free = price > offers.low if tighter == (self.sign > 0) else price < offers.high
         # At a customer's best price, ∂a/∂λ = (∂E[y]/∂a) / κ.
         slopes = free * elasticity.square() / torch.maximum(curvature.abs(), gradient.abs() / span)
-        mean = max(abs(float(share @ demand.detach())), 1e-300)
+        mean = max(abs(float(share @ demand.detach())), TINY)
         scale = float(share @ (reward - self.multiplier * demand.detach()).abs()) / mean
         return float(share @ slopes.nan_to_num(0.0, 0.0).sum(1)), scale, bool(free.any())
 
     def _check_reach(self, utmost: float, seen: int) -> None:
-        beyond = self.sign * (utmost - self.level) < 0 and seen >= 500
+        beyond = self.sign * (utmost - self.level) < 0 and seen >= _FEW_OFFERS
         if beyond and not self.out_of_reach:
             logger.warning(
                 "%s=%g is out of reach: the model gives %.3g at the %s admissible prices, and prices move "

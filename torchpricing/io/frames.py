@@ -14,7 +14,7 @@ logger = logging.getLogger("torchpricing")
 
 
 class Encoder:
-    """A frame -> x [B, F], the cost if the schema has one and it is wanted, and the `others` present."""
+    """Turns a frame into x [B, F], its cost if that is wanted, and those of the `others` that it has."""
 
     def __init__(self, schema: "Schema") -> None:
         self.schema = schema

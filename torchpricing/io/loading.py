@@ -2,19 +2,18 @@
 
 import inspect
 import pickle
-import pkgutil
 from collections.abc import Iterator
-from contextlib import suppress
 from functools import partial, reduce
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
 
+from torchpricing import baselines, paper  # noqa: F401 (a file may name their parts)
 from torchpricing.agent import Agent, recipe, storage
-from torchpricing.core import Part
+from torchpricing.core import Part, StrPath
+from torchpricing.io import version1
 from torchpricing.io.frames import attach_schema
 
 
@@ -27,18 +26,26 @@ class UntrustedCodeError(ValueError):
 
 
 def load(
-    path: storage.StrPath, *own: Any, trust: bool = False, device: str | None = None, **named: Any
+    path: StrPath, *own: object, trust: bool = False, device: str | None = None, **named: object
 ) -> Agent:
-    """The agent that `agent.save(path)` wrote, to carry on exactly where it stopped.
+    """Open an agent that `agent.save(path)` wrote, to carry on exactly where it stopped.
 
     Args:
-        own: classes and functions of your own that the agent uses; they are matched by their names.
-        named: the same by the argument that they were given as, such as `policy=Net` or `reward=function`.
-            This also serves for a lambda, or for code that has been renamed.
-        trust: import whatever else the file names. That runs code, so trust only files of your own.
-        device: where the agent runs; by default, where it ran before.
+        path: The file, from this release or any earlier one.
+        *own: Classes and functions of your own that the agent uses. They are matched by their names.
+        trust: Whether to import whatever else the file names. That runs code, so trust only your own files.
+        device: Where the agent runs. The default is where it ran before.
+        **named: Code of your own by the argument that it was given as, such as `policy=Net` or
+            `reward=function`. This also serves for a lambda, or for code that has been renamed.
+
+    Returns:
+        The agent.
+
+    Raises:
+        ValueError: If the file is missing, damaged or from a newer release, or needs code that was neither
+            passed nor trusted.
     """
-    plan, state = storage.read(path)
+    plan, state, version = storage.read(path)
     resolve = _Resolver(path, own, named, trust)
     try:
         if device is not None:
@@ -47,7 +54,8 @@ def load(
             agent = recipe.build(plan, resolve)
             if not isinstance(agent, Agent):
                 raise storage.damaged(path, "it describes no agent")
-            agent.restore(state)
+            recipe.apply_settings(agent, recipe.build(plan["settings"], resolve) if version > 1 else {})
+            agent.load_state_dict(state if version > 1 else version1.upgrade(state, agent))
     except (KeyError, IndexError, TypeError, AttributeError, RuntimeError) as error:
         cause = f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
         if resolve.used:
@@ -64,9 +72,7 @@ def load(
 class _Resolver:
     """Finds the code that a recipe names: in the package, among what the caller passed, or on trust."""
 
-    def __init__(
-        self, path: storage.StrPath, own: tuple[Any, ...], named: dict[str, Any], trust: bool
-    ) -> None:
+    def __init__(self, path: StrPath, own: tuple[Any, ...], named: dict[str, Any], trust: bool) -> None:
         if not isinstance(trust, bool):  # the text "false" must not count as consent
             raise ValueError(f"trust={trust!r} must be True or False")
         self.path, self.own, self.named, self.trust = path, own, named, trust
@@ -80,7 +86,7 @@ class _Resolver:
         return self.used[-1]
 
     def refuse_unused(self) -> None:
-        """A reward that is passed and ignored would mean wrong prices, so say so."""
+        """Refuse code that was passed and is not needed, since an ignored reward would mean wrong prices."""
         for name, value in self.named.items():
             code = [item for item in _code_in(value) if callable(item) and not isinstance(item, Part)]
             code = [item for item in code if not recipe.builtin_name(item)]
@@ -132,7 +138,7 @@ class _Resolver:
 
 
 def _code_in(value: Any) -> Iterator[Any]:
-    """`value`, or the classes, functions and objects that it was made from."""
+    """Yield `value`, or the classes, functions and objects that it was made from."""
     if isinstance(value, partial):
         yield from _code_in([value.func, *value.args, *value.keywords.values()])
     elif isinstance(value, Part):
@@ -152,16 +158,11 @@ def _matches(value: Any, node: dict[str, Any]) -> bool:
     return bool(name.rpartition(".")[2] == node["name"].rpartition(".")[2])
 
 
-def _builtin(name: str, path: storage.StrPath) -> type:
-    """Look among the classes that are imported, and import more of the package only while it is missing."""
-    name = {"Policy.Table": "Policy.TabularPolicy"}.get(name, name)
-    modules = [m.name for m in pkgutil.iter_modules([str(Path(__file__).parents[1])]) if m.name != "__main__"]
-    for module in ("agent", "paper", *modules):
-        with suppress(ImportError):  # it may need an extra that is not installed
-            import_module(f"torchpricing.{module}")
-        for cls in (*_subclasses(Part), *_subclasses(nn.Module)):
-            if recipe.builtin_name(cls) == name:
-                return cls
+def _builtin(name: str, path: StrPath) -> type:
+    """Find the class that `recipe.builtin_name` gives this name."""
+    for cls in (*_subclasses(Part), *_subclasses(nn.Module), *_subclasses(torch.optim.Optimizer)):
+        if recipe.builtin_name(cls) == version1.RENAMED_PARTS.get(name, name):
+            return cls
     raise ValueError(f"{path} needs the part {name!r}, which this torchpricing lacks; upgrade to a newer one")
 
 

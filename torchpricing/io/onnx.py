@@ -6,7 +6,7 @@ import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr
-from copy import copy, deepcopy
+from copy import deepcopy
 from importlib.util import find_spec
 
 import numpy as np
@@ -14,17 +14,30 @@ import torch
 from torch import Tensor, nn
 
 from torchpricing.agent import Agent, storage
+from torchpricing.core import Offers, StrPath
 
 _FLOAT32_NOISE = 1.2e-7
 
 
-def export_onnx(agent: Agent, path: storage.StrPath, *, limits: bool = False) -> list[str]:
-    """Write `agent.recommend` as ONNX, for any number of customers. Returns the names of its inputs.
+def export_onnx(agent: Agent, path: StrPath, *, limits: bool = False) -> list[str]:
+    """Write `agent.recommend` as an ONNX graph, for any number of customers.
 
-    The inputs are `x` [B, F] and `cost` [B], and the output is `price` [B]; with several products, all but
+    The inputs are `x` [B, F] and `cost` [B], and the output is `price` [B]. With several products, all but
     x are [B, K]. All are float32 in raw units. `floor`, `ceiling` and `reference` are further inputs where
-    the guardrails need them and x does not hold them; `limits` asks for the first two in any case.
-    A row whose rules contradict each other gets NaN, since a graph cannot raise an error.
+    the guardrails need them and x does not hold them. A row whose rules contradict each other gets NaN,
+    since a graph cannot raise an error.
+
+    Args:
+        agent: The agent, which is left as it is.
+        path: The file to write.
+        limits: Whether to have the inputs `floor` and `ceiling` in any case.
+
+    Returns:
+        The names of the graph's inputs.
+
+    Raises:
+        ImportError: If the extra `onnx` is not installed.
+        ValueError: If the policy cannot be traced, or the graph gives other prices than the policy.
     """
     for package in ("onnx", "onnxscript", "onnxruntime"):
         if find_spec(package) is None:
@@ -33,7 +46,7 @@ def export_onnx(agent: Agent, path: storage.StrPath, *, limits: bool = False) ->
             )
     pricer = _Pricer(deepcopy(agent), limits)  # tracing must neither touch the agent nor hold it up
     try:
-        with _quiet():
+        with _quiet(), torch.no_grad():
             program = torch.onnx.export(
                 pricer.eval(),
                 (pricer.example(5),),
@@ -64,65 +77,64 @@ def export_onnx(agent: Agent, path: storage.StrPath, *, limits: bool = False) ->
 
 
 class _Pricer(nn.Module):
-    """`recommend` in torch alone."""
+    """A copy of an agent's `recommend`, in torch alone."""
 
     def __init__(self, agent: Agent, limits: bool) -> None:
         super().__init__()
-        self.policy, self.model, self.rails = agent.policy, agent.model, agent.guardrails
+        self.policy, self.model, self.guardrails = agent.policy, agent.model, agent.guardrails
         self.problem, self.history = agent.problem, agent.learner.history
-        rails = self.rails
-        if rails.unlocated:
+        guardrails = self.guardrails
+        if guardrails.unlocated:
             raise ValueError(
-                f"the guardrails name the feature {rails.unlocated[0]!r}; call name_features first"
+                f"the guardrails name the feature {guardrails.unlocated[0]!r}; call name_features first"
             )
-        needed = {limit: bool(rails.sources[limit]) for limit in ("floor", "ceiling")}
-        needed["reference"] = rails.needs_reference
+        needed = {limit: bool(guardrails.sources[limit]) for limit in ("floor", "ceiling")}
+        needed["reference"] = guardrails.needs_reference
         wanted = [
-            k for k, on in needed.items() if (on and k not in rails.in_x) or (limits and k != "reference")
+            k
+            for k, on in needed.items()
+            if (on and k not in guardrails.in_x) or (limits and k != "reference")
         ]
         self.names = ["x", "cost", *wanted]
-        self.grid = copy(rails.grid)
+        self.grid = guardrails.grid
         if self.grid:
             self.grid.noise = _FLOAT32_NOISE  # a cost of 2.99 arrives as 2.99000001
         self.low, self.high = self.problem.tensor(self.problem.low), self.problem.tensor(self.problem.high)
-        self.typical = self.problem.tensor(rails.typical)
+        self.typical = self.problem.tensor(guardrails.typical)
         self.hidden = torch.zeros_like(self.typical, dtype=torch.bool)
-        self.hidden[rails.hidden] = True
+        self.hidden[guardrails.hidden_columns] = True
 
     def example(self, n: int) -> list[Tensor]:
-        """Inputs for n customers: past ones, if there are any."""
-        offers, k = self.history.offers(), self.problem.n_products
-        if len(offers):
-            offers = offers[torch.linspace(0, len(offers) - 1, n).long()]
-            x, cost, price = offers.x, offers.cost, offers.price
-        else:
-            x, cost, price = self.typical.repeat(n, 1), self.low.new_zeros(n, k), self.high.repeat(n, 1)
-        each = {
-            "cost": cost,
-            "floor": self.low.repeat(n, 1),
-            "ceiling": self.high.repeat(n, 1),
-            "reference": price,
-        }
-        return [x.float(), *(each[name].squeeze(1).float().contiguous() for name in self.names[1:])]
+        """Return inputs for n customers, who are past ones if there are any."""
+        offers = self.history.offers() or Offers.of(self.problem, 1, price=self.problem.high).tensors(
+            self.problem.device
+        )
+        offers = offers[torch.linspace(0, len(offers) - 1, n).long()]
+        low, high = self.low.repeat(n, 1), self.high.repeat(n, 1)
+        each = {"cost": offers.cost, "floor": low, "ceiling": high, "reference": offers.price}
+        return [offers.x.float(), *(each[name].squeeze(1).float().contiguous() for name in self.names[1:])]
 
     def forward(self, inputs: list[Tensor]) -> Tensor:
-        rails, k = self.rails, self.problem.n_products
+        guardrails, k = self.guardrails, self.problem.n_products
         x, cost, *others = inputs[0].double(), *(values.double().reshape(-1, k) for values in inputs[1:])
-        given = {limit: x[:, columns] for limit, columns in rails.in_x.items()}
+        given = {limit: x[:, columns] for limit, columns in guardrails.in_x.items()}
         given |= dict(zip(self.names[2:], others, strict=True))
-        price = self.policy(torch.where(self.hidden, self.typical, x) if rails.hidden else x, cost)
+        price = self.policy(
+            torch.where(self.hidden, self.typical, x) if guardrails.hidden_columns else x, cost
+        )
         low, high = self.low.expand_as(cost), self.high.expand_as(cost)
         # As with ValueError in Python, input that is not finite gets no price.
         poison = (0 * torch.cat([x, cost], 1)).sum(1, keepdim=True) + 0 * price
-        for _, least, most in rails.limits(cost, given):
+        for _, least, most in guardrails.limits(cost, given):
             low = low if least is None else torch.where(least > low, least, low)
             high = high if most is None else torch.where(most < high, most, high)
-        for values in () if rails.allow_gaps else given.values():
+        for values in () if guardrails.allow_gaps else given.values():
             poison = poison + 0 * values
         if self.grid:
             low, high = self.grid.up(low), self.grid.down(high)
         price = price.maximum(low).minimum(high)
-        price = self.grid.nearest(price) if self.grid else price
+        if self.grid:
+            price = self.grid.nearest(price.maximum(guardrails.break_even(price, cost, low, high)))
         bad = (low - high > _FLOAT32_NOISE * high.abs()) | poison.isnan()
         price = price.float().masked_fill(bad, torch.nan)
         return price[:, 0] if k == 1 else price

@@ -3,27 +3,41 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from torchpricing.core import Array, Offers, Part, Problem, number
+from torchpricing.core import Array, ModulePart, Offers, Part, Problem, number
+from torchpricing.core.modules import in_mode
 from torchpricing.models.family import Family
 from torchpricing.optim.lbfgs import minimise_module
 
+_ITERATIONS, _THOROUGH_ITERATIONS = 100, 1000  # of L-BFGS; online, the next refit carries on from here
 
-class DemandModel(Part, nn.Module, ABC):
-    """A family, and a map from customer and price to its natural parameter. θ is `parameters()`.
 
-    A subclass needs only `forward`: it is then fitted by L-BFGS on the paper's (2.1), with
-    `penalty` × ½‖θ‖².
+class DemandModel(ModulePart, ABC):
+    """A family for the response, and a map from customer and price to its natural parameter w.
+
+    θ is `parameters()`. A subclass needs only `forward`, and is then fitted by L-BFGS on the paper's (2.1).
+    The model is fitted and predicts in `eval` mode, so dropout has no effect.
+
+    Args:
+        family: The response's distribution.
+        penalty: The factor on ½‖θ‖² in the loss.
+
+    Attributes:
+        dispersion: The family's dispersion, as last estimated.
+        mean_loss: The last refit's regularised loss for each offer.
+        predicts: False only for the stand-in of a baseline that has no model.
+
+    Raises:
+        ValueError: If `family` is no `Family`, or `penalty` is negative.
     """
 
     saved: ClassVar[tuple[str, ...]] = ("dispersion", "mean_loss")
-
+    fixed: ClassVar[tuple[str, ...]] = ("family",)
     predicts: ClassVar[bool] = True
-    """False only for the stand-in of a baseline that has no model."""
 
     def __init__(self, family: Family, penalty: float = 1.0) -> None:
         super().__init__()
@@ -37,76 +51,120 @@ class DemandModel(Part, nn.Module, ABC):
         self.family.bind(problem)
         if self.family.relative and problem.n_products < 2:
             raise ValueError("a choice with no option to buy nothing needs at least two products")
-        self.to(problem.device, torch.float64)
+        # A user's feature map may hold a float32 network, so only a model that has no such part is cast.
+        has_parts = any(isinstance(child, Part) for child in self.children())
+        self.to(device=problem.device, dtype=None if has_parts else torch.float64).eval()
 
     @abstractmethod
     def forward(self, x: Tensor, price: Tensor) -> Tensor:
-        """x: [B, F], price: [B, K], both in raw units -> the natural parameter w [B, K]."""
+        """Compute the response's natural parameter.
+
+        Args:
+            x: The customers [B, F], in raw units and float64.
+            price: Their prices [B, K], likewise.
+
+        Returns:
+            w [B, K], which must be differentiable in the price.
+        """
 
     def curve(self, x: Tensor) -> Callable[[Tensor], Tensor]:
-        """price -> w for fixed customers. A subclass may do the work that needs no price once."""
+        """Fix the customers. A subclass may override this to do the work that needs no price only once.
+
+        Args:
+            x: The customers [B, F].
+
+        Returns:
+            A function from their prices [B, K] to w [B, K].
+        """
         return lambda price: self(x, price)
 
     def mean(self, x: Tensor, price: Tensor) -> Tensor:
-        """E[y] [B, K]"""
+        """Return E[y] [B, K] for the customers `x` [B, F] at `price` [B, K]."""
         return self.family.mean(self(x, price))
 
     @torch.no_grad()
     def log_likelihood(self, x: Tensor, price: Tensor, y: Tensor) -> Tensor:
-        """[B], without the penalty."""
+        """Return the log-likelihood [B] of the responses `y` [B, K] of `x` [B, F] at `price` [B, K]."""
         return self.family.log_likelihood(self(x, price), y, self.dispersion)
 
     def check_prices(self, price: Array) -> None:
-        """Raise ValueError if the model is undefined at one of a log's prices."""
+        """Raise ValueError if the model is undefined at one of a log's prices, `price` [N, K]."""
 
-    def refit(self, offers: Offers, thorough: bool = False) -> None:
-        """Fit θ to all `offers`, from where it stands. Raises FitError; the agent then restores the state.
+    def refit(self, offers: Offers[Tensor], thorough: bool = False) -> None:
+        """Fit θ by L-BFGS, starting from where it stands.
 
-        `thorough` asks for full convergence, as after a log, where nothing will soon correct the fit.
+        Args:
+            offers: All that the agent has learned from.
+            thorough: Whether to converge fully, as after a log, where no later fit will soon correct this.
+
+        Raises:
+            FitError: If there is no finite fit. The agent then goes back to the model's earlier state.
         """
         total = float(offers.weight.sum())
+        self._measure_batch_norm(offers)
 
         def loss() -> Tensor:
             fit = offers.weight @ self.family.loss(self(offers.x, offers.price), offers.y) / self.dispersion
             return (fit + self.penalty / 2 * sum(p.square().sum() for p in self.parameters())) / total
 
-        self.mean_loss = minimise_module(loss, self.parameters(), 1000 if thorough else 100)
+        iterations = _THOROUGH_ITERATIONS if thorough else _ITERATIONS
+        self.mean_loss = minimise_module(loss, self.parameters(), iterations)
         if self.family.least_dispersion is not None and offers.real.any():
             with torch.no_grad():
                 squares = self.family.pearson(self(offers.x, offers.price), offers.y).mean(1)
             estimate = float(offers.real @ squares / offers.real.sum())
             self.dispersion = max(self.family.least_dispersion, estimate) or self.dispersion
 
-    def update(self, offers: Offers) -> bool:
-        """A cheap step on the `offers` since the last step. False asks for a refit instead."""
+    def update(self, offers: Offers[Tensor]) -> bool:
+        """Take a cheap step on θ between two refits, if the model has one.
+
+        Args:
+            offers: The offers since the last step or refit.
+
+        Returns:
+            Whether a step was taken. If not, the agent refits instead.
+        """
         return False
 
-    def surprised(self, offers: Offers) -> bool:
-        """Look at the newest `offers` before learning from them: has demand changed?"""
+    def surprised(self, offers: Offers[Tensor]) -> bool:
+        """Look for a change in demand.
+
+        Args:
+            offers: The newest offers, which the model has not yet learned from.
+
+        Returns:
+            Whether they call for a refit at once.
+        """
         return False
 
     @property
     def changed_at(self) -> float:
-        """The time of the last known jump in demand."""
+        """The number of customers who came before the last known jump in demand."""
         return 0.0
 
     @property
     def memory(self) -> float:
-        """After how many customers a drift has made what the model knows stale."""
+        """The number of customers after which a drift has made what the model knows stale."""
         return math.inf
 
-    def summarise(self, offers: Offers) -> tuple[Tensor, Tensor]:
-        """The fitted E[y] [N, K] of each row, and how much the row matters to θ [N]; after a refit."""
+    def summarise(self, offers: Offers[Tensor]) -> tuple[Tensor, Tensor]:
+        """Say what a full history needs in order to replace its rows by fewer.
+
+        Args:
+            offers: N offers that the model has been fitted on.
+
+        Returns:
+            Each row's fitted E[y] [N, K], and how much the row matters to θ [N].
+        """
         return self.mean(offers.x, offers.price), offers.weight
 
-    def state(self) -> dict[str, Any]:
-        return super().state() | {"tensors": {k: v.to("cpu", copy=True) for k, v in self._tensors().items()}}
-
-    def restore(self, state: dict[str, Any]) -> None:
-        super().restore(state)
-        for name, tensor in self._tensors().items():
-            tensor.copy_(state["tensors"][name])
-
-    def _tensors(self) -> dict[str, Tensor]:
-        """A subclass's own parameters and buffers, which are saved without being listed."""
-        return {name: t for name, t in self.state_dict().items() if name.split(".")[0] not in self.saved}
+    @torch.no_grad()
+    def _measure_batch_norm(self, offers: Offers[Tensor]) -> None:
+        """Give batch norm the statistics of all offers. They then stay fixed, as L-BFGS needs one loss."""
+        layers = [module for module in self.modules() if isinstance(module, nn.BatchNorm1d)]
+        if layers and len(offers) > 1:
+            for layer in layers:
+                layer.reset_running_stats()
+                layer.momentum = None  # a plain average, here of one batch
+            with in_mode(*layers, training=True):
+                self(offers.x, offers.price)

@@ -12,15 +12,19 @@ from torch.nn.functional import logsigmoid, pad
 from torchpricing.core import Array, number
 from torchpricing.models.family import ExponentialFamily, Family
 
-_MOST_OUTCOMES = 4096
-_MOST_NODES = 257
-_LEAST_NODES = 16
-_LARGEST_EXPONENT = 60.0
+LARGEST_EXPONENT = 60.0  # no real mean is as large as e to this power
+_MOST_OUTCOMES = 4096  # terms in one customer's expected reward, which bounds time and memory
+_MOST_NODES, _LEAST_NODES = 257, 16  # for one product; a kinked reward needs the most to be right within 0.2%
+_TAIL_NATS = 20.0  # a quadrature ends where the log density has fallen this far
+_POISSON_REACH = (7, 8)  # that is this many deviations from a Poisson mean, plus this many units
+_WHOLE = 1e-6  # a count may be this far from a whole number, relative to its size, as after float32
+_LEAST_MEAN = 1e-3  # in a residual's divisor, so that one sale where none was expected is not infinite
+_LOG_LINK_EFFECT = (-0.5, 0.4)  # at the best price, log demand falls by 1 over a whole margin
 
 
 def _exp(w: Tensor) -> Tensor:
-    """exp, continued by its tangent where no real response lies, so that a line search cannot overflow."""
-    capped = w.clamp(max=_LARGEST_EXPONENT)
+    """Return exp(w), continued by its tangent far out, so that a line search cannot overflow."""
+    capped = w.clamp(max=LARGEST_EXPONENT)
     return capped.exp() * (1 + (w - capped))
 
 
@@ -43,11 +47,11 @@ class _Independent(Family):
 
     @abstractmethod
     def curvature(self, w: Tensor) -> Tensor:
-        """The loss's expected second derivative [B, K]."""
+        """Return the loss's expected second derivative [B, K]."""
 
     @abstractmethod
     def _nodes(self, w: Tensor, dispersion: float, count: int) -> tuple[Tensor, Tensor]:
-        """Up to `count` values of each response [B, K, Q], and their unnormalised log-probabilities."""
+        """Return up to `count` values of each response [B, K, Q], with unnormalised log-probabilities."""
 
     def whiten(self, w: Tensor, rows: Tensor) -> Tensor:
         return rows * self.curvature(w).sqrt()[..., None]
@@ -95,23 +99,23 @@ class Poisson(_Independent, ExponentialFamily):
 
     name = "poisson"
     least_dispersion = 1.0
-    price_effect = (-0.5, 0.4)
+    price_effect = _LOG_LINK_EFFECT
 
     def cumulant(self, w: Tensor) -> Tensor:
         return _exp(w).sum(-1)
 
     def mean(self, w: Tensor) -> Tensor:
-        return w.clamp(max=_LARGEST_EXPONENT).exp()
+        return w.clamp(max=LARGEST_EXPONENT).exp()
 
     def check(self, y: Array) -> None:
-        _refuse(self, y, np.abs(y - np.abs(np.rint(y))) > 1e-6 * (1 + np.abs(y)), "a count: 0, 1, 2, …")
+        _refuse(self, y, np.abs(y - np.abs(np.rint(y))) > _WHOLE * (1 + np.abs(y)), "a count: 0, 1, 2, …")
 
     def typical(self, y: Tensor, weight: Tensor) -> tuple[Tensor, float]:
         return (_average(y, weight) + 0.5 / weight.sum()).log(), 1.0
 
     def pearson(self, w: Tensor, y: Tensor) -> Tensor:
         mean = self.mean(w)
-        return (y - mean).square() / mean.clamp(min=1e-3)
+        return (y - mean).square() / mean.clamp(min=_LEAST_MEAN)
 
     def log_likelihood(self, w: Tensor, y: Tensor, dispersion: float = 1.0) -> Tensor:
         return -self.loss(w, y) - (y + 1).lgamma().sum(-1)
@@ -121,7 +125,7 @@ class Poisson(_Independent, ExponentialFamily):
 
     def _nodes(self, w: Tensor, dispersion: float, count: int) -> tuple[Tensor, Tensor]:
         mean = self.mean(w.detach())
-        reach = 7 * mean.sqrt() + 8
+        reach = _POISSON_REACH[0] * mean.sqrt() + _POISSON_REACH[1]
         first = (mean - reach).floor().clamp(min=0)
         needed = mean + reach - first
         count = min(count, int(needed.max()) + 2)
@@ -130,12 +134,21 @@ class Poisson(_Independent, ExponentialFamily):
 
 
 class Gaussian(_Independent, ExponentialFamily):
-    """Real amounts, with the identity link. `noise` is their deviation, if known; else it is estimated."""
+    """Real amounts, with the identity link.
+
+    Args:
+        noise: The amounts' standard deviation, or None to estimate it.
+
+    Raises:
+        ValueError: If `noise` is not above 0.
+    """
 
     name = "gaussian"
-    price_effect = (-0.4, 0.4)
+    price_effect = (-0.4, 0.4)  # at the best price, a line falls to 0 over a whole margin
+    fixed = ("noise",)
 
     def __init__(self, noise: float | None = None) -> None:
+        self.noise = noise
         if noise is None:
             self.least_dispersion = 0.0
         else:
@@ -145,10 +158,13 @@ class Gaussian(_Independent, ExponentialFamily):
         return w.square().sum(-1) / 2
 
     def loss(self, w: Tensor, y: Tensor) -> Tensor:
-        return (y - w).square().sum(-1) / 2  # not b(w) - wy, which cancels badly for large amounts
+        return (y - w).square().sum(-1) / 2  # b(w) - wy would lose digits for large amounts
 
     def mean(self, w: Tensor) -> Tensor:
         return w
+
+    def at_least_no_sale(self, w: Tensor) -> Tensor:
+        return w.clamp(min=0)
 
     def typical(self, y: Tensor, weight: Tensor) -> tuple[Tensor, float]:
         return _average(y, weight), float(_average(y.square(), weight).mean().sqrt()) or 1.0
@@ -160,7 +176,9 @@ class Gaussian(_Independent, ExponentialFamily):
         return torch.ones_like(w)
 
     def _nodes(self, w: Tensor, dispersion: float, count: int) -> tuple[Tensor, Tensor]:
-        y = w.detach() + dispersion**0.5 * torch.linspace(-6.5, 6.5, count, dtype=w.dtype, device=w.device)
+        y = w.detach() + (2 * _TAIL_NATS * dispersion) ** 0.5 * torch.linspace(
+            -1, 1, count, dtype=w.dtype, device=w.device
+        )
         return y, -(y - w).square() / (2 * dispersion)
 
 
@@ -169,13 +187,13 @@ class Gamma(_Independent):
 
     name = "gamma"
     least_dispersion = 0.0
-    price_effect = (-0.5, 0.4)
+    price_effect = _LOG_LINK_EFFECT
 
     def loss(self, w: Tensor, y: Tensor) -> Tensor:
         return (y * _exp(-w) + w).sum(-1)
 
     def mean(self, w: Tensor) -> Tensor:
-        return w.clamp(max=_LARGEST_EXPONENT).exp()
+        return w.clamp(max=LARGEST_EXPONENT).exp()
 
     def check(self, y: Array) -> None:
         _refuse(self, y, y <= 0, "an amount above 0")
@@ -198,18 +216,23 @@ class Gamma(_Independent):
         return torch.ones_like(w)
 
     def _nodes(self, w: Tensor, dispersion: float, count: int) -> tuple[Tensor, Tensor]:
-        # Evenly spaced in log y, between the points where the density has fallen by about e^-20.
-        reach = math.sqrt(40 * dispersion)
-        ends = -reach - 20 * dispersion, math.log(1 + reach + 20 * dispersion)
+        # The nodes are evenly spaced in log y.
+        reach = math.sqrt(2 * _TAIL_NATS * dispersion)
+        ends = -reach - _TAIL_NATS * dispersion, math.log(1 + reach + _TAIL_NATS * dispersion)
         log_y = w.detach() + torch.linspace(*ends, count, dtype=w.dtype, device=w.device)
         return log_y.exp(), (log_y - w - (log_y - w).exp()) / dispersion
 
 
 class Multinomial(ExponentialFamily):
-    """One of K products, as a one-hot y. With `outside_option`, a row of zeros means that none was bought."""
+    """A choice of one of K products, with the multinomial logit. y is one-hot.
+
+    Args:
+        outside_option: Whether a customer may buy nothing, which is a row of zeros.
+    """
 
     name = "multinomial"
     choice = True
+    fixed = ("outside_option",)
 
     def __init__(self, outside_option: bool = True) -> None:
         self.outside_option, self.relative = outside_option, not outside_option

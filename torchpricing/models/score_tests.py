@@ -1,17 +1,19 @@
-"""Would more columns explain what a fit has left over? A score test, as a Bayes factor."""
+"""Score tests, as Bayes factors, of whether more columns would explain what a fit has left over."""
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpricing.core import Offers
-from torchpricing.optim.lbfgs import cholesky
+from torchpricing.models.family import Family
+from torchpricing.optim.linalg import inverse_root
 
-if TYPE_CHECKING:
-    from torchpricing.models.family import Family
+# A tested block's coefficients have a normal prior with either of two deviations, in the family's scale.
+SMALL_EFFECTS = (0.1, 0.3)  # for one of many columns, such as a feature's curve
+LARGE_EFFECTS = (0.3, 1.0)  # for a column that moves all customers, such as a jump in the level
 
 
 class Proposal(NamedTuple):
@@ -20,17 +22,33 @@ class Proposal(NamedTuple):
     margin: float
     """By how much its log Bayes factor passes the threshold."""
     accept: Callable[[], None]
+    """Adds the block to the part that proposed it."""
 
 
 class Fit(NamedTuple):
-    """A GLM at its minimum, where the penalty has the curvature `precision` [d] and gradient `pull` [d]."""
+    """A GLM at the minimum of its regularised loss.
 
-    family: "Family"
-    theta: Tensor
-    dispersion: float
+    Attributes:
+        family: The response's distribution.
+        scale: The size of a large change in w, which priors are relative to.
+        theta: The coefficients [d].
+        covariance: Their covariance [d, d].
+        w: The natural parameter of each offer [N, K].
+        dispersion: The family's dispersion.
+        loss: The regularised loss.
+        prior_mean: The prior's mean [d].
+        prior_precision: The prior's precision [d].
+    """
+
+    family: Family
     scale: float
-    precision: Tensor
-    pull: Tensor
+    theta: Tensor
+    covariance: Tensor
+    w: Tensor
+    dispersion: float
+    loss: float
+    prior_mean: Tensor
+    prior_precision: Tensor
 
 
 class Residuals:
@@ -39,21 +57,21 @@ class Residuals:
     The tests allow for all that θ could absorb, so `offers` may be a sample of the rows that were fitted.
     """
 
-    def __init__(self, offers: Offers, psi: Tensor, w: Tensor, fit: Fit) -> None:
+    def __init__(self, offers: Offers[Tensor], psi: Tensor, w: Tensor, fit: Fit) -> None:
         self.offers, self.psi, self.fit = offers, psi, fit
         weight = offers.weight / fit.dispersion
         self.score = fit.family.score(w, offers.y) * weight[:, None]
         eye = torch.eye(w.shape[1], dtype=w.dtype, device=w.device).expand(len(w), -1, -1)
         self._root = fit.family.whiten(w, eye) * weight.sqrt()[:, None, None]
         design = (psi * self._root if self._root.shape[1:] == (1, 1) else self._root @ psi).flatten(0, 1)
-        root = cholesky(design.T @ design + fit.precision.diag())
-        unwhiten = torch.linalg.solve_triangular(root.T, torch.eye(len(root)).to(root), upper=True)
+        unwhiten = inverse_root(design.T @ design + fit.prior_precision.diag())
         # Whitened in float64, the design is well enough conditioned for the float32 products below.
         self._design = (design @ unwhiten).float()
-        self._left = (self.score.flatten() @ psi.flatten(0, 1) - fit.pull) @ unwhiten
+        shrinkage = fit.prior_precision * (fit.theta - fit.prior_mean)
+        self._unfitted = (self.score.flatten() @ psi.flatten(0, 1) - shrinkage) @ unwhiten
 
     def test(self, columns: Tensor) -> tuple[Tensor, Tensor]:
-        """The score [G, c] and information [G, c, c] of G blocks of c candidate columns, [G, c, N, K]."""
+        """Return the score [G, c] and information [G, c, c] of G blocks of c `columns`, [G, c, N, K]."""
         columns, root = columns.float(), self._root.float()
         if root.shape[1:] == (1, 1):
             whitened = columns[..., 0] * root[:, 0, 0]
@@ -61,7 +79,7 @@ class Residuals:
             whitened = torch.einsum("nrk,gcnk->gcnr", root, columns).flatten(2)
         overlap = (whitened @ self._design).double()
         information = (whitened @ whitened.mT).double() - overlap @ overlap.mT
-        score = (columns.flatten(2) @ self.score.flatten().float()).double() - overlap @ self._left
+        score = (columns.flatten(2) @ self.score.flatten().float()).double() - overlap @ self._unfitted
         if self.fit.family.least_dispersion is not None:
             # One dispersion seldom fits all rows, and amounts have heavy tails. So a block is judged by
             # the scatter of its own rows where that is larger, or a few big orders would pass for a jump.
@@ -71,11 +89,11 @@ class Residuals:
         return score.nan_to_num(0.0, 0.0, 0.0), information.nan_to_num(0.0, 0.0, 0.0)
 
     def log_bayes_factors(self, columns: Tensor, deviations: Sequence[float]) -> Tensor:
-        """[G]. A block's coefficients have a normal prior, with one of `deviations` × the family's scale."""
+        """Return the log Bayes factor [G] of each block, whose prior has one of `deviations` × the scale."""
         return log_bayes_factors(*self.test(columns), [self.fit.scale * size for size in deviations])
 
     def log_bayes_factors_by_product(self, factors: Tensor, deviations: Sequence[float]) -> Tensor:
-        """The same for customer factors [G, c, N] that get a coefficient in each product's w."""
+        """Do the same for customer factors [G, c, N] that get a coefficient in each product's w."""
         k = self.score.shape[1]
         if k == 1:
             return self.log_bayes_factors(factors[..., None], deviations)
@@ -85,7 +103,7 @@ class Residuals:
 
 
 def log_bayes_factors(score: Tensor, information: Tensor, deviations: Sequence[float]) -> Tensor:
-    """[G], by Laplace's approximation, for a prior that has each of `deviations` with equal odds."""
+    """Return Laplace's approximation [G], for a prior that has each of `deviations` with equal odds."""
     values, vectors = torch.linalg.eigh(information)
     squares = (score[:, None] @ vectors)[:, 0].square()
     variance = values.new_tensor(deviations).square()[:, None, None]

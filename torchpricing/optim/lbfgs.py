@@ -3,43 +3,37 @@
 import math
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from torchpricing.optim.linalg import FitError, inverse_root
 
-class FitError(ArithmeticError):
-    """A fit gave no usable θ."""
-
-
-def cholesky(precision: Tensor) -> Tensor:
-    """The lower root of `precision` [d, d], nudged just enough if redundant columns make it singular."""
-    if not precision.isfinite().all():
-        raise FitError("the loss's curvature is not finite")
-    root, failed = torch.linalg.cholesky_ex(precision)
-    for nudge in (1e-12, 1e-9, 1e-6):
-        if not failed:
-            break
-        root, failed = torch.linalg.cholesky_ex(precision + (nudge * precision.diagonal() + 1e-30).diag())
-    if failed:
-        raise FitError("the loss's curvature is singular")
-    return root
+_STALLED = 0.01  # a step that is this share of the tolerance ends the search
+_MOST_ITERATIONS = 30  # in whitened coordinates, a warm start needs about three
+# With no curvature to whiten by, a module is fitted until float64 can tell no more.
+_MODULE_SETTINGS: dict[str, Any] = {"history_size": 20, "tolerance_grad": 1e-9, "tolerance_change": 1e-13}
 
 
 def minimise(
-    loss: Callable[[Tensor], tuple[Tensor, Tensor]],
-    start: Tensor,
-    precision: Tensor,
-    tolerance: float,
-    iterations: int = 30,
+    loss: Callable[[Tensor], tuple[Tensor, Tensor]], start: Tensor, precision: Tensor, tolerance: float
 ) -> tuple[Tensor, float]:
-    """Minimise `loss`: θ [d] -> (value, gradient), from `start`. Returns θ and the value there.
+    """Minimise a loss by L-BFGS, preconditioned by a recent Hessian.
 
-    `precision` [d, d] is a recent Hessian. Whitening by it cuts a warm refit to about three evaluations,
-    and makes `tolerance` a distance from the minimum in standard errors.
+    Args:
+        loss: It maps θ [d] to the loss and its gradient [d].
+        start: The first θ.
+        precision: The Hessian [d, d]. L-BFGS runs in the coordinates in which this is the identity.
+        tolerance: The distance from the minimum that is near enough, in standard errors.
+
+    Returns:
+        The best θ, and the loss there.
+
+    Raises:
+        FitError: If the loss is nowhere finite.
     """
-    eye = torch.eye(len(start), dtype=start.dtype, device=start.device)
-    unwhiten = torch.linalg.solve_triangular(cholesky(precision).T, eye, upper=True)
+    unwhiten = inverse_root(precision)
     position = torch.zeros_like(start)
     best, least = start, float("inf")
     # torch shortens its first step to a length of 1, so scale the coordinates to make that Newton's step.
@@ -59,9 +53,9 @@ def minimise(
 
     optimiser = torch.optim.LBFGS(
         [position],
-        max_iter=iterations,
+        max_iter=_MOST_ITERATIONS,
         tolerance_grad=tolerance / stretch,
-        tolerance_change=(0.01 * tolerance / stretch) ** 2,
+        tolerance_change=(_STALLED * tolerance / stretch) ** 2,
         line_search_fn="strong_wolfe",
     )
     with suppress(FitError):  # the best θ so far still stands, if there is one
@@ -71,16 +65,11 @@ def minimise(
     return best, least
 
 
-def minimise_module(loss: Callable[[], Tensor], parameters: Iterable[nn.Parameter], iterations: int) -> float:
+def minimise_module(loss: Callable[[], Tensor], parameters: Iterable[Tensor], iterations: int) -> float:
     """Minimise `loss()` over `parameters` in place, with gradients by autograd. Returns the last value."""
     parameters = list(parameters)
     optimiser = torch.optim.LBFGS(
-        parameters,
-        max_iter=iterations,
-        history_size=20,
-        tolerance_grad=1e-9,
-        tolerance_change=1e-13,
-        line_search_fn="strong_wolfe",
+        parameters, max_iter=iterations, line_search_fn="strong_wolfe", **_MODULE_SETTINGS
     )
 
     def evaluate() -> float:
@@ -99,7 +88,7 @@ def minimise_module(loss: Callable[[], Tensor], parameters: Iterable[nn.Paramete
 
 
 def _defined(value: float) -> float:
-    """torch's line search cannot order a NaN, and may then fail with an IndexError."""
+    """Refuse NaN, which torch's line search cannot order and may fail on with an IndexError."""
     if math.isnan(value):
         raise FitError("the loss is not finite")
     return value

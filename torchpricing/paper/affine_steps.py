@@ -11,18 +11,17 @@ import torch
 from torch import Tensor
 
 from torchpricing.core import Array
-from torchpricing.models.families import Bernoulli, Gamma, Gaussian, Multinomial, Poisson
+from torchpricing.models.families import LARGEST_EXPONENT, Bernoulli, Gamma, Gaussian, Multinomial, Poisson
 from torchpricing.paper.glm import PaperGLM
 from torchpricing.paper.model import PaperModel
 from torchpricing.rewards import Profit, Revenue, Reward
 
 _FEW = 24  # up to this many customers, Python's floats are faster than NumPy's arrays
-_CELLS = 2**20
-_LARGEST_EXPONENT = 60.0  # where the families cap their mean
+_CELLS = 2**20  # steps are expanded in pieces of this many numbers, which bounds the memory
 
 
 def applies(model: PaperModel, reward: Reward) -> bool:
-    """Whether `replay` knows this reward's gradient."""
+    """Return whether `replay` knows this reward's gradient."""
     known = type(model.family) in (Bernoulli, Poisson, Gaussian, Gamma, Multinomial)
     return known and isinstance(model, PaperGLM) and model.affine and type(reward) in (Profit, Revenue)
 
@@ -30,7 +29,7 @@ def applies(model: PaperModel, reward: Reward) -> bool:
 def replay(
     model: PaperModel, reward: Reward, steps: Tensor, x: Tensor, cost: Tensor, start: Tensor
 ) -> Tensor:
-    """The prices [B, K] after all `steps`, rows of (η, dispersion, bonus, θ), from `start` [B, K]."""
+    """Return the prices [B, K] after all `steps`, rows of (η, dispersion, bonus, θ), from `start` [B, K]."""
     problem, (b, k) = model.problem, start.shape
     low, high = problem.low, problem.high
     corners = problem.tensor(np.vstack([low, low + np.diag(high - low)]))
@@ -49,14 +48,14 @@ def replay(
                 price[i] = _one(model.family.name, lines, price.item(i), costs.item(i), *ends)
             continue
         for rate, bonus, intercept, effects in zip(rates, bonuses, level, slope, strict=True):
-            mean, pull = _moments(model, intercept + (effects * price[:, None]).sum(2), price - costs + bonus)
-            price += rate * (mean + (effects * pull[..., None]).sum(1))
+            mean, by_w = _moments(model, intercept + (effects * price[:, None]).sum(2), price - costs + bonus)
+            price += rate * (mean + (effects * by_w[..., None]).sum(1))
             price = np.minimum(np.maximum(price, low), high)
     return problem.tensor(price)
 
 
 def _moments(model: PaperModel, w: Array, margin: Array) -> tuple[Array, Array]:
-    """E[y] and ∂(margin · E[y])/∂w, both [B, K]."""
+    """Return E[y] and ∂(margin · E[y])/∂w, both [B, K]."""
     family = model.family
     if isinstance(family, Gaussian):
         return w, margin
@@ -68,14 +67,14 @@ def _moments(model: PaperModel, w: Array, margin: Array) -> tuple[Array, Array]:
         odds = np.exp(w - top)
         mean = odds / (odds.sum(1, keepdims=True) + (np.exp(-top) if family.outside_option else 0.0))
         return mean, mean * (margin - (mean * margin).sum(1, keepdims=True))
-    mean = np.exp(np.minimum(w, _LARGEST_EXPONENT))
-    return mean, margin * mean * (w <= _LARGEST_EXPONENT)
+    mean = np.exp(np.minimum(w, LARGEST_EXPONENT))
+    return mean, margin * mean * (w <= LARGEST_EXPONENT)
 
 
 def _one(
     family: str, lines: Iterable[tuple[float, ...]], price: float, cost: float, low: float, high: float
 ) -> float:
-    """One customer and one product, through steps of (η, bonus, w's intercept, w's slope)."""
+    """Take one customer and one product through steps of (η, bonus, w's intercept, w's slope)."""
     logistic, straight = family in ("bernoulli", "multinomial"), family == "gaussian"
     for rate, bonus, level, slope in lines:
         w = level + slope * price
@@ -85,8 +84,8 @@ def _one(
         elif straight:
             mean, change = w, 1.0
         else:
-            mean = math.exp(min(w, _LARGEST_EXPONENT))
-            change = mean if w <= _LARGEST_EXPONENT else 0.0
+            mean = math.exp(min(w, LARGEST_EXPONENT))
+            change = mean if w <= LARGEST_EXPONENT else 0.0
         price += rate * (mean + (price - cost + bonus) * slope * change)
         price = low if price < low else high if price > high else price
     return price

@@ -11,7 +11,10 @@ from torchpricing.models.families import Multinomial
 from torchpricing.models.family import ExponentialFamily, Family, derivative
 
 _BOUNDS = {"multinomial": (-4.0, 2.0), "poisson": (-5.0, 12.0)}
-_USUAL_BOUNDS = (-6.0, 6.0)
+_USUAL_BOUNDS = (-6.0, 6.0)  # on the logit, chances from one in 400 to all but that
+_NEAR, _FAR, _STILL_GROWING = 10, 20, 1.1  # a curvature that grows by more between these two has no bound
+_LINE_POINTS, _RANDOM_DIRECTIONS, _SHELLS = 2001, 64, 16  # the points at which the curvature is sampled
+_MARGINS = (0.5, 1.25)  # factors on the least and the greatest of a sample, which can miss the extremes
 _RIM = 0.1  # the width, as a share of the ball's radius, over which the added curvature sets in
 
 
@@ -38,8 +41,8 @@ class CompatibleLoss:
         self.low, self.high = _checked(_BOUNDS.get(family.name, _USUAL_BOUNDS) if bounds is None else bounds)
         self.exponential = isinstance(family, ExponentialFamily)
         k = problem.n_products
-        probe = self._curvature(self._directions())
-        self.separable = bool((probe - probe.diagonal(dim1=1, dim2=2).diag_embed()).abs().max() < 1e-12)
+        sample = self._curvature(self._directions())
+        self.separable = bool((sample - sample.diagonal(dim1=1, dim2=2).diag_embed()).abs().max() < 1e-12)
         self.centre = 0.0 if family.relative else (self.low + self.high) / 2
         self.radius = math.sqrt(k) * (self.high - self.low) / 2
         least, most = self._limits_by_product() if self.separable else self._limits_on_ball()
@@ -57,7 +60,7 @@ class CompatibleLoss:
         self.information_scale = self.factor * self.c1
 
     def __call__(self, w: Tensor, y: Tensor) -> Tensor:
-        """ℓ [B] for w and y [B, K], up to terms free of w."""
+        """Return ℓ [B] for w and y [B, K], up to terms free of w."""
         near = self.nearest(w)
         loss = self.family.loss(near, y)
         if near is not w:
@@ -68,7 +71,7 @@ class CompatibleLoss:
         return self.weight * loss
 
     def gradient(self, w: Tensor, y: Tensor) -> Tensor:
-        """∂ℓ/∂w [B, K]"""
+        """Return ∂ℓ/∂w [B, K] for `w` and `y` [B, K]."""
         near = self.nearest(w)
         gradient = -self.family.score(near, y)
         if near is not w:
@@ -78,14 +81,14 @@ class CompatibleLoss:
         return self.weight * gradient
 
     def nearest(self, w: Tensor) -> Tensor:
-        """Where b is evaluated for `w` [B, K]: the nearest point of the box, or else `w` itself."""
+        """Return where b is evaluated for `w` [B, K]: the nearest point of the box, or else `w` itself."""
         if not (self.separable and self.exponential):
             return w
         least, most = w.detach().aminmax()
         return w if self.low <= float(least) and float(most) <= self.high else w.clamp(self.low, self.high)
 
     def contains(self, w: Tensor) -> Tensor:
-        """[B]: whether ℓ at `w` [B, K] is still a multiple of the family's own loss."""
+        """Return whether [B] ℓ at `w` [B, K] is still a multiple of the family's own loss."""
         if not self.exponential or self.c1 == self.c2:
             return w.new_ones(len(w), dtype=torch.bool)
         return (self.nearest(w) == w).all(1) if self.separable else self._distance(w) <= self.radius
@@ -98,7 +101,7 @@ class CompatibleLoss:
         return offset.square().sum(1).clamp(min=1e-12 * self.radius**2).sqrt()
 
     def _outside_ball(self, w: Tensor) -> Tensor:
-        """[B]: 0 on the ball, a cubic on its rim, and then a quadratic with curvature c₁ or more every way.
+        """Return a term [B] that is 0 on the ball, cubic on its rim, and then curves by at least c₁.
 
         Across the radius the curvature is slope / distance, which is least at the rim's outer edge.
         """
@@ -109,27 +112,27 @@ class CompatibleLoss:
         return strength * (on_rim**3 / (6 * rim) + (beyond - on_rim) * beyond / 2)
 
     def _curvature(self, w: Tensor) -> Tensor:
-        """∇²b [B, K, K]"""
+        """Return ∇²b [B, K, K]."""
         eye = torch.eye(w.shape[1], dtype=w.dtype, device=w.device).expand(len(w), -1, -1)
         root = self.family.whiten(w, eye).detach()
         return root.mT @ root
 
     def _directions(self) -> Tensor:
-        """Unit vectors [n, K]: the axes, the diagonal, differences of axes, and random ones."""
+        """Return unit vectors [n, K]: the axes, the diagonal, differences of axes, and random ones."""
         k = self.problem.n_products
         eye = torch.eye(k, dtype=torch.float64, device=self.problem.device)
-        random = self.problem.tensor(self.problem.rng("directions").standard_normal((64, k)))
+        random = self.problem.tensor(self.problem.rng("directions").standard_normal((_RANDOM_DIRECTIONS, k)))
         rows = torch.cat([eye, eye.sum(0, keepdim=True), (eye[:, None] - eye).flatten(0, 1), random])
         rows = rows[rows.any(1)]
         return torch.cat([rows, -rows]) / rows.norm(dim=1, keepdim=True).repeat(2, 1)
 
     def _limits_by_product(self) -> tuple[float, float]:
         def along(low: float, high: float) -> Tensor:
-            line = torch.linspace(low, high, 2001, dtype=torch.float64, device=self.problem.device)
+            line = torch.linspace(low, high, _LINE_POINTS, dtype=torch.float64, device=self.problem.device)
             return self._curvature(line[:, None].repeat(1, self.problem.n_products)).diagonal(0, 1, 2)
 
         inside = along(self.low, self.high)
-        return float(inside.min()), _greatest(along(-10, 10), along(-20, 20), inside)
+        return float(inside.min()), _greatest(along(-_NEAR, _NEAR), along(-_FAR, _FAR), inside)
 
     def _limits_on_ball(self) -> tuple[float, float]:
         k, reach = self.problem.n_products, (1 + _RIM) * self.radius
@@ -141,17 +144,18 @@ class CompatibleLoss:
             return 1 / inverse, 0.5
 
         def within(radius: float) -> Tensor:
-            points = torch.cat([self._directions() * (radius * step / 16) for step in range(17)])
+            points = torch.cat(
+                [self._directions() * (radius * step / _SHELLS) for step in range(_SHELLS + 1)]
+            )
             return torch.linalg.eigvalsh(self._curvature(self.centre + points))[:, self.family.relative :]
 
         inside = within(reach)
-        # Probes can miss the extremes, so both limits get a margin.
-        return float(inside.min()) / 2, 1.25 * _greatest(within(10), within(20), inside)
+        return _MARGINS[0] * float(inside.min()), _MARGINS[1] * _greatest(within(_NEAR), within(_FAR), inside)
 
 
 def _greatest(near: Tensor, far: Tensor, inside: Tensor) -> float:
-    """The greatest of these curvatures, or infinity if those further out are still growing."""
-    if not far.max() <= 1.1 * near.max():
+    """Return the greatest of these curvatures, or infinity if those further out are still growing."""
+    if not far.max() <= _STILL_GROWING * near.max():
         return math.inf
     return max(float(values.max()) for values in (near, far, inside))
 

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Callable, Sequence
 
-import torch
 from torch import Tensor
 
-from torchpricing.core import Array, Offers, Problem, number
+from torchpricing.core import Offers, Problem, number
 from torchpricing.models.families import Bernoulli
 from torchpricing.models.family import Family
 from torchpricing.models.features.base import FeatureMap
 from torchpricing.models.features.linear import LinearMap
+from torchpricing.optim.linalg import inverse
 from torchpricing.paper.compatible_loss import CompatibleLoss
 from torchpricing.paper.model import PaperModel
 from torchpricing.paper.scaled_map import ScaledMap
@@ -22,16 +22,25 @@ class PaperGLM(PaperModel):
     """w = ψ(x, a)θ, with the loss (2.3) and H = (2c₁²/c₂) ψᵀψ. `compatible_loss` holds the constants.
 
     Args:
-        family: the response's distribution; Bernoulli by default.
-        feature_map: ψ before `gain`. The default is (1, x, u, x·u), with the price range mapped onto
-            u in [-1, 1], and is built from `interactions` and `log_price`.
+        family: The response's distribution. The default is `Bernoulli()`.
+        feature_map: ψ before `gain`. The default is (1, x, u, x·u), where u is the price mapped onto [-1, 1].
+        interactions: Whether the default ψ has the columns x·u.
+        log_price: Whether its u is made from the logarithm of the price.
         bounds: (low, high), known to hold each entry of the true w. None is a wide interval for the family.
-        gain: a factor on ψ. None is 1 for a map of your own. For the default map it offsets 2c₁/c₂, which
+        gain: A factor on ψ. None is 1 for a map of your own. For the default map it offsets 2c₁/c₂, which
             is tiny for wide bounds and would leave ½‖θ‖² to outweigh thousands of offers.
-        penalty: a factor on ½‖θ‖²; the paper's is 1.
+        penalty: A factor on ½‖θ‖². The paper's is 1.
+
+    Attributes:
+        affine: Whether w is known to be a straight line in the prices.
+
+    Raises:
+        ValueError: If a setting is out of range, or the family has no curvature within the bounds.
     """
 
-    feature_map: FeatureMap
+    fixed = (*PaperModel.fixed, "interactions", "log_price", "bounds", "gain")
+
+    feature_map: ScaledMap
 
     def __init__(
         self,
@@ -45,23 +54,24 @@ class PaperGLM(PaperModel):
         penalty: float = 1.0,
     ) -> None:
         super().__init__(Bernoulli() if family is None else family, penalty)
-        self.bounds = bounds
+        self.interactions, self.log_price, self.bounds = interactions, log_price, bounds
+        self.gain = (
+            (None if feature_map is None else 1.0) if gain is None else number("gain", gain, open=True)
+        )
         self.affine = feature_map is None and not log_price
-        """Whether w is known to be a straight line in the prices."""
-        self._map = feature_map or LinearMap(interactions, log_price, standardise=False)
-        self._gain = None if feature_map is None else 1.0
-        if gain is not None:
-            self._gain = number("gain", gain, open=True)
+        self.feature_map = ScaledMap(
+            feature_map or LinearMap(interactions, log_price, standardise=False), 1.0
+        )
 
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
         self.compatible_loss = CompatibleLoss(self.family, problem, self.bounds)
         weight = self.compatible_loss.weight
-        self.feature_map = ScaledMap(self._map, self._gain or _PRIOR_DEVIATION / math.sqrt(weight))
+        self.feature_map.gain = self.gain or _PRIOR_DEVIATION / math.sqrt(weight)
         self.feature_map.family = self.family
         self.feature_map.bind(problem)
-        self._set_theta(problem.tensor([0.0] * len(self.feature_map.terms)))
-        self.covariance = torch.full_like(self.theta, weight * self.dispersion).diag()
+        ones = problem.tensor([1.0] * len(self.feature_map.terms))
+        self._set_estimate(0 * ones, (weight * self.dispersion * ones).diag())
 
     @property
     def caveat(self) -> str | None:
@@ -72,9 +82,6 @@ class PaperGLM(PaperModel):
         if self.penalty != 1:
             return f"the penalty is {self.penalty:g}, and the paper's is 1"
         return None
-
-    def check_prices(self, price: Array) -> None:
-        self.feature_map.check(price)
 
     def curve_at(self, x: Tensor, theta: Tensor) -> Callable[[Tensor], Tensor]:
         return self.feature_map.curve(x, theta)
@@ -91,7 +98,7 @@ class PaperGLM(PaperModel):
             psi = psi - psi.mean(1, keepdim=True)
         return self.compatible_loss.information_scale * psi.mT @ psi
 
-    def refit(self, offers: Offers, thorough: bool = False) -> None:
+    def refit(self, offers: Offers[Tensor], thorough: bool = False) -> None:
         loss, psi = self.compatible_loss, self.feature_map(offers.x, offers.price)
         rows, y, weight = psi.flatten(0, 1), offers.y.contiguous(), offers.weight.contiguous()
 
@@ -104,13 +111,13 @@ class PaperGLM(PaperModel):
             white = (self.family.whiten(w, psi) * weight.sqrt()[:, None, None]).flatten(0, 1)
             return loss.weight * (white.T @ white)
 
-        value, hessian = self._descend(fit, curvature, loss.weight * self.dispersion, thorough)
+        theta, value, hessian = self._descend(fit, curvature, loss.weight * self.dispersion, thorough)
         self.mean_loss = value / float(weight.sum())
-        self._estimate_dispersion(offers, (rows @ self.theta).view(y.shape))
-        self.covariance = self._inverse(hessian) * (loss.weight * self.dispersion)
+        self._estimate_dispersion(offers, (rows @ theta).view(y.shape))
+        self._set_estimate(theta, inverse(hessian) * (loss.weight * self.dispersion))
 
-    def _estimate_dispersion(self, offers: Offers, w: Tensor) -> None:
-        """For the standard errors and for rewards that are not linear in y. It never enters the loss."""
+    def _estimate_dispersion(self, offers: Offers[Tensor], w: Tensor) -> None:
+        """Estimate it for the standard errors and for non-linear rewards. It never enters the loss."""
         free = float(offers.real.sum()) * w.shape[1] - len(self.theta)
         if self.family.least_dispersion is not None and free > 0:
             estimate = float(offers.real @ self.family.pearson(w, offers.y).sum(1)) / free

@@ -8,12 +8,15 @@ import torch
 from torch import Tensor
 
 from torchpricing.core import Array, Offers, Problem, number
+from torchpricing.core.modules import autograd_on
 from torchpricing.models.family import Family
 from torchpricing.models.features.linear import LinearMap
+from torchpricing.optim.linalg import inverse
 from torchpricing.paper.model import PaperModel
 from torchpricing.paper.scaled_map import ScaledMap
 
-_LOGISTIC_GAIN = 2.0
+_LOGISTIC_GAIN = 2.0  # makes ½‖θ‖² a prior of this deviation on the default mean's coefficients
+_C1, _C2 = 0.7, 1.5  # for a range of 1; they meet H.2 for the default mean while |ψθ| ≤ 0.3
 
 
 class Bounded(Family):
@@ -53,13 +56,21 @@ class LeastSquares(PaperModel):
     Args:
         mean: μ as `mean(theta, x, price)` on tensors, [d], [B, F] and [B] -> [B]; with several products the
             price and the result are [B, K]. None is a logistic curve in (1, x, u, x·u) over the range.
-        start: the first θ, [d], for a mean of your own.
+        start: The first θ, [d], for a mean of your own.
         response_range: (low, high), which holds every response.
-        c1: strictly below 1/R; None is 0.7/R.
+        c1: It must be below 1/R. None is 0.7/R.
         c2: None is 1.5 R.
         curvature: ℍ as `curvature(x, price)` -> [B, d, d]. None is ∇μ∇μᵀ/c₂ at the first θ.
-        penalty: a factor on ½‖θ‖²; the paper's is 1.
+        penalty: A factor on ½‖θ‖². The paper's is 1.
+
+    Attributes:
+        factor: C₁.
+
+    Raises:
+        ValueError: If a setting is out of range, or only one of `mean` and `start` is given.
     """
+
+    fixed = (*PaperModel.fixed, "start", "response_range", "c1", "c2")
 
     def __init__(
         self,
@@ -79,15 +90,19 @@ class LeastSquares(PaperModel):
         super().__init__(Bounded(self.low, response_range[1]), penalty)
         if (mean is None) != (start is None) or not (mean is None or callable(mean)):
             raise ValueError("give both mean, a function mean(theta, x, price), and start, its first θ")
-        self.c1 = 0.7 / self.width if c1 is None else number("c1", c1, open=True)
-        self.c2 = 1.5 * self.width if c2 is None else number("c2", c2, open=True)
+        self.c1 = _C1 / self.width if c1 is None else number("c1", c1, open=True)
+        self.c2 = _C2 * self.width if c2 is None else number("c2", c2, open=True)
         slack = 1 / self.c1 - self.width
         if not slack > 0:
             raise ValueError(f"c1={c1:g} makes C₁ zero or negative; it must be below {1 / self.width:g}")
         self.factor = 8 * slack / (self.c2 * self.width**2)
-        """C₁"""
         self.information_scale = self.factor * slack
-        self.function, self.start, self.curvature = mean, start, curvature
+        self.function, self.start, self.curvature, self.response_range = (
+            mean,
+            start,
+            curvature,
+            response_range,
+        )
 
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
@@ -100,8 +115,7 @@ class LeastSquares(PaperModel):
         if np.ndim(start) != 1 or not len(start):
             raise ValueError(f"start={start!r} must be a list of numbers, one for each entry of θ")
         self._first = problem.tensor([number("start", value, -math.inf) for value in start])
-        self._set_theta(self._first)
-        self.covariance = torch.ones_like(self._first).diag()
+        self._set_estimate(self._first, torch.ones_like(self._first).diag())
         price = problem.tensor(np.array([problem.low, problem.high]))
         self(price.new_zeros(2, problem.n_features), price)  # a wrong shape is refused before any sale
 
@@ -127,12 +141,12 @@ class LeastSquares(PaperModel):
 
     def jacobian(self, theta: Tensor, x: Tensor, price: Tensor) -> Tensor:
         # vᵀJ is linear in v, so differentiating it in v gives a column of J: d passes, not B.
-        with torch.inference_mode(False), torch.enable_grad():
+        with autograd_on():
             leaf = theta.detach().clone().requires_grad_()
             mean = self.curve_at(x.clone(), leaf)(price.clone())
             v = torch.zeros_like(mean, requires_grad=True)
-            pulled = torch.autograd.grad(mean, leaf, v, create_graph=True)[0]
-            return torch.stack([torch.autograd.grad(entry, v, retain_graph=True)[0] for entry in pulled], 2)
+            product = torch.autograd.grad(mean, leaf, v, create_graph=True)[0]
+            return torch.stack([torch.autograd.grad(entry, v, retain_graph=True)[0] for entry in product], 2)
 
     def loss(self, theta: Tensor, x: Tensor, price: Tensor, y: Tensor) -> Tensor:
         return self.factor * self.family.loss(self.curve_at(x, theta)(price), y)
@@ -143,7 +157,7 @@ class LeastSquares(PaperModel):
         slopes = self.jacobian(self._first, x, price)
         return self.information_scale / self.c2 * slopes.mT @ slopes
 
-    def refit(self, offers: Offers, thorough: bool = False) -> None:
+    def refit(self, offers: Offers[Tensor], thorough: bool = False) -> None:
         x, price, y, weight = offers.x, offers.price, offers.y, offers.weight
         slopes: list[Tensor] = []
 
@@ -157,10 +171,10 @@ class LeastSquares(PaperModel):
             slopes[:] = [self.jacobian(theta, x, price) * weight.sqrt()[:, None, None]]
             return self.factor * torch.einsum("bkd,bke->de", slopes[0], slopes[0])
 
-        value, hessian = self._descend(fit, gauss_newton, self.factor * self.width**2 / 4, thorough)
+        theta, value, hessian = self._descend(fit, gauss_newton, self.factor * self.width**2 / 4, thorough)
         self.mean_loss = value / float(weight.sum())
-        residual = y - self(x, price)
+        residual = y - self.curve_at(x, theta)(price)
         self.dispersion = float(weight @ residual.square().mean(1) / weight.sum()) or self.dispersion
-        # The sandwich, since the noise of a bounded response changes with its mean.
-        scores, bread = self.factor * (slopes[0] * residual[..., None]).sum(1), self._inverse(hessian)
-        self.covariance = bread @ (scores.T @ scores) @ bread + self.penalty * bread @ bread
+        # This is the sandwich estimate, since the noise of a bounded response changes with its mean.
+        scores, bread = self.factor * (slopes[0] * residual[..., None]).sum(1), inverse(hessian)
+        self._set_estimate(theta, bread @ (scores.T @ scores) @ bread + self.penalty * bread @ bread)

@@ -9,15 +9,19 @@ import torch
 from torch import Tensor
 
 from torchpricing.core import Offers, Problem, number, whole_number
+from torchpricing.core.modules import autograd_on
 from torchpricing.paper import affine_steps, smoothness
 from torchpricing.paper.model import PaperModel
-from torchpricing.policies.base import Policy
+from torchpricing.policies.base import Policy, Sampler
 from torchpricing.rewards import expected_reward
 
 Initial = float | Sequence[float] | Callable[[Tensor, Tensor], Tensor] | None
 
-_MOST_RETRAINING_STEPS = 5000
-_REMEASURE_GROWTH = 1.25
+_MOST_RETRAINING_STEPS = 5000  # every later quote replays them, so they are bounded
+_AT_REST = 1e-7  # of the range; retraining ends when no price moves further
+_REMEASURE_GROWTH = 1.25  # L_a is measured again each time the steps have grown by this factor
+_MEASURED_ROWS, _MEASURED_PRICES = 32, 16  # the customers and prices at which it is measured
+_FEW_ROWS, _MANY_ROWS = 8, 256  # customers drawn after one trial, and after a log; each costs a replay
 
 
 class Replay(Policy):
@@ -31,6 +35,9 @@ class Replay(Policy):
         smoothness: L_a. None derives a constant from the model's bounds where that is possible, which is
             for profit or revenue on one product that is bought or not. Elsewhere None takes twice the
             fitted reward's largest curvature, measured ever more rarely.
+
+    Raises:
+        ValueError: If a setting is out of range, or the agent's model is no `PaperModel`.
     """
 
     saved: ClassVar[tuple[str, ...]] = ("steps", "measured", "measure_due")
@@ -62,17 +69,15 @@ class Replay(Policy):
             price = self._step(step, x, cost, price)[0]
         return price
 
-    def improve(
-        self, sample: Callable[[int], Offers], learning_rate: float, thorough: bool
-    ) -> dict[str, float]:
-        """One step; if `thorough`, φ starts again from φ₀ and steps on the present θ until it rests."""
+    def improve(self, sample: Sampler, learning_rate: float, thorough: bool) -> dict[str, float]:
+        """Take one step. If `thorough`, start again from φ₀ and step on the present θ until φ rests."""
         if thorough:
             self.steps, self.measure_due = self.steps[:0], 0
         limit = self._smoothness(sample)
         rate = learning_rate / limit if limit > 0 else 0.0
         settings = self.low.new_tensor([rate, self._model.dispersion, self.objective.bonus])
         step = torch.cat([settings, self._model.theta.detach()])
-        count = self._steps_to_rest(step, sample(256)) if thorough else 1
+        count = self._steps_to_rest(step, sample(_MANY_ROWS)) if thorough else 1
         self.steps = torch.cat([self.steps, step.expand(count, -1)])
         return {"learning_rate": rate} | self._follow(sample, thorough)
 
@@ -82,16 +87,16 @@ class Replay(Policy):
         assert isinstance(model, PaperModel)
         return model
 
-    def _follow(self, sample: Callable[[int], Offers], thorough: bool) -> dict[str, float]:
+    def _follow(self, sample: Sampler, thorough: bool) -> dict[str, float]:
         """React to the newest step. A gradient costs a whole replay here, so it is reported rarely."""
         if not thorough and len(self.steps).bit_count() > 1:
             return {}
-        offers = sample(8)
+        offers = sample(_FEW_ROWS)
         gradient = self._step(self.steps[-1], offers.x, offers.cost, self(offers.x, offers.cost))[1]
         return _gradient_norm(gradient)
 
     def _start(self, x: Tensor, cost: Tensor) -> Tensor:
-        """φ₀ [B, K]"""
+        """Return φ₀ [B, K]."""
         initial: Any = (self.low + self.high) / 2 if self.initial is None else self.initial
         if callable(initial):
             initial = initial(x, cost)
@@ -107,9 +112,9 @@ class Replay(Policy):
         return price.repeat(len(x), 1)
 
     def _step(self, step: Tensor, x: Tensor, cost: Tensor, price: Tensor) -> tuple[Tensor, Tensor]:
-        """The prices [B, K] after one row of `steps`, and ∇_a r̄_θ [B, K] before it."""
+        """Return the prices [B, K] after one row of `steps`, and ∇_a r̄_θ [B, K] before it."""
         model, (rate, dispersion, bonus) = self._model, step[:3].tolist()
-        with torch.inference_mode(False), torch.enable_grad():
+        with autograd_on():
             x, cost, leaf = x.clone(), cost.clone(), price.clone().requires_grad_()
             w = model.curve_at(x, step[3:].clone())(leaf)
             reward = expected_reward(self.objective.reward, model.family, w, x, leaf, cost, dispersion)
@@ -118,21 +123,21 @@ class Replay(Policy):
             gradient = smoothness.price_gradient(reward, leaf)
         return price.add(gradient, alpha=rate).clamp(self.low, self.high), gradient
 
-    def _steps_to_rest(self, step: Tensor, offers: Offers) -> int:
+    def _steps_to_rest(self, step: Tensor, offers: Offers[Tensor]) -> int:
         price, count = self._start(offers.x, offers.cost), 0
         while count < _MOST_RETRAINING_STEPS:
             before, price, count = price, self._step(step, offers.x, offers.cost, price)[0], count + 1
-            if ((price - before).abs() <= 1e-7 * (self.high - self.low)).all():
+            if ((price - before).abs() <= _AT_REST * (self.high - self.low)).all():
                 break
         return count
 
-    def _smoothness(self, sample: Callable[[int], Offers]) -> float:
+    def _smoothness(self, sample: Sampler) -> float:
         known = self.smoothness or smoothness.known_bound(self._model, self.objective.reward)
         if known is not None:
             return known
         if len(self.steps) >= self.measure_due or not self.measured:
-            offers = sample(32)
-            x, cost, price = smoothness.spread(self.problem, offers.x, offers.cost, 16)
+            offers = sample(_MEASURED_ROWS)
+            x, cost, price = smoothness.spread(self.problem, offers.x, offers.cost, _MEASURED_PRICES)
             curvature = smoothness.curvatures(self.objective.curve(x, cost), price, self.high - self.low)
             self.measured = 2 * float(curvature.max())
             self.measure_due = math.ceil(_REMEASURE_GROWTH * len(self.steps))
@@ -144,6 +149,14 @@ class TabularPolicy(Replay):
 
     A segment is a distinct row of features and costs. Any customer who is not in the table, being new or
     beyond its `capacity`, is priced by replay, so this is the same function as `Replay` on any features.
+
+    Args:
+        initial: φ₀, as for `Replay`.
+        smoothness: L_a, as for `Replay`.
+        capacity: The most segments that the table holds.
+
+    Raises:
+        ValueError: If a setting is out of range, or the agent's model is no `PaperModel`.
     """
 
     saved = (*Replay.saved, "segments", "prices")
@@ -158,10 +171,6 @@ class TabularPolicy(Replay):
         self.prices = self.low.new_zeros(0, problem.n_products)
         self._rows: dict[bytes, int] = {}
 
-    def restore(self, state: dict[str, Any]) -> None:
-        super().restore(state)
-        self._index()
-
     def forward(self, x: Tensor, cost: Tensor) -> Tensor:
         rows = [self._rows.get(key, -1) for key in _keys(torch.cat([x, cost], 1))]
         if -1 not in rows:
@@ -171,7 +180,7 @@ class TabularPolicy(Replay):
         price[~new], price[new] = self.prices[index[~new]], super().forward(x[new], cost[new])
         return price
 
-    def _follow(self, sample: Callable[[int], Offers], thorough: bool) -> dict[str, float]:
+    def _follow(self, sample: Sampler, thorough: bool) -> dict[str, float]:
         f = self.problem.n_features
         if thorough:
             self.segments, self.prices, self._rows = self.segments[:0], self.prices[:0], {}
@@ -181,17 +190,17 @@ class TabularPolicy(Replay):
             self.prices, gradient = self._step(self.steps[-1], x, cost, self.prices)
             metrics = _gradient_norm(gradient)
         if room := self.capacity - len(self._rows):
-            offers = sample(256 if thorough else 8)
+            offers = sample(_MANY_ROWS if thorough else _FEW_ROWS)
             seen = torch.cat([offers.x, offers.cost], 1)
             fresh = {key: row for row, key in enumerate(_keys(seen)) if key not in self._rows}
             if fresh:
                 new = seen[list(fresh.values())[:room]]
                 self.prices = torch.cat([self.prices, super().forward(new[:, :f], new[:, f:])])
                 self.segments = torch.cat([self.segments, new])
-                self._index()
+                self.after_load()
         return metrics or super()._follow(sample, thorough)
 
-    def _index(self) -> None:
+    def after_load(self) -> None:
         self._rows = {key: row for row, key in enumerate(_keys(self.segments))}
 
 

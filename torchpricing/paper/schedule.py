@@ -7,7 +7,14 @@ from torchpricing.schedules import Schedule
 
 
 class RootLog(Schedule):
-    """Theorem 2.4's ε: its sum over T trials is `scale` × √T ln(dT), or T for as long as that is less."""
+    """Theorem 2.4's ε, whose sum over T trials is `scale` × √T ln(dT), or T for as long as that is less.
+
+    Args:
+        scale: The factor. The theorem asks for at least 30 C_H / ρ_H.
+
+    Raises:
+        ValueError: If `scale` is no number, or is negative.
+    """
 
     def __init__(self, scale: float = 0.5) -> None:
         if isinstance(scale, str) and scale == "theorem":

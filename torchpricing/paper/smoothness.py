@@ -14,7 +14,7 @@ from torchpricing.rewards import Profit, Revenue, Reward
 
 
 def known_bound(model: DemandModel, reward: Reward) -> float | None:
-    """A bound on L_a that needs no data, or None.
+    """Return a bound on L_a that needs no data, or None.
 
     For r̄ = (a − c)σ(w) with w of slope β, r̄'' = 2βσ' + (a − c)β²σ''. As w stays within the model's bounds
     over the price range, |β| is at most the ratio of their widths. The cost is taken to lie between 0 and
@@ -30,7 +30,7 @@ def known_bound(model: DemandModel, reward: Reward) -> float | None:
 
 
 def price_gradient(reward: Tensor, price: Tensor) -> Tensor:
-    """∂reward [B] / ∂price [B, K]; 0 where the reward ignores the price or has overflowed."""
+    """Return ∂reward [B] / ∂price [B, K]. It is 0 where the reward ignores the price or has overflowed."""
     if not reward.requires_grad:
         return torch.zeros_like(price)
     gradient = torch.autograd.grad(reward.sum(), price, allow_unused=True, materialize_grads=True)[0]
@@ -38,21 +38,21 @@ def price_gradient(reward: Tensor, price: Tensor) -> Tensor:
 
 
 def gradients(reward_of_price: Callable[[Tensor], Tensor], price: Tensor) -> Tensor:
-    """∇_a r̄ [B, K] at `price` [B, K]."""
+    """Return ∇_a r̄ [B, K] at `price` [B, K]."""
     with torch.enable_grad():
         leaf = price.detach().clone().requires_grad_()
         return price_gradient(reward_of_price(leaf), leaf)
 
 
 def curvatures(reward_of_price: Callable[[Tensor], Tensor], price: Tensor, span: Tensor) -> Tensor:
-    """‖∇²_a r̄‖ [B] at `price` [B, K], by differences of gradients; `span` [K] is the range's width."""
+    """Return ‖∇²_a r̄‖ [B] at `price` [B, K], by differences of gradients. `span` [K] is the range."""
     here = gradients(reward_of_price, price)
     columns = [(gradients(reward_of_price, price + h) - here) / h.sum() for h in (1e-6 * span).diag()]
     return torch.linalg.matrix_norm(torch.stack(columns, 2), 2)
 
 
 def spread(problem: Problem, x: Tensor, cost: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
-    """x, cost and price for each customer at n prices that cover the range, its two ends included."""
+    """Return x, cost and price for each customer at n prices that cover the range, with its two ends."""
     rng, k = problem.rng("spread"), problem.n_products
     shares = problem.tensor([[0.0] * k, [1.0] * k]).repeat(len(x), 1, 1)
     inner = problem.tensor(rng.random((len(x), n - 2, k)).argsort(1) + rng.random((len(x), 1, k))) / (n - 2)

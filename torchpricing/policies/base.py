@@ -1,25 +1,36 @@
 """The pricing policy φ."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchpricing.core import Array, Offers, Part, Problem
+from torchpricing.core import ModulePart, Offers, Problem
 from torchpricing.rewards import Objective
 
+Sampler = Callable[[int], Offers[Tensor]]
+"""Draws that many past offers at random."""
 
-class Policy(Part, nn.Module, ABC):
+
+class Policy(ModulePart, ABC):
     """A torch module from customers to prices, with its own rule for climbing r̄_θ.
 
-    To try an architecture, pass a plain network to the agent instead; subclass this to change the rule.
+    To try an architecture, pass a plain network to the agent instead. To change the rule, subclass this and
+    write `forward` and `improve`.
+
+    Attributes:
+        low: The lowest price of each product [K].
+        high: The highest price of each product [K].
+        objective: r̄_θ, which the agent sets before it binds the policy.
     """
 
     low: Tensor
     high: Tensor
     objective: Objective
-    """Set by the agent before `bind`."""
+
+    def set_objective(self, objective: Objective) -> None:
+        """Take `objective` as what is to be climbed. The agent calls this again when the reward changes."""
+        self.objective = objective
 
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
@@ -28,20 +39,42 @@ class Policy(Part, nn.Module, ABC):
 
     @abstractmethod
     def forward(self, x: Tensor, cost: Tensor) -> Tensor:
-        """x: [B, F], cost: [B, K], float64 in raw units -> prices [B, K] within the range."""
+        """Price some customers. Every quote goes through this call.
 
-    def on_arrays(self, x: Array, cost: Array) -> Array:
-        """`forward` on NumPy arrays, held to the range: what a quote calls."""
-        # Copies, as a caller's arrays may be read-only or reversed, and a user's policy may write to them.
-        with torch.inference_mode():
-            price = self(self.problem.tensor(x.copy()), self.problem.tensor(cost.copy())).cpu().numpy()
-        return price.clip(self.problem.low, self.problem.high) if price.shape == cost.shape else price
+        Args:
+            x: The customers [B, F], in raw units and float64.
+            cost: The products' costs [B, K], likewise.
+
+        Returns:
+            Their prices [B, K], within the price range.
+        """
 
     @abstractmethod
-    def improve(
-        self, sample: Callable[[int], Offers], learning_rate: float, thorough: bool
-    ) -> dict[str, float]:
-        """Climb `self.objective` by one step of size η, or to the top if `thorough`.
+    def improve(self, sample: Sampler, learning_rate: float, thorough: bool) -> dict[str, float]:
+        """Climb `self.objective`, after θ has moved.
 
-        `sample(n)` draws up to n past customers. Returns metrics, `gradient_norm` among them.
+        Args:
+            sample: `sample(n)` draws n past offers, with fields such as `x` and `cost`.
+            learning_rate: The step size η.
+            thorough: Whether to climb all the way to the top, as after a log or a change of reward.
+
+        Returns:
+            Metrics, such as `gradient_norm`. If the step size taken is not η, `learning_rate` gives it.
         """
+
+    def restrict(self, rules: Mapping[str, list[int]]) -> bool:
+        """Take on the guardrails' rules on features.
+
+        Args:
+            rules: The columns of x that are `hidden`, `increasing` and `decreasing`. The agent shows every
+                policy typical values in place of the hidden ones.
+
+        Returns:
+            Whether the policy has had to start from scratch.
+
+        Raises:
+            ValueError: If the policy cannot keep a rule.
+        """
+        if rules["increasing"] or rules["decreasing"]:
+            raise ValueError(f"a monotone price needs a policy network, and {type(self).__name__} has none")
+        return False

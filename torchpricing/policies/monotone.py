@@ -10,6 +10,9 @@ from torch import Tensor, nn
 from torchpricing.policies.networks import MLP
 
 _KNOTS = (-math.inf, -1.5, -0.75, 0.0, 0.75, 1.5, math.inf)  # in standard deviations
+_FIRST_SLOPE = (
+    0.01  # slopes pass through abs(), which unlike softplus never flattens, but has no gradient at 0
+)
 
 
 class Shaped(nn.Module):
@@ -42,7 +45,7 @@ class Shaped(nn.Module):
         sign = _signs(n_inputs, n_outputs, increasing, decreasing, cost)
         free = torch.ones(n_inputs, dtype=torch.bool)
         free[list(hidden)] = False
-        if isinstance(network, Shaped):  # merged, or our slopes would depend on its monotone inputs
+        if isinstance(network, Shaped):  # merge the two, or our slopes would depend on its monotone inputs
             if (sign[:, network.curved] * network.sign < 0).any():
                 raise ValueError("the policy and the guardrails give one feature opposite directions")
             sign[:, network.curved] += network.sign
@@ -56,12 +59,12 @@ class Shaped(nn.Module):
         self.register_buffer("knots", torch.tensor(_KNOTS), persistent=False)
         self.n_curves = len(curved) + 1 if len(curved) else 0
         if self.n_curves:
-            # Slopes pass through abs(), which has no gradient at 0 and, unlike softplus, never flattens.
-            self.slopes = nn.Parameter(torch.full((n_outputs, self.n_curves, len(_KNOTS) - 1), 0.01))
+            self.slopes = nn.Parameter(torch.full((n_outputs, self.n_curves, len(_KNOTS) - 1), _FIRST_SLOPE))
             self.tilt = nn.Parameter(torch.zeros(n_inputs, n_outputs * self.n_curves))
             self.mix = nn.Parameter(torch.ones(n_outputs, len(curved)))
 
     def forward(self, inputs: Tensor) -> Tensor:
+        """Map `inputs` [B, n_inputs] to outputs [B, n_outputs]."""
         free = torch.where(self.free, inputs, 0.0)
         output = self.network(free)
         if not self.n_curves:
@@ -82,7 +85,17 @@ class Shaped(nn.Module):
 class Monotone(Shaped):
     """An MLP whose price never falls as the cost, or a feature in `increasing`, rises.
 
-    `increasing` and `decreasing` are columns of x; the guardrails of the same names also take names.
+    Args:
+        n_inputs: F + K, for the standardised features and then the costs.
+        n_outputs: K, the number of products.
+        width: The units in each hidden layer.
+        depth: The number of hidden layers.
+        increasing: Columns of x in which the price never falls. The guardrail of this name also takes names.
+        decreasing: Columns of x in which the price never rises.
+        cost: Whether each product's price never falls as its own cost rises.
+
+    Raises:
+        ValueError: If a column is not one of x's, or is listed in both directions.
     """
 
     def __init__(
@@ -102,7 +115,7 @@ class Monotone(Shaped):
 def _signs(
     n_inputs: int, n_outputs: int, increasing: Sequence[int], decreasing: Sequence[int], cost: bool
 ) -> Tensor:
-    """[n_outputs, n_inputs]: the direction in which each output moves with each input, or 0 for any."""
+    """Return the direction [n_outputs, n_inputs] in which each output moves with each input; 0 is any."""
     n_features = n_inputs - n_outputs
     for column in (*increasing, *decreasing):
         if type(column) is not int or not 0 <= column < n_features:

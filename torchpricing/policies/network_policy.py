@@ -1,37 +1,56 @@
-"""A policy made from any network: raw units in, admissible prices out."""
+"""A policy made from any network: raw units go in, and admissible prices come out."""
 
-from collections.abc import Callable
-from typing import Any
+import logging
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, cast
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchpricing.core import Array, Offers, Problem
-from torchpricing.core.modules import seeded
-from torchpricing.core.scaling import feature_scale, price_scale
-from torchpricing.policies.ascent.natural import Ascent
-from torchpricing.policies.base import Policy
+from torchpricing.core import Offers, Problem
+from torchpricing.core.modules import autograd_on, clamp_inward, seeded, unshared
+from torchpricing.policies.ascent.base import AscentRule
+from torchpricing.policies.ascent.natural import NaturalAscent
+from torchpricing.policies.base import Policy, Sampler
+from torchpricing.policies.monotone import Shaped
 from torchpricing.policies.networks import MLP
+from torchpricing.policies.scales import Scales
+from torchpricing.rewards import Objective, Profit
+
+logger = logging.getLogger("torchpricing")
+
+_LOSS_LEADER_ROWS = 64  # customers on whom the objective is asked whether it gains from a price below cost
 
 
 class NetworkPolicy(Policy):
-    """φ(x) = clamp(centre + unit × network(standardised features and cost)).
+    """φ(x) = clamp(centre + unit × network(standardised features and costs)).
 
-    `architecture` is called as `architecture(n_inputs, n_outputs)`. The price is clamped, not squashed:
-    behind a sigmoid the gradient vanishes at the edge, and a policy that gets there stays there.
+    The scales are part of the `state_dict`. A new policy takes them from the first batch that it is trained
+    on, by the agent or by a loop of your own.
+
+    The price is clamped to the range, and is at least the cost unless the objective gains from a lower one.
+    A clamped price still passes on the gradients that point back inside. Behind a sigmoid they would vanish.
+
+    Args:
+        architecture: A class or a function that builds the network as `architecture(n_inputs, n_outputs)`.
+        ascent: How the agent trains the network. The default is `NaturalAscent()`.
+
+    Attributes:
+        network: The network, in float32.
+        scales: The centres and units of its inputs and its output.
+        least_margin: For each product [K], 0 if its price is kept at or above the cost, and −∞ if not.
+
+    Raises:
+        ValueError: If `architecture` is a built network, or does not build one of the right shape.
     """
 
-    saved = ("network", "gain", "offset", "centre", "unit", "scaled", "ascent", "corridor")
-
-    gain: Tensor
-    offset: Tensor
-    centre: Tensor
-    unit: Tensor
-    corridor: Tensor
+    saved = ("corridor", "least_margin")
+    fixed = ("architecture",)
+    replaceable = ("ascent",)
 
     def __init__(
-        self, architecture: Callable[[int, int], nn.Module] = MLP, ascent: Ascent | None = None
+        self, architecture: Callable[[int, int], nn.Module] = MLP, ascent: AscentRule | None = None
     ) -> None:
         super().__init__()
         if isinstance(architecture, nn.Module) or not callable(architecture):
@@ -40,38 +59,84 @@ class NetworkPolicy(Policy):
                 f"not a {type(architecture).__name__} object; functools.partial can give it further arguments"
             )
         self.architecture = architecture
-        self.ascent = Ascent() if ascent is None else ascent
+        self.ascent = NaturalAscent() if ascent is None else ascent
+        self.least_margin = torch.tensor(-math.inf)
+        self._rules: dict[str, Any] = {}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "ascent" and "network" in self._modules:  # a new rule takes over the trained network
+            self._attach(value)
+        super().__setattr__(name, value)
+
+    def set_objective(self, objective: Objective) -> None:
+        super().set_objective(objective)
+        # This is a first guess, until `improve` has customers to ask the objective about.
+        problem, margin = objective.model.problem, 0.0 if isinstance(objective.reward, Profit) else -math.inf
+        self.least_margin = problem.tensor([margin] * problem.n_products)
 
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
-        width = problem.n_features + problem.n_products
-        self.register_buffer("gain", self.low.new_ones(width))
-        self.register_buffer("offset", self.low.new_zeros(width))
-        self.register_buffer("centre", (self.low + self.high) / 2)
-        self.register_buffer("unit", (self.high - self.low) / 4)
-        self.register_buffer("corridor", self.low.new_zeros(0))
-        # Until the first offers show the features' units, the network is shown zeros.
-        self.gain.zero_()
-        self.scaled = False
+        self.scales = Scales(problem.n_features + problem.n_products, self.low, self.high)
+        self.corridor = self.low.new_zeros(0)
         with seeded(problem.rng("network"), problem.device):
-            self.network = self._build(width, problem)
-            self.ascent.bind(problem)
-            self.ascent.attach(self.network, torch.randn(8, width, dtype=torch.float32).to(problem.device))
+            self.network = self._build(problem.n_features + problem.n_products, problem.n_products)
+        self._attach(self.ascent)
         self.eval()
-        self._share()
 
-    def restore(self, state: dict[str, Any]) -> None:
-        super().restore(state)
-        self._share()
+    def forward(self, x: Tensor, cost: Tensor) -> Tensor:
+        # nn.Module's attribute look-up takes as long as an operation on a few customers.
+        modules, buffers = cast(Any, self._modules), cast(Any, self._buffers)
+        scales = modules["scales"]
+        if training := torch.is_grad_enabled():
+            self.problem.check_shapes(x, cost=cost)
+        if first := training and len(x) and not scales.measured:
+            scales.measure_inputs(x, cost)
+        price = scales.price(modules["network"](scales.inputs(x, cost)))
+        if first and price.requires_grad:  # the scales stay only if this batch is trained on
+            price.register_hook(scales.keep)
+        if buffers["corridor"].ndim > 1:
+            ends = torch.cat([x, cost], 1).double() @ self.corridor[:, :-1] + self.corridor[:, -1:]
+            price = clamp_inward(price, ends[0], ends[1])
+        return clamp_inward(price, (cost + buffers["least_margin"]).maximum(buffers["low"]), buffers["high"])
 
-    def _build(self, width: int, problem: Problem) -> nn.Module:
-        k = problem.n_products
+    def improve(self, sample: Sampler, learning_rate: float, thorough: bool) -> dict[str, float]:
+        self._find_loss_leaders(sample(_LOSS_LEADER_ROWS))
+        return self.ascent.climb(self, sample, learning_rate, thorough)
+
+    def restrict(self, rules: Mapping[str, list[int]]) -> bool:
+        """Wrap the architecture so that it keeps the `rules` whatever its weights, and build it anew."""
+        if (wanted := {rule: columns for rule, columns in rules.items() if columns}) == self._rules:
+            return False
+        if self.corridor.ndim > 1:  # its edges move with every feature, so they would break the rules
+            logger.warning("With new rules on features, prices are no longer held near those of the log.")
+        self._rules = wanted
+        with autograd_on():
+            self.bind(self.problem)
+        return True
+
+    def set_corridor(self, corridor: Tensor | None) -> None:
+        """Keep each price between two linear functions of the customer.
+
+        Args:
+            corridor: The coefficients [2, F + K + 1, K] of the lower and the upper function, on the
+                features, the costs and 1. None sets the prices free.
+        """
+        self.corridor = self.low.new_zeros(0) if corridor is None else corridor
+
+    hold = set_corridor  # the name that release 1.0 gave it
+
+    def _attach(self, ascent: AscentRule) -> None:
+        ascent.bind(self.problem)
+        ascent.attach(self.network, self.scales)
+
+    def _build(self, width: int, k: int) -> nn.Module:
+        architecture, device = self.architecture, self.problem.device
         try:
-            network = self.architecture(width, k)
+            network = Shaped(width, k, architecture, **self._rules) if self._rules else architecture(width, k)
             if not isinstance(network, nn.Module):
                 raise TypeError(f"it gave a {type(network).__name__}, which is no torch.nn.Module")
-            network.to(problem.device, torch.float32).eval()
-            output = network(torch.zeros(2, width, dtype=torch.float32, device=problem.device))
+            network = unshared(network, self.problem).to(device, torch.float32).eval()
+            output = network(torch.zeros(2, width, dtype=torch.float32, device=device))
         except (TypeError, RuntimeError) as error:
             raise ValueError(
                 f"the policy network cannot be built and run as Net({width}, {k}): {error}"
@@ -83,70 +148,16 @@ class NetworkPolicy(Policy):
             raise ValueError("the policy network has no parameters to train")
         return network
 
-    def inputs(self, x: Tensor, cost: Tensor) -> Tensor:
-        """What the network sees, [B, F + K] in float32."""
-        return torch.addcmul(self.offset, torch.cat([x, cost], 1), self.gain).float()
+    def _find_loss_leaders(self, offers: Offers[Tensor]) -> None:
+        """Let a product's price fall below its cost only if the objective gains from that.
 
-    def unclamped(self, x: Tensor, cost: Tensor) -> Tensor:
-        """The price [B, K] before it is held to the range."""
-        return torch.addcmul(self.centre, self.network(self.inputs(x, cost)), self.unit)
-
-    def forward(self, x: Tensor, cost: Tensor) -> Tensor:
-        price = self.unclamped(x, cost)
-        if self.corridor.ndim > 1:
-            ends = torch.cat([x, cost], 1) @ self.corridor[:, :-1] + self.corridor[:, -1:]
-            price = torch.minimum(torch.maximum(price, ends[0]), ends[1])
-        return price.clamp(self.low, self.high)
-
-    def on_arrays(self, x: Array, cost: Array) -> Array:
-        if self._shared is None:
-            return super().on_arrays(x, cost)
-        # For a few customers a torch call costs three times a NumPy one, so only the network runs in torch.
-        network, gain, offset, centre, unit, low, high = self._shared
-        inputs = np.concatenate((x, cost), 1)
-        inputs *= gain
-        inputs += offset
-        with torch.inference_mode():
-            output = network(torch.from_numpy(inputs.astype(np.float32))).numpy()
-        return np.minimum(np.maximum(output.astype(np.float64) * unit + centre, low), high)
-
-    def _share(self) -> None:
-        """Show the buffers to NumPy, where nothing but scaling and the range lies around the network."""
-        buffers = self.gain, self.offset, self.centre, self.unit, self.low, self.high
-        plain = self.gain.is_cpu and self.corridor.ndim == 1 and type(self).forward is NetworkPolicy.forward
-        self._shared: Any = (
-            (self.network, *(buffer.numpy().squeeze() for buffer in buffers)) if plain else None
-        )
-
-    def hold(self, corridor: Tensor | None) -> None:
-        """Keep prices between two planes [2, F + K + 1, K] in (x, cost, 1), or with None set them free."""
-        self.corridor = self.low.new_zeros(0) if corridor is None else corridor
-        self._share()
-
-    def improve(
-        self, sample: Callable[[int], Offers], learning_rate: float, thorough: bool
-    ) -> dict[str, float]:
-        return self.ascent.climb(self, sample, learning_rate, thorough)
-
-    def rescale(self, offers: Offers, price: Tensor) -> bool:
-        """Take new units from `offers` and the prices [N, K] meant for them, if the old ones fit badly.
-
-        That changes the function, so it is done rarely, and the caller trains the network back.
+        It does if it slopes downwards where the price equals the cost: for revenue, under a target for the
+        book, or for a product that helps to sell another. Every other row tries a cost from across the range.
         """
-        weight = torch.ones_like(offers.weight)
-        x_centre, x_unit, _ = feature_scale(offers.x, weight)
-        centre, unit = price_scale(price, offers.cost, weight, self.high - self.low)
-        # The cost is measured in the price's unit, as it may stand still for months and then jump.
-        middle = torch.cat([x_centre, offers.cost.mean(0)])
-        spread = torch.cat([x_unit, torch.maximum(2 * unit, offers.cost.std(0, correction=0))])
-        if self.scaled:
-            # A rare column that this sample lacks keeps its unit.
-            idle = torch.cat([(offers.x == offers.x[0]).all(0), unit < 0])
-            spread = torch.where(idle, 1 / self.gain, spread)
-            misfit = torch.cat([spread * self.gain, unit / self.unit]).log().abs().max()
-            if misfit < 0.9 and (middle * self.gain + self.offset).abs().max() < 2:
-                return False
-        self.gain, self.offset, self.scaled = 1 / spread, -middle / spread, True
-        self.centre, self.unit = centre, unit
-        self._share()
-        return True
+        cost = offers.cost.clone()
+        cost[::2] = self.low + (self.high - self.low) * torch.linspace(0, 1, len(cost[::2])).to(cost)[:, None]
+        prices = (offers.price + cost - offers.cost).clamp(self.low, self.high).repeat(cost.shape[1], 1, 1)
+        prices.diagonal(dim1=0, dim2=2).copy_(cost.clamp(self.low, self.high))
+        slope = self.objective.gradient(offers.x, cost, prices)[1].diagonal(dim1=0, dim2=2)
+        gains = ((slope < 0) & (cost >= self.low)).any(0)
+        self.least_margin = torch.zeros_like(self.low).masked_fill(gains, -math.inf)

@@ -18,6 +18,8 @@ _SAMPLE = 256  # customers on whom the agent is examined; they never enter its h
 _FIRST_FIGURES, _FIGURE_RATIO = 2000, 4  # figures are slow to draw, so they come ever more rarely
 _TAGS = {
     "epsilon": "exploration/epsilon",
+    "test_rate": "exploration/test_rate",
+    "trust_region": "policy/trust_region",
     "loss": "model/loss",
     "gradient_norm": "policy/gradient_norm",
     "learning_rate": "policy/learning_rate",

@@ -2,45 +2,58 @@
 
 import logging
 import math
-from enum import IntEnum
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torchpricing.agent.ledger.records import Ids, Records
+from torchpricing.agent.ledger.records import (
+    DROPPED,
+    EXPIRED,
+    FORGOTTEN,
+    HELD,
+    OBSERVED,
+    OPEN,
+    UNKNOWN,
+    Ids,
+    Records,
+)
+from torchpricing.agent.quoting import Draws
 from torchpricing.core import Array, Part, Problem, number, whole_number
+from torchpricing.core.offers import Quotes
 
 logger = logging.getLogger("torchpricing")
 
 
-class Status(IntEnum):
-    """Where a quote stands. The first two wait, and count towards the ledger's capacity."""
-
-    OPEN = 0
-    HELD = 1  # reported, and kept from the model until the quotes of its age expire
-    OBSERVED = 2
-    EXPIRED = 3  # counted as no sale; a late report still corrects that
-    DROPPED = 4  # pushed out of a full ledger, with no outcome
-    FORGOTTEN = 5  # closed, and older than the decision log
-    UNKNOWN = 6
-
-
 _REFUSALS = {
-    Status.HELD: "already has its outcome; send each outcome once",
-    Status.OBSERVED: "already has its outcome; send each outcome once",
-    Status.DROPPED: "was dropped from a full ledger; raise ledger.capacity, or let quotes expire",
-    Status.FORGOTTEN: "is already closed, and older than the decision log; leave it out",
-    Status.UNKNOWN: "is unknown to this agent; check that it made the quote, and was saved afterwards",
+    HELD: "already has its outcome; send each outcome once",
+    OBSERVED: "already has its outcome; send each outcome once",
+    DROPPED: "was dropped from a full ledger; raise ledger.capacity, or let quotes expire",
+    FORGOTTEN: "is already closed, and older than the decision log; leave it out",
+    UNKNOWN: "is unknown to this agent; check that it made the quote, and was saved afterwards",
 }
 
 
 class Ledger(Part):
-    """Up to `capacity` quotes wait for their outcome, however old; the last `log_size` are kept for audit.
+    """Keeps quotes until their outcome is known, and the most recent ones after that.
 
-    A quote expires as no sale once `expire_after_quotes` more have been made, or `expire_after_seconds`
-    have passed. A reported outcome then waits just as long: if sales reached the model sooner than the
-    silence of the others, demand would look higher than it is.
+    Once quotes can expire, a reported outcome waits until its own quote has reached that age. If sales
+    reached the model sooner than the silence of the others, demand would look higher than it is.
+
+    Args:
+        capacity: The most quotes that may wait at once, however old.
+        log_size: The number of recent quotes that the decision log keeps.
+        expire_after_quotes: An open quote counts as no sale once this many more have been made.
+        expire_after_seconds: It does so too once this much time has passed.
+
+    Attributes:
+        waiting: The number of quotes that are open or held.
+        dropped: The number that a full ledger has pushed out with no outcome.
+        expired: The number that have counted as no sale.
+        late: The number of sales that were reported after their quotes expired.
+
+    Raises:
+        ValueError: If a setting is out of range.
     """
 
     saved = ("records", "oldest", "waiting", "latest", "dropped", "expired", "hurried", "late")
@@ -56,46 +69,85 @@ class Ledger(Part):
         self.records = Records(whole_number("log_size", log_size, 0))
         self.set_expiry(expire_after_quotes, expire_after_seconds)
 
+    @property
+    def log_size(self) -> int:
+        """The number of recent quotes that the decision log keeps."""
+        return self.records.log_size
+
+    @log_size.setter
+    def log_size(self, log_size: int) -> None:
+        self.records.log_size = log_size
+
+    @property
+    def expires(self) -> bool:
+        """Whether quotes have an age at which they expire."""
+        return self.expire_after_quotes is not None or self.expire_after_seconds is not None
+
     def set_expiry(self, quotes: int | None, seconds: float | None) -> None:
-        """Change the age at which a quote expires; None for never."""
+        """Set the age in `quotes` and in `seconds`, where None is never. A bad one raises ValueError."""
         quotes = None if quotes is None else whole_number("expire_after_quotes", quotes, 0)
         seconds = None if seconds is None else number("expire_after_seconds", seconds, open=True)
-        self.after_quotes, self.after_seconds = quotes, seconds
-        self.expires = quotes is not None or seconds is not None
-        sizes = {"capacity": self.capacity, "log_size": self.records.log_size}
-        self.arguments = (), sizes | {"expire_after_quotes": quotes, "expire_after_seconds": seconds}
+        self.expire_after_quotes, self.expire_after_seconds = quotes, seconds
 
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
         self.records.bind(problem)
-        self.fields = self.records.fields
         self.oldest = 0  # no quote before this id waits
-        self.waiting = 0
         self.latest = -math.inf  # the clock's highest reading, as a clock can be set back
-        self.dropped = self.expired = self.hurried = self.late = 0
+        self.waiting = self.dropped = self.expired = self.hurried = self.late = 0
 
-    def open(self, n: int) -> tuple[Ids, Array]:
-        """The ids of n new quotes, made at the time of the last sweep, and their rows to fill in."""
-        ids, rows = self.records.append(n)
-        if self.after_seconds is not None:
-            rows[:, self.fields.quoted_at] = self.latest
-        self.waiting += n
-        return ids, rows
+    def open(self, quotes: Quotes, draws: Draws | None, earlier: int) -> Ids:
+        """Keep new quotes, as made at the time of the last sweep.
 
-    def close(self, ids: Ids, y: Array) -> tuple[Array, Array | None]:
-        """Record the responses `y` [B, K], or raise and record none.
+        Args:
+            quotes: The B quotes.
+            draws: The kernel's draws among them, if there were any.
+            earlier: The number of offers that the agent has had from logs.
 
-        Returns the offers that the model may now learn from, and those that it took for no sale, if any.
+        Returns:
+            Their ids [B].
         """
-        records, fields = self.records, self.fields
-        rows = records.open_run(ids)
-        if rows is None:
+        if self.expire_after_seconds is not None:
+            quotes.quoted_at = self.latest
+        self.waiting += len(quotes)
+        return self.records.append(quotes, draws, earlier)
+
+    def close(self, ids: Ids, y: Array) -> tuple[Quotes, Quotes | None]:
+        """Record some outcomes.
+
+        Args:
+            ids: The quotes' ids [B].
+            y: Their responses [B, K].
+
+        Returns:
+            The offers that the model may now learn from, and any sales that it has taken for no sale.
+
+        Raises:
+            ValueError: If a quote is repeated, or is neither open nor expired. None is then recorded.
+        """
+        if (rows := self.records.open_run(ids)) is None:
             return self._close_any(ids, y)
-        records.table[rows, fields.y] = y
+        self.records.quotes.y[rows] = y
         return self._settle(rows, len(ids)), None
 
-    def sweep(self, now: float | None, room: int = 0, everything: bool = False) -> Array:
-        """Expire what is due, and make `room` for new quotes. Returns the offers to learn from."""
+    def needs_sweep(self, room: int) -> bool:
+        """Return whether `sweep` may have anything to do before `room` more quotes are made."""
+        return self.waiting + room > self.capacity or self.expires
+
+    def sweep(self, now: float | None, room: int = 0, everything: bool = False) -> Quotes:
+        """Expire the quotes that are due.
+
+        Args:
+            now: The clock's time, if quotes expire by it.
+            room: The number of new quotes to make room for.
+            everything: Whether all open quotes are due.
+
+        Returns:
+            The offers that the model may now learn from.
+
+        Raises:
+            ValueError: If `room` is more than the capacity.
+        """
         if room > self.capacity:
             raise ValueError(
                 f"{room:,} customers in one call are more than the ledger's capacity of {self.capacity:,}; "
@@ -111,81 +163,82 @@ class Ledger(Part):
                 rows = np.concatenate([rows, pushed])
                 self._count("hurried", excess, "quotes have expired early, as the ledger is full")
             else:
-                records.status[pushed] = Status.DROPPED
+                records.status[pushed] = DROPPED
                 self.waiting -= excess
                 self._count("dropped", excess, "open quotes have been dropped unlearned from a full ledger")
         self.oldest = end
         return self._release(rows)
 
-    def release_held(self) -> Array:
-        """The reported offers that wait for an expiry which has been switched off."""
-        return self._release(np.flatnonzero(self.records.status[: self.records.size] == Status.HELD))
+    def release_held(self) -> Quotes:
+        """Return the reported offers that wait for an expiry which has been switched off."""
+        return self._release(np.flatnonzero(self.records.status[: self.records.size] == HELD))
 
     def start_clock(self, now: float) -> None:
-        """Quotes that were made while no time was kept count as made `now`."""
+        """Take the time to be `now`. Quotes that were made while no time was kept count as made then."""
         self.latest = max(self.latest, now)
         records = self.records
-        times = records.table[records.first_row(self.oldest) : records.size, self.fields.quoted_at]
-        timed = np.flatnonzero(~np.isnan(times))
-        times[timed[-1] + 1 if len(timed) else 0 :] = self.latest
+        times = records.quotes.quoted_at[records.first_row(self.oldest) : records.size]
+        if len(times) and np.isnan(times[-1]):
+            timed = np.flatnonzero(~np.isnan(times))
+            times[timed[-1] + 1 if len(timed) else 0 :] = self.latest
 
     def look_up(self, ids: Ids) -> tuple[NDArray[np.intp], NDArray[Any]]:
-        """Each quote's row, and its `Status`; the row means nothing for a forgotten or unknown one."""
+        """Return the row and the status of each of `ids`. A forgotten or unknown quote has no true row."""
         records = self.records
         rows, found = records.find(ids)
-        status = np.where(found, records.status[rows], Status.FORGOTTEN)
-        status[(status > Status.HELD) & (ids < records.next_id - records.log_size)] = Status.FORGOTTEN
-        status[(ids < 0) | (ids >= records.next_id)] = Status.UNKNOWN
+        status = np.where(found, records.status[rows], FORGOTTEN)
+        status[(status > HELD) & (ids < records.next_id - records.log_size)] = FORGOTTEN
+        status[(ids < 0) | (ids >= records.next_id)] = UNKNOWN
         return rows, status
 
-    def _close_any(self, ids: Ids, y: Array) -> tuple[Array, Array | None]:
-        records, fields = self.records, self.fields
+    def _close_any(self, ids: Ids, y: Array) -> tuple[Quotes, Quotes | None]:
+        records = self.records
         rows, status = self.look_up(ids)
-        late = status == Status.EXPIRED
-        if (bad := (status != Status.OPEN) & ~late).any():
+        late = status == EXPIRED
+        if (bad := (status != OPEN) & ~late).any():
             i, others = int(bad.argmax()), int(bad.sum()) - 1
             more = f" (and {others:,} more cannot be observed)" * (others > 0)
-            raise ValueError(f"the quote id {ids[i]} {_REFUSALS[Status(status[i])]}{more}")
+            raise ValueError(f"the quote id {ids[i]} {_REFUSALS[status[i]]}{more}")
         ordered = np.sort(ids)
         if len(twice := ordered[1:][ordered[1:] == ordered[:-1]]):
             raise ValueError(f"the quote id {twice[0]} is repeated in this call; send each outcome once")
-        records.table[rows, fields.y] = y
+        records.quotes.y[rows] = y
         if not late.any():
             return self._settle(rows, len(rows)), None
-        records.status[rows[late]] = Status.OBSERVED
+        records.status[rows[late]] = OBSERVED
         sold = rows[late & y.any(1)]
         if len(sold):
             self._count("late", len(sold), "sales have been reported after their quotes expired")
-        return self._settle(rows[~late], int((~late).sum())), records.table[sold, fields.offer]
+        return self._settle(rows[~late], int((~late).sum())), records.quotes[sold]
 
-    def _settle(self, rows: Any, n: int) -> Array:
+    def _settle(self, rows: Any, n: int) -> Quotes:
         records = self.records
         if self.expires:
-            records.status[rows] = 1  # HELD; NumPy takes a microsecond to read an enum
-            return records.table[:0, self.fields.offer]
-        records.status[rows] = 2  # OBSERVED
+            records.status[rows] = HELD
+            return records.quotes[:0]
+        records.status[rows] = OBSERVED
         self.waiting -= n
-        return records.table[rows, self.fields.offer]
+        return records.quotes[rows]
 
-    def _release(self, rows: NDArray[np.intp]) -> Array:
+    def _release(self, rows: NDArray[np.intp]) -> Quotes:
         records = self.records
         if len(rows):
-            silent = rows[records.status[rows] == 0]
-            records.table[silent, self.fields.y] = 0.0
-            records.status[rows] = 2
-            records.status[silent] = 3  # EXPIRED
+            silent = rows[records.status[rows] == OPEN]
+            records.quotes.y[silent] = 0.0
+            records.status[rows] = OBSERVED
+            records.status[silent] = EXPIRED
             self.waiting -= len(rows)
             self.expired += len(silent)
-        return records.table[rows, self.fields.offer]
+        return records.quotes[rows]
 
     def _first_young(self, now: float | None) -> int:
-        """The id of the oldest quote that is too young to expire."""
+        """Return the id of the oldest quote that is too young to expire."""
         records, end = self.records, self.oldest
-        if self.after_quotes is not None:
-            end = max(end, records.next_id - self.after_quotes)
-        if self.after_seconds is not None and now is not None:
-            self.latest = max(self.latest, now)
-            end = records.first_after(end, self.latest - self.after_seconds)
+        if self.expire_after_quotes is not None:
+            end = max(end, records.next_id - self.expire_after_quotes)
+        if self.expire_after_seconds is not None and now is not None:
+            self.start_clock(now)
+            end = records.first_after(end, self.latest - self.expire_after_seconds)
         return end
 
     def _count(self, counter: str, n: int, event: str) -> None:

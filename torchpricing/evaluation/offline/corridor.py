@@ -30,7 +30,7 @@ def corridor_applies(agent: Agent, sample: Sample, rules: list[OldPrices]) -> bo
     ruled = (
         guardrails.needs_reference
         or any(guardrails.sources.values())
-        or guardrails.shaped
+        or guardrails.ruled_columns
         or guardrails.target
     )
     personal = all(rule.explained > _PERSONAL for rule in rules) and sample.price.min() > 0
@@ -61,4 +61,4 @@ def fit_corridor(sample: Sample) -> Array:
 def apply_corridor(agent: Agent, planes: Array | None) -> None:
     """Keep the agent's prices between the `planes` from `fit_corridor`. With None, nothing changes."""
     if planes is not None and isinstance(agent.policy, NetworkPolicy):
-        agent.policy.hold(agent.problem.tensor(planes))
+        agent.policy.set_corridor(agent.problem.tensor(planes))

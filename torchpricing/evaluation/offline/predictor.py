@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpricing.agent import Agent
-from torchpricing.core import Array
-from torchpricing.core.offers import Columns, Offers
+from torchpricing.core import Array, Offers
 from torchpricing.evaluation.offline.sample import Sample, as_columns, blocks, squeezed
 from torchpricing.models import GLM
 from torchpricing.models.features.linear import LinearMap
@@ -164,13 +163,12 @@ class Predictor:
 
     def _stand_in(self) -> LinearMap:
         problem, some = self.agent.problem, self._sample
-        layout = Columns(problem)
-        table = np.ones((len(some), layout.width))
-        table[:, layout.x], table[:, layout.price], table[:, layout.cost] = some.x, some.price, some.cost
+        offers = Offers.of(problem, len(some), x=some.x, price=some.price, cost=some.cost).tensors(
+            problem.device
+        )
         basis = LinearMap()
         basis.family = self.family
         basis.bind(problem)
         with torch.no_grad():
-            offers = Offers(self.tensor(table), layout)
             basis.adapt(offers, self.model(offers.x, offers.price))
         return basis

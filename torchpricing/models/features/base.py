@@ -7,9 +7,11 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpricing.core import Array, Offers, Part, Problem
+from torchpricing.core import Array, ModulePart, Offers, Problem
 from torchpricing.models.family import Family
 from torchpricing.models.score_tests import Proposal, Residuals
+
+_SCALING_ROWS = 4096  # enough to measure the size of a column
 
 
 class Term(NamedTuple):
@@ -27,18 +29,31 @@ class Term(NamedTuple):
     """A factor on the prior's standard deviation."""
 
 
-class FeatureMap(Part, ABC):
-    """A subclass needs only `forward`."""
+class FeatureMap(ModulePart, ABC):
+    """ψ, a torch module from customers and prices to the d columns of a GLM. A subclass needs only `forward`.
+
+    Attributes:
+        family: The response's distribution, which the model sets before it binds the map.
+    """
 
     saved: ClassVar[tuple[str, ...]] = ("sizes",)
     family: Family
 
     @abstractmethod
     def forward(self, x: Tensor, price: Tensor) -> Tensor:
-        """x: [B, F], price: [B, K], in raw units -> ψ [B, K, d]; for one product, [B, d] will do."""
+        """Compute the columns.
+
+        Args:
+            x: The customers [B, F], in raw units and float64.
+            price: Their prices [B, K], likewise.
+
+        Returns:
+            ψ [B, K, d], differentiable in the price. For one product, [B, d] will do.
+        """
 
     def __call__(self, x: Tensor, price: Tensor) -> Tensor:
-        psi = self.forward(x, price)
+        """Call `forward`, and return ψ [B, K, d] in float64. It raises ValueError for any other shape."""
+        psi = super().__call__(x, price)
         psi = psi[:, None] if psi.ndim == 2 else psi
         if psi.ndim != 3 or psi.shape[:2] != price.shape:
             raise ValueError(
@@ -49,7 +64,7 @@ class FeatureMap(Part, ABC):
 
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
-        self.sizes: list[float] = []
+        self.sizes: list[float] = []  # one over each column's root mean square
 
     @property
     def terms(self) -> list[Term]:
@@ -60,30 +75,35 @@ class FeatureMap(Part, ABC):
         return [Term(f"theta[{j}]", "free", size=size) for j, size in enumerate(self.sizes)]
 
     def check(self, price: Array) -> None:
-        """Raise ValueError if ψ is undefined at one of these prices."""
+        """Raise ValueError if ψ is undefined at some entry of `price`."""
 
-    def adapt(self, offers: Offers, w: Tensor) -> None:
-        """Measure the data before a refit; `w` [N, K] is the fit so far. θ may change its meaning here."""
-        some = offers.thinned(4096)
+    def adapt(self, offers: Offers[Tensor], w: Tensor) -> None:
+        """Measure the data before a refit. θ may change its meaning here.
+
+        Args:
+            offers: The N offers that are about to be fitted.
+            w: Their natural parameter [N, K] under the fit so far.
+        """
+        some = offers.thinned(_SCALING_ROWS)
         size = self(some.x, some.price).square().mean((0, 1)).sqrt()
         self.sizes = torch.where(size > 0, 1 / size, 1.0).tolist()
 
     def propose(self, residuals: Residuals) -> Iterable[Proposal]:
-        """Columns that the map could add, given what a fit has left over."""
+        """Return the blocks of columns that the map could add, given the `residuals` of a fit."""
         return ()
 
     def curve(self, x: Tensor, theta: Tensor) -> Callable[[Tensor], Tensor]:
-        """price [B, K] -> ψ(x, price)θ [B, K]"""
+        """Return the function from prices [B, K] to ψ(x, price)θ [B, K], for `x` [B, F] and `theta` [d]."""
         return lambda price: self(x, price) @ theta
 
     def names(self, features: Sequence[str], prices: Sequence[str]) -> list[str]:
-        """A name for each coefficient, given the names of the F features and the K prices."""
+        """Return a name for each coefficient, given the names of the F `features` and the K `prices`."""
         return [term.key for term in self.terms]
 
     def shape_coefficients(self, prices: Sequence[str]) -> dict[str, tuple[float, float]]:
-        """{name: (estimate, standard error)} of what the map has fitted beside θ."""
+        """Return the estimate and standard error of what the map fits beside θ, named after the `prices`."""
         return {}
 
     def to_raw(self) -> Tensor | None:
-        """The matrix [d, d] that turns θ into coefficients in raw units, or None if it is in them."""
+        """Return the matrix [d, d] that turns θ into coefficients in raw units, or None if it is in them."""
         return None

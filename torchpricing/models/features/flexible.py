@@ -10,28 +10,43 @@ from torch import Tensor
 
 from torchpricing.core import Offers, Problem, number
 from torchpricing.models.features.linear import Column, LinearMap
-from torchpricing.models.score_tests import Proposal, Residuals, log_bayes_factors
+from torchpricing.models.score_tests import SMALL_EFFECTS, Proposal, Residuals, log_bayes_factors
 
-_ORDERS = 6
-_SURFACE_ORDERS = 3
-_MOST_PAIRED = 48
-_MOST_UNITS = 96
-_DEVIATIONS = (0.1, 0.3)
+_ORDERS = 6  # polynomials in a feature's curve, which can follow two waves across its range
+_SURFACE_ORDERS = 3  # polynomials of each of the two features in a surface
+_MOST_PAIRED = 48  # only the first so many features are paired, as pairs grow with the square
+_MOST_UNITS = 96  # products of polynomials in the whole map, which bounds the time of a refit
+_TESTED = {"pair": 3, "surface": 2}  # of the best that a rough screening finds, this many get the exact test
+_LEAST_SPREAD = 0.1  # a polynomial that hardly varies is not blown up for the screening
+_QUANTILE_ROWS = 512  # enough to place a feature's quantiles
+_QUANTILES = (0.005, 1 / 6, 0.5, 5 / 6, 0.995)  # the ends of the squashed range, a deviation, and the median
+_POWER_STEP = 1e-4  # for the derivative of w in the power, by finite differences
+_POWER_DEVIATIONS = (0.5, 1.0)  # the prior on how far the power lies from 1
+_POWER_GAIN = 0.3  # a bend moves again only if that gains this much log-likelihood, as it costs a refit
+_LEAST_POWER, _LEAST_RATIO = 1e-9, 1e-3  # these keep the power's formula finite at 0
 
 Unit = list[int]
 """[j, a, k, b]: polynomial a of feature j times polynomial b of feature k. Polynomial 0 is 1."""
 
 
 class FlexibleMap(LinearMap):
-    """The linear map, plus the blocks whose log Bayes factor has passed `evidence`.
+    """The linear map, plus curves, pairs of features and a bend in the price where the data ask for them.
 
-    Always on, such blocks would cost a market that does not need them about a quarter more regret.
-    They are built from Legendre polynomials of each feature, squashed into [-1, 1] so that an outlier
-    cannot blow them up.
+    If such blocks were always on, they would cost a market that does not need them about a quarter more
+    regret. They are built from Legendre polynomials of each feature, squashed into [-1, 1] so that an
+    outlier cannot blow them up.
 
     The bend raises the price to a Box-Cox power, from 0 (its logarithm) to 2, and leaves its value and
     slope at the typical price as they are. Unlike a squared term, it cannot turn demand upwards where no
     price has been tried.
+
+    Args:
+        interactions: Whether each column also appears multiplied by the price.
+        log_price: Whether to use the logarithm of the price, in which case there is no bend.
+        evidence: The log Bayes factor at which a block joins the map.
+
+    Raises:
+        ValueError: If `evidence` is negative.
     """
 
     saved = (*LinearMap.saved, "blocks", "power", "power_error", "warp")
@@ -43,14 +58,14 @@ class FlexibleMap(LinearMap):
     def bind(self, problem: Problem) -> None:
         self.blocks: dict[str, list[Unit]] = {}
         self.power, self.power_error = 1.0, 0.0
+        # For each feature: the median and width that squash it, and the centre and radius of the result.
         self.warp = problem.tensor([[0.0], [1.0], [0.0], [1.0]]).repeat(1, problem.n_features)
         super().bind(problem)
 
-    def adapt(self, offers: Offers, w: Tensor) -> None:
+    def adapt(self, offers: Offers[Tensor], w: Tensor) -> None:
         super().adapt(offers, w)
-        z = (offers.thinned(512).x - self.x_centre) / self.x_unit
-        ordered, n = z.sort(0).values, len(z) - 1
-        least, lower, median, upper, most = ordered[[n // 200, n // 6, n // 2, n - n // 6, n - n // 200]]
+        z = (offers.thinned(_QUANTILE_ROWS).x - self.x_centre) / self.x_unit
+        least, lower, median, upper, most = z.sort(0).values[[round(q * (len(z) - 1)) for q in _QUANTILES]]
         width = torch.where(upper > lower, upper - lower, 2.0)
         least, most = torch.where(
             most > least, torch.stack([least, most]), torch.stack([least - 1, most + 2])
@@ -75,7 +90,7 @@ class FlexibleMap(LinearMap):
             columns = _pick(basis, a, j).mul_(sizes)
             if b.any():
                 columns *= _pick(basis, b, k)
-            factors = residuals.log_bayes_factors_by_product(columns, _DEVIATIONS)
+            factors = residuals.log_bayes_factors_by_product(columns, SMALL_EFFECTS)
             best = int(factors.argmax())
             # The best of many candidates needs more evidence than a lone one.
             margin = float(factors[best]) - math.log(rivals) - self.evidence
@@ -86,17 +101,17 @@ class FlexibleMap(LinearMap):
         return {f"bend({name})": (self.power - 1, self.power_error)} if self.power_error else {}
 
     def _propose_bend(self, residuals: Residuals) -> Proposal:
-        """A Newton step in the power, which needs the evidence only to leave 1 for the first time."""
+        """Propose a Newton step in the power, which needs the evidence only to leave 1 for the first time."""
         offers, power = residuals.offers, self.power
         curve = self.curve(offers.x, residuals.fit.theta)
-        before, self.power = curve(offers.price), power + 1e-4
-        column, self.power = (curve(offers.price) - before) / 1e-4, power
+        before, self.power = curve(offers.price), power + _POWER_STEP
+        column, self.power = (curve(offers.price) - before) / _POWER_STEP, power
         score, information = residuals.test(column[None, None])
-        pull, precision = float(score) + 1 - power, max(0.0, float(information)) + 1
-        step = min(2.0, max(0.0, power + pull / precision)) - power
-        margin = pull * step - precision * step**2 / 2 - 0.3
+        gradient, precision = float(score) + 1 - power, max(0.0, float(information)) + 1
+        step = min(2.0, max(0.0, power + gradient / precision)) - power
+        margin = gradient * step - precision * step**2 / 2 - _POWER_GAIN
         if not self.power_error:
-            margin = float(log_bayes_factors(score, information, (0.5, 1.0))) - self.evidence
+            margin = float(log_bayes_factors(score, information, _POWER_DEVIATIONS)) - self.evidence
 
         def accept() -> None:
             self.power, self.power_error = power + step, precision**-0.5
@@ -106,10 +121,11 @@ class FlexibleMap(LinearMap):
     def _measured(self, price: Tensor) -> Tensor:
         if self.power == 1:
             return super()._measured(price)
-        # Shifted, if the range comes near 0 or below, where a power has no finite slope.
+        # The price is shifted if its range comes near 0 or below, where a power has no finite slope.
         shift = (self.price_unit - self.problem.tensor(self.problem.low)).clamp(min=0)
         typical = torch.maximum(self.price_centre + shift, self.price_unit)
-        ratio, power = (1 + (price - self.price_centre) / typical).clamp(min=1e-3), max(self.power, 1e-9)
+        ratio = (1 + (price - self.price_centre) / typical).clamp(min=_LEAST_RATIO)
+        power = max(self.power, _LEAST_POWER)
         return self.price_centre + typical * (power * ratio.log()).expm1() / power
 
     def _add_block(self, name: str, block: list[Unit]) -> None:
@@ -117,7 +133,7 @@ class FlexibleMap(LinearMap):
         self._lay_out()
 
     def _candidates(self, basis: Tensor, residuals: Residuals) -> Iterator[tuple[dict[str, list[Unit]], int]]:
-        """Batches of equally shaped blocks that are not in the model yet, and how many they stand for."""
+        """Yield batches of equally shaped blocks that the map lacks, and how many they were picked from."""
         varied = self.varied.tolist()
         shared = {j for columns in self.problem.product_features.values() for j in columns}
         features = [j for j in range(self.problem.n_features) if j not in shared]
@@ -131,7 +147,7 @@ class FlexibleMap(LinearMap):
         f, orders = len(features), _SURFACE_ORDERS
         low = basis[1 : 1 + orders, features]
         low = low - low.mean(2, keepdim=True)
-        low = (low / low.square().mean(2, keepdim=True).sqrt().clamp(min=0.1)).flatten(0, 1)
+        low = (low / low.square().mean(2, keepdim=True).sqrt().clamp(min=_LEAST_SPREAD)).flatten(0, 1)
         scores = sum(((low * score) @ low.T).square() for score in residuals.score.T.float())
         scores = torch.as_tensor(scores).view(orders, f, orders, f)
         smooth = [(a, b) for a in range(1, orders + 1) for b in range(1, orders + 1) if a + b > 2]
@@ -146,12 +162,12 @@ class FlexibleMap(LinearMap):
                 block = [[j, a, k, b] for a, b in shape if (a == 1 or varied[j]) and (b == 1 or varied[k])]
                 if j < k and block and f"{kind} {j} {k}" not in self.blocks:
                     batches.setdefault(len(block), {})[f"{kind} {j} {k}"] = block
-                if sum(map(len, batches.values())) == (3 if kind == "pair" else 2):
+                if sum(map(len, batches.values())) == _TESTED[kind]:
                     break
             yield from ((batch, f * (f - 1) // 2) for batch in batches.values())
 
     def _polynomials(self, z: Tensor, features: Any) -> Tensor:
-        """[orders + 1, F, B] for `z` [F, B]; each has unit variance if the squashed feature is uniform."""
+        """Return the polynomials [orders + 1, F, B] of `z` [F, B]. An even z gives each variance 1."""
         median, width, centre, radius = self.warp[:, features, None].to(z.dtype)
         t = (z - median).div_(width)
         t = t.square().add_(1).sqrt_().add_(t.abs()).log_().copysign_(t)  # asinh, which torch does slowly
@@ -198,11 +214,11 @@ class FlexibleMap(LinearMap):
 
 
 def _size(unit: Unit) -> float:
-    """Higher orders are expected to matter less."""
+    """Return the factor on a unit's prior deviation. Higher orders are expected to matter less."""
     return float(2 / max(2, unit[1] + unit[3]))
 
 
 def _pick(basis: Tensor, order: Tensor, feature: Tensor) -> Tensor:
-    """basis[order, feature], by whole rows, which is several times faster."""
+    """Return basis[order, feature], picked by whole rows, which is several times faster."""
     rows = basis.flatten(0, 1).index_select(0, (order * basis.shape[1] + feature).flatten())
     return rows.view(*order.shape, -1)

@@ -1,14 +1,17 @@
 """The default feature map: features, the price, and their products."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpricing.core import Array, Offers, Problem
+from torchpricing.core import TINY, Array, Offers, Problem
 from torchpricing.core.scaling import feature_scale, price_scale
 from torchpricing.models.features.base import FeatureMap, Term
+
+_LEAST_WEIGHT = 1e-3  # of the mean, which an offer has in the price's centre even if its outcome was certain
+_POINTS_PER_COLUMN, _SPARE_POINTS = 4, 64  # random points, well over the one a column that `to_raw` needs
 
 
 class Column(NamedTuple):
@@ -27,11 +30,15 @@ class LinearMap(FeatureMap):
     With several products, each has its own level and feature effects. In a choice among them they share
     the price coefficient; otherwise each product answers to every price.
 
-    `standardise=False` leaves x as it is and maps the price range onto [-1, 1] once and for all, so that
-    θ keeps one meaning, as it does in the paper.
+    Args:
+        interactions: Whether ψ has the columns z·u.
+        log_price: Whether u is made from the logarithm of the price.
+        standardise: Whether to measure z's and u's units again at each refit. If not, z is x and u maps the
+            price range onto [-1, 1], so that θ keeps one meaning, as it does in the paper.
     """
 
     saved: ClassVar[tuple[str, ...]] = ("x_centre", "x_unit", "varied", "price_centre", "price_unit")
+    fixed: ClassVar[tuple[str, ...]] = ("interactions", "log_price", "standardise")
 
     def __init__(self, interactions: bool = True, log_price: bool = False, standardise: bool = True) -> None:
         self.interactions, self.log_price, self.standardise = interactions, log_price, standardise
@@ -46,8 +53,7 @@ class LinearMap(FeatureMap):
         self._set_price_scale((low + high) / 2, (high - low) / 2)
         self._lay_out()
 
-    def restore(self, state: dict[str, Any]) -> None:
-        super().restore(state)
+    def after_load(self) -> None:
         self._lay_out()
 
     @property
@@ -58,15 +64,15 @@ class LinearMap(FeatureMap):
         if self.log_price and (price <= 0).any():
             raise ValueError(f"log_price needs prices above 0, not {price.min():g}; switch it off")
 
-    def adapt(self, offers: Offers, w: Tensor) -> None:
+    def adapt(self, offers: Offers[Tensor], w: Tensor) -> None:
         if not self.standardise:
             return
         self.x_centre, self.x_unit, self.varied = feature_scale(offers.x, offers.weight)
         for columns in self.problem.product_features.values():
             self.x_unit[columns] = self.x_unit[columns].mean()
-        # Centre on the prices that say something: one that nobody would pay says next to nothing.
+        # The centre lies among the informative prices. One that nobody would pay says next to nothing.
         curvature = self.family.curvature(w).sum(1)
-        weight = offers.weight * (curvature + 1e-3 * curvature.mean() + 1e-12)
+        weight = offers.weight * (curvature + _LEAST_WEIGHT * curvature.mean() + TINY)
         span = self.problem.tensor(self.problem.high - self.problem.low)
         centre, unit = price_scale(offers.price, offers.cost, weight, span)
         self._set_price_scale(*((centre.log(), unit / centre) if self.log_price else (centre, unit)))
@@ -88,7 +94,11 @@ class LinearMap(FeatureMap):
     def to_raw(self) -> Tensor:
         # Both versions of ψ span the same functions, so random points give the exact change of basis.
         rng = self.problem.rng("to_raw")
-        n, f, k = 4 * len(self._columns) + 64, self.problem.n_features, self.problem.n_products
+        n, f, k = (
+            _POINTS_PER_COLUMN * len(self._columns) + _SPARE_POINTS,
+            self.problem.n_features,
+            self.problem.n_products,
+        )
         x = self.x_centre + self.x_unit * self.problem.tensor(rng.standard_normal((n, f)))
         measured = self.price_centre + self.price_unit * self.problem.tensor(rng.standard_normal((n, k)))
         customer = self._customer_factors(x)
@@ -157,7 +167,7 @@ class LinearMap(FeatureMap):
     def _levels(
         self, key: str, label: str, factor: int, kind: str, group: str = "", size: float = 1.0
     ) -> list[Column]:
-        """The columns by which a customer factor moves each product's w."""
+        """Return the columns by which a customer factor moves each product's w."""
         k = self.problem.n_products
         return [
             Column(
@@ -171,7 +181,7 @@ class LinearMap(FeatureMap):
     def _slopes(
         self, key: str, label: str, factor: int, kind: str, group: str = "", size: float = 1.0
     ) -> list[Column]:
-        """The columns by which a customer factor moves each product's answer to its own price."""
+        """Return the columns by which a customer factor moves each product's answer to its own price."""
         k = self.problem.n_products
         cells = [(p, factor, 1 + p) for p in range(k)]
         if self.family.choice and k > 1:

@@ -1,4 +1,4 @@
-"""Demand that jumps or drifts: notice it, and let the past differ from the present."""
+"""Notice demand that jumps or drifts, and let the past differ from the present."""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -8,26 +8,44 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpricing.core import Offers, Part, Problem, number
-from torchpricing.models.family import Family
-from torchpricing.models.features.base import Term
-from torchpricing.models.score_tests import Proposal, Residuals
+from torchpricing.core import ModulePart, Offers, Problem, number
+from torchpricing.models.features.base import FeatureMap, Term
+from torchpricing.models.score_tests import LARGE_EFFECTS, SMALL_EFFECTS, Proposal, Residuals
 
 logger = logging.getLogger("torchpricing")
 
-_WATCHED = 2048
-_MOST_JUMPS = 6
-_SEGMENTS = 8
+_WATCHED = 2048  # the newest residuals that are watched; a refit finds what takes longer to show
+_MOST_JUMPS = 6  # offers from before more jumps than this say too little of today to be given columns
 _JUMP_KINDS = {"level": "jump", "slope": "jump slope", "main": "jump main"}
+_JUMP_AGES = (
+    0.06,
+    0.2,
+    0.5,
+)  # the dates tried, as shares of the time since the last jump; refits refine them
+_DATED_CELLS = 2**24  # a jump is dated again only while ψ for all offers takes under 128 MB
+_SLOPE_SIZE = 0.5  # a slope is expected to change half as much as a level
+_DRIFT_EVIDENCE = 2 / 3  # of a jump's: a jump is the best of many dates, and a drift is a single guess
+_SEGMENTS = 8  # of the random walk, whose lengths grow geometrically into the past
+_NEWEST_SHARE, _NEWEST_LENGTH = 0.02, 300  # the newest segment is at most this share, and this many customers
 
 
-class Drift(Part):
-    """Extra columns of ψ that are zero for the present, so that θ always describes today's demand.
+class Drift(ModulePart):
+    """Follows demand that changes, with extra columns of ψ that are zero for the present.
 
-    Before a jump, the data get a level, a slope and main effects of their own, shrunk to those after it.
-    Under a drift, the level and the slope follow a random walk. Either joins the model when its log Bayes
-    factor passes `evidence`, so a market that stands still pays nothing. Between refits, a run of
-    residuals whose (sum)² / (sum of variances) passes `alarm` calls for a refit at once.
+    θ therefore always describes today's demand. Before a jump, the offers get a level, a slope and main
+    effects of their own, shrunk towards those after it. Under a drift, the level and the slope follow a
+    random walk. A market that stands still gets no extra column, and so pays nothing.
+
+    Args:
+        evidence: The log Bayes factor at which a jump joins the model. A drift needs two thirds of it.
+        alarm: The χ² of the newest residuals that calls for a refit at once.
+
+    Attributes:
+        jumps: The time of each jump, in customers.
+        knots: The times between which the walk is straight, from the present backwards; empty for no drift.
+
+    Raises:
+        ValueError: If a setting is negative.
     """
 
     saved = ("jumps", "horizon", "knots", "offsets", "pace", "recent", "suspect")
@@ -38,24 +56,27 @@ class Drift(Part):
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
         self.jumps: list[float] = []
-        self.horizon = -np.inf  # rows before this time are from too many jumps ago to be worth columns
+        self.horizon = -np.inf  # offers before this time are from too many jumps ago, and are left out
         self.knots: list[float] = []
         self.offsets = problem.tensor([])
         self.pace = problem.tensor([])  # the variance that each coefficient gains with each customer
-        self.recent = np.empty((0, 1 + 2 * problem.n_products))  # time, scores, variances
-        self.suspect: list[float] = []
-
-    @property
-    def active(self) -> bool:
-        """Whether the past differs from the present at all."""
-        return bool(self.jumps or self.knots)
+        self.recent = problem.tensor([]).view(0, 1 + 2 * problem.n_products)  # time, scores and variances
+        self.suspect: list[float] = []  # the time that the alarm points to, until a refit has tested it
 
     def watch(self, time: Tensor, score: Tensor, variance: Tensor) -> bool:
-        """Take in new residuals [B, K] of the model as it stood; True if a tail of them is too one-sided."""
-        rows = torch.cat([time[:, None], score, variance], 1).cpu().numpy()
-        self.recent = np.concatenate([self.recent, rows])[-_WATCHED:]
+        """Take in the residuals of new offers, under the model as it stood before them.
+
+        Args:
+            time: The offers' times [B].
+            score: Their residuals [B, K].
+            variance: The residuals' variances [B, K].
+
+        Returns:
+            Whether the newest residuals lie too much to one side.
+        """
+        self.recent = torch.cat([self.recent, torch.cat([time[:, None], score, variance], 1)])[-_WATCHED:]
         k = score.shape[1]
-        sums = self.recent[::-1, 1:].cumsum(0)
+        sums = self.recent.cpu().numpy()[::-1, 1:].cumsum(0)
         # The added variance keeps one sale where sales are rare from raising the alarm.
         statistic = (sums[:, :k] ** 2 / (sums[:, k:] + sums[-1, k:] / len(sums) + 1)).max(1)
         worst = int(statistic.argmax())
@@ -66,7 +87,7 @@ class Drift(Part):
         return True
 
     def terms(self, base: Sequence[Term]) -> list[Term]:
-        """The extra columns, for a feature map with the columns `base`."""
+        """Return the extra columns, for a feature map with the columns `base`."""
         jumping, wandering = _select(base)
         terms = [
             Term(f"{base[j].key}<{n}", _JUMP_KINDS[base[j].kind], f"jump {n}", size=base[j].size)
@@ -78,8 +99,8 @@ class Drift(Part):
         return terms
 
     def extend(self, psi: Tensor, time: Tensor, base: Sequence[Term]) -> Tensor:
-        """`psi` [B, K, d] with the extra columns after it."""
-        if not self.active:
+        """Return `psi` [B, K, d], whose columns are `base`, followed by the extra columns for `time` [B]."""
+        if not self.jumps and not self.knots:
             return psi
         jumping, wandering = _select(base)
         columns = psi.permute(2, 0, 1)
@@ -92,17 +113,20 @@ class Drift(Part):
         extended = torch.cat(blocks).permute(1, 2, 0)
         return extended if psi.shape[1] == 1 else extended.contiguous()
 
-    def adapt(
-        self, offers: Offers, psi: Tensor | None, w: Tensor, family: Family, base: Sequence[Term]
-    ) -> None:
-        """Before a refit: move the walk's knots up to the present, and date the last jump again.
+    def adapt(self, offers: Offers[Tensor], feature_map: FeatureMap, w: Tensor) -> None:
+        """Prepare a refit: move the walk's knots up to the present, and date the last jump again.
 
-        `psi` [N, K, d] is the feature map's, needed only if there are jumps, and `w` is the fit so far.
+        Args:
+            offers: The N offers that are about to be fitted.
+            feature_map: ψ, as it was at the last fit.
+            w: That fit's natural parameter [N, K].
         """
+        base, family = feature_map.terms, feature_map.family
         if self.knots:
             self.knots = _knots(offers.time)
-        if psi is None or not self.jumps:
+        if not self.jumps or len(offers) * len(base) > _DATED_CELLS:
             return
+        psi = feature_map(offers.x, offers.price)
         jumping, _ = _select(base)
         end = len(self.jumps) * len(jumping)
         step = psi[..., jumping] @ self.offsets[end - len(jumping) : end]
@@ -115,7 +139,7 @@ class Drift(Part):
             self.jumps = [*self.jumps[:-1], float(times[1:][allowed][total[allowed].argmax()])]
 
     def store(self, offsets: Tensor, variance: Tensor, base: Sequence[Term]) -> None:
-        """Keep the extra columns' coefficients, and take the walk's pace from their prior variance."""
+        """Keep `offsets`, the extra columns' coefficients, and take the walk's pace from their `variance`."""
         self.offsets, self.pace = offsets.clone(), offsets.new_zeros(len(base))
         if self.knots:
             wandering = _select(base)[1]
@@ -123,7 +147,7 @@ class Drift(Part):
             self.pace[wandering] = steps.mean(0) / (self.knots[0] - self.knots[-1])
 
     def propose(self, residuals: Residuals, base: Sequence[Term]) -> Iterator[Proposal]:
-        """The likeliest jump, and a drift."""
+        """Yield the likeliest jump and a drift, given the `residuals` of a map with the columns `base`."""
         time = residuals.offers.time
         first, now = max([float(time.min()), *self.jumps]), float(time.max())
         jumping, wandering = _select(base)
@@ -131,22 +155,23 @@ class Drift(Part):
             return
         columns = residuals.psi.permute(2, 0, 1)
         core = columns[wandering].float()
-        starts = [t for t in self.suspect if t > first] + [now - (now - first) * s for s in (0.06, 0.2, 0.5)]
+        starts = [t for t in self.suspect if t > first] + [now - (now - first) * s for s in _JUMP_AGES]
         since = (time >= time.new_tensor(starts)[:, None])[:, None, :, None]
-        sizes = core.new_tensor([1.0 if base[j].kind == "level" else 0.5 for j in wandering])[:, None, None]
-        factors = residuals.log_bayes_factors(since * (core * sizes), (0.3, 1.0))
+        sizes = core.new_tensor([1.0 if base[j].kind == "level" else _SLOPE_SIZE for j in wandering])[
+            :, None, None
+        ]
+        factors = residuals.log_bayes_factors(since * (core * sizes), LARGE_EFFECTS)
         if len(jumping) > len(wandering):
             main = columns[[j for j in jumping if j not in wandering]].float()
-            factors = torch.cat([factors, residuals.log_bayes_factors(since[-2:] * main, (0.1, 0.3))])
+            factors = torch.cat([factors, residuals.log_bayes_factors(since[-2:] * main, SMALL_EFFECTS)])
             starts += starts[-2:]
         best = int(factors.argmax())
         yield Proposal(float(factors[best]) - self.evidence, partial(self._add_jump, starts[best]))
         if not self.knots:
             knots = _knots(time)
             walk = (_walk(time, knots).float()[:, None, :, None] * (core * sizes)).flatten(0, 1)
-            factor = float(residuals.log_bayes_factors(walk[None], (0.3, 1.0)))
-            # A jump is the best of many dates and a drift a single guess, so it needs less evidence.
-            yield Proposal(factor - self.evidence * 2 / 3, partial(self._add_walk, knots))
+            factor = float(residuals.log_bayes_factors(walk[None], LARGE_EFFECTS))
+            yield Proposal(factor - self.evidence * _DRIFT_EVIDENCE, partial(self._add_walk, knots))
 
     def _add_jump(self, time: float) -> None:
         logger.warning("Demand jumped near customer %s; relearning what changed.", f"{max(time, 0):,.0f}")
@@ -163,20 +188,20 @@ class Drift(Part):
 
 
 def _select(base: Sequence[Term]) -> tuple[list[int], list[int]]:
-    """The columns that may jump, and those that may drift."""
+    """Return the columns that may jump, and those that may drift."""
     jumping = [j for j, term in enumerate(base) if term.kind in _JUMP_KINDS]
     return jumping, [j for j in jumping if base[j].kind != "main"]
 
 
 def _knots(time: Tensor) -> list[float]:
-    """Times from the present backwards, at geometric ages: the recent past needs the finer steps."""
+    """Return times from the present backwards, at geometric ages, as the recent past needs finer steps."""
     now, span = float(time.max()), max(1.0, float(time.max() - time.min()))
-    youngest = min(0.02, 300 / span)
+    youngest = min(_NEWEST_SHARE, _NEWEST_LENGTH / span)
     return [now, *(now - span * np.geomspace(youngest, 1, _SEGMENTS)).tolist()]
 
 
 def _walk(time: Tensor, knots: list[float]) -> Tensor:
-    """[segments, B]: a random walk's steps between each time and the present, of total variance 1."""
+    """Return the steps [segments, B] of a random walk between each time and now, of total variance 1."""
     edges = time.new_tensor(knots)[:, None]
     length = edges[:-1] - edges[1:]
     return ((edges[:-1] - time) / length).clamp(0, 1) * (length / length.sum()).sqrt()

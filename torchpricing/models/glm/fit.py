@@ -1,228 +1,112 @@
-"""One refit of a GLM on all its offers: rescale, tune the prior, run L-BFGS, and test for more columns."""
+"""Fit a GLM with given columns: tune the prior, run L-BFGS and estimate the dispersion, until all settle."""
 
-import logging
-import math
+from copy import deepcopy
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchpricing.core import Offers
-from torchpricing.core.scaling import price_scale
-from torchpricing.models.features.base import Term
-from torchpricing.models.glm.likelihood import Likelihood
-from torchpricing.models.glm.priors import Falling, Typical
-from torchpricing.models.score_tests import Fit, Proposal, Residuals
-from torchpricing.optim.lbfgs import FitError, cholesky, minimise
+from torchpricing.models.glm.design import Design, Likelihood
+from torchpricing.models.glm.priors import Prior, RisingDemandPenalty, Typical
+from torchpricing.models.score_tests import Fit
+from torchpricing.optim.lbfgs import minimise
+from torchpricing.optim.linalg import FitError, inverse, solve
 
-if TYPE_CHECKING:
-    from torchpricing.models.glm.model import GLM
-
-logger = logging.getLogger("torchpricing")
-
-# Even plain maximum likelihood keeps a trace of the prior, so that separable data give a finite θ.
-_LEAST_PENALTY = 1e-9
-_TESTED_CELLS = 2**22
-_TESTED_ROWS = 17000
+LEAST_PENALTY = 1e-9  # even plain maximum likelihood keeps this much, so that separable data give a finite θ
+_SETTLED = 5  # a round that moves w by less than this many tolerances is the last
+_SAME_LOSS = 1e-8  # so is one that changes the loss by less, as on separable data, where w never settles
+_DISPERSION_SLACK = 3  # the dispersion moves θ only through the prior, so it may settle this much less
+_SUMMARY_ROWS = 1000  # at most this many summarised rows vote for the old dispersion, so that it can change
+_FEW_RESIDUALS = 3  # with fewer degrees of freedom than this, the old dispersion has a vote too
+_LEAST_DISPERSION = 1e-12  # of the squared scale, for responses with no noise
 
 
-class Refit:
-    """The warm start is the old fit's w on each row, not the old θ.
+class Budget(NamedTuple):
+    """How much work a refit may do."""
 
-    So the standardisation may move and columns may join without changing what the start means.
+    rounds: int
+    """Rounds of tuning the prior, running L-BFGS and estimating the dispersion."""
+    prior_steps: int
+    """Updates of the prior's variances in each round."""
+    tolerance: float
+    """The furthest that θ may end from the minimum, in standard errors."""
+    additions: int
+    """Blocks of columns that may join the model."""
+
+
+def fit_glm(
+    design: Design,
+    offers: Offers[Tensor],
+    start: tuple[Tensor, float],
+    typical: Typical,
+    prior: Prior,
+    penalty: float,
+    budget: Budget,
+) -> tuple[Fit, Prior]:
+    """Fit θ by L-BFGS. None of the arguments is changed.
+
+    Args:
+        design: The columns.
+        offers: The N rows.
+        start: An earlier fit's w [N, K] and dispersion. Unlike an earlier θ, these keep their meaning when
+            the features are rescaled or columns join.
+        typical: The responses' level and scale, which the prior is relative to.
+        prior: The shape of the penalty.
+        penalty: A factor on the prior's precision. At 0, the prior is not tuned.
+        budget: How much work to do.
+
+    Returns:
+        The fit, and a copy of the prior as the evidence has tuned it.
+
+    Raises:
+        FitError: If the loss or its curvature is not finite.
     """
+    (w, dispersion), terms, likelihood = start, design.terms, Likelihood(design, offers)
+    prior = deepcopy(prior)
+    rising = RisingDemandPenalty(
+        design.feature_map, offers, len(terms), typical.scale, prior.falling * penalty
+    )
 
-    def __init__(self, model: "GLM", offers: Offers, thorough: bool) -> None:
-        self.model, self.offers, self.thorough = model, offers, thorough
-        self.family, self.feature_map, self.drift = model.family, model.feature_map, model.drift
+    def loss(theta: Tensor, dispersion: float, mean: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = (part / dispersion for part in likelihood(theta))
+        shrinkage, (rise, rise_gradient) = precision * (theta - mean), rising(theta)
+        return value + shrinkage @ (theta - mean) / 2 + rise, gradient + shrinkage + rise_gradient
 
-    def run(self) -> None:
-        """Leave the new fit in the model."""
-        model, offers = self.model, self.offers
-        level, model.scale = self.family.typical(offers.y, offers.weight)
-        self.typical = Typical(self.family, level.cpu().numpy(), model.scale)
-        self.w = self._start(level.expand(len(offers), -1))
-        self._adapt()
-        self._solve()
-        if model.penalty:
-            self._search()
-        if self.drift:
-            self.drift.suspect = []
-        model.fitted += 1
-
-    def summarise(self) -> tuple[Tensor, Tensor]:
-        """Each row's fitted mean [N, K] and its leverage [N]."""
-        w = self._fitted()
-        likelihood = self._likelihood()
-        curvature = likelihood.quadratic(w)[0]
-        ridge = (1e-6 * curvature.diagonal().mean()).expand(len(curvature)).diag()
-        return self.family.mean(w), likelihood.leverage(
-            w, torch.cholesky_inverse(cholesky(curvature + ridge))
-        )
-
-    def _terms(self) -> list[Term]:
-        base = self.feature_map.terms
-        return base + self.drift.terms(base) if self.drift else base
-
-    def _design(self, offers: Offers) -> Tensor:
-        psi = self.feature_map(offers.x, offers.price)
-        return self.drift.extend(psi, offers.time, self.feature_map.terms) if self.drift else psi
-
-    def _likelihood(self) -> Likelihood:
-        return Likelihood(self.family, self.offers, self._design, len(self._terms()))
-
-    def _fitted(self) -> Tensor:
-        if self.drift and self.drift.active:
-            return self._likelihood().predict(torch.cat([self.model.theta, self.drift.offsets]))
-        return torch.cat([self.model(chunk.x, chunk.price) for chunk in self.offers.chunks()])
-
-    def _start(self, flat: Tensor) -> Tensor:
-        """The old fit, unless a flat line does better: a wild θ has no curvature to find its way back by."""
-        model, y, weight = self.model, self.offers.y, self.offers.weight
-        if model.fitted:
-            w = self._fitted()
-            return w if weight @ self.family.loss(w, y) <= weight @ self.family.loss(flat, y) else flat
-        if self.family.least_dispersion is not None:
-            spread = float(self.family.pearson(flat, y).mean())
-            model.dispersion = max(self.family.least_dispersion, spread or model.scale**2)
-        return flat
-
-    def _adapt(self) -> None:
-        offers = self.offers
-        if self.drift and self.drift.active:
-            dating = self.drift.jumps and len(offers) * len(self.feature_map.terms) <= 4 * _TESTED_CELLS
-            psi = self.feature_map(offers.x, offers.price) if dating else None
-            self.drift.adapt(offers, psi, self.w, self.family, self.feature_map.terms)
-        self.feature_map.adapt(offers, self.w)
-
-    def _falling(self, width: int) -> Falling | None:
-        strength = self.model.prior.falling * self.model.penalty
-        if not strength:
-            return None
-        some = self.offers.thinned(256)
-        k = some.price.shape[1]
-        step = price_scale(some.price, some.cost, some.weight, some.high[0] - some.low[0])[1]
-        here = self.feature_map(some.x, some.price)
-        rows = [
-            (self.feature_map(some.x, some.price + move) - here)[:, p] for p, move in enumerate(step.diag())
-        ]
-        slopes = nn.functional.pad(torch.cat(rows), (0, width - here.shape[2]))
-        return Falling(slopes / self.model.scale, strength * k)
-
-    def _solve(self) -> None:
-        """Alternate the prior's variances, θ and the dispersion until the predictions settle."""
-        model = self.model
-        if self.drift and (kept := self.offers.time >= self.drift.horizon).logical_not().any():
-            self.offers, self.w = self.offers[kept], self.w[kept]
-        terms, likelihood = self._terms(), self._likelihood()
-        falling = self._falling(len(terms))
-        tolerance = min(model.tolerance, 1e-5) if self.thorough else model.tolerance
-        before = float("inf")
-        for _ in range(20 if self.thorough else 4):
-            dispersion = model.dispersion
-            curvature, anchor, score = (part / dispersion for part in likelihood.quadratic(self.w))
-            self._set_prior(terms, curvature, anchor + score)
-            hessian = curvature + self.precision.diag()
-            anchor = anchor + self.precision * self.mean
-            start = torch.cholesky_solve(anchor[:, None], cholesky(hessian))[:, 0]
-            bent = falling.curvature(start) if falling else 0.0
-            self.theta, value = minimise(
-                partial(self._loss, likelihood, falling), start, hessian + bent, tolerance
-            )
-            w = likelihood.predict(self.theta)
-            moved = float((w - self.w).square().mean().sqrt()) / model.scale
-            self.w = w
-            self._set_dispersion(curvature, hessian)
-            moved = max(moved, abs(model.dispersion / dispersion - 1) / 3)
-            if moved < 5 * tolerance or abs(before - value) < 1e-8:
-                break
-            before = value
-        hessian = curvature * (dispersion / model.dispersion) + self.precision.diag()
-        self._store(hessian + (falling.curvature(self.theta) if falling else 0.0), value)
-
-    def _loss(self, likelihood: Likelihood, falling: Falling | None, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """The regularised loss and its gradient."""
-        value, gradient = (part / self.model.dispersion for part in likelihood(theta))
-        pull = self.precision * (theta - self.mean)
-        penalty, push = falling(theta) if falling else (0.0, 0.0)
-        return value + pull @ (theta - self.mean) / 2 + penalty, gradient + pull + push
-
-    def _set_prior(self, terms: list[Term], curvature: Tensor, pull: Tensor) -> None:
-        model = self.model
-        if not curvature.isfinite().all() or not pull.isfinite().all():
+    value = float("inf")
+    for _ in range(budget.rounds):
+        before, old_value, old_dispersion = w, value, dispersion
+        curvature, projection, score = (part / dispersion for part in likelihood.quadratic(w))
+        if not (curvature.isfinite().all() and score.isfinite().all()):
             raise FitError("the loss's curvature is not finite")
-        if model.penalty:
-            loss = curvature.cpu().numpy(), pull.cpu().numpy()
-            mean, variance = model.prior.learn(terms, self.typical, *loss, 12 if self.thorough else 4)
-        else:
-            mean, variance = model.prior.moments(terms, self.typical)
-        self.mean = model.problem.tensor(mean)
-        self.precision = max(model.penalty, _LEAST_PENALTY) / model.problem.tensor(variance)
+        quadratic = curvature.cpu().numpy(), (projection + score).cpu().numpy()
+        moments = prior.learn(terms, typical, *quadratic, budget.prior_steps) if penalty else None
+        mean, variance = map(w.new_tensor, moments or prior.moments(terms, typical))
+        precision = max(penalty, LEAST_PENALTY) / variance
+        hessian = curvature + precision.diag()
+        theta = solve(hessian, projection + precision * mean)
+        regularised = partial(loss, dispersion=dispersion, mean=mean, precision=precision)
+        theta, value = minimise(regularised, theta, hessian + rising.curvature(theta), budget.tolerance)
+        w = likelihood.predict(theta)
+        if typical.family.least_dispersion is not None:
+            used = float((inverse(hessian) * curvature).sum())
+            dispersion = _pearson_dispersion(offers, w, used, dispersion, typical)
+        moved = float((w - before).square().mean().sqrt()) / typical.scale
+        moved = max(moved, abs(dispersion / old_dispersion - 1) / _DISPERSION_SLACK)
+        if moved < _SETTLED * budget.tolerance or abs(value - old_value) < _SAME_LOSS:
+            break
+    hessian = curvature * (old_dispersion / dispersion) + precision.diag() + rising.curvature(theta)
+    fit = Fit(typical.family, typical.scale, theta, inverse(hessian), w, dispersion, value, mean, precision)
+    return fit, prior
 
-    def _set_dispersion(self, curvature: Tensor, hessian: Tensor) -> None:
-        """Pearson's estimate, on the degrees of freedom that θ leaves."""
-        model, real = self.model, self.offers.real
-        if self.family.least_dispersion is None:
-            return
-        used = float(torch.cholesky_solve(curvature, cholesky(hessian)).trace())
-        free = max(0.0, float(real.sum()) * self.w.shape[1] - used)
-        squares = float(real @ self.family.pearson(self.w, self.offers.y).sum(1))
-        # The old estimate speaks for the rows that have been summarised, and steadies the first few.
-        old = min(1000.0, len(real) - float(real.sum())) + (free < 3)
-        estimate = (squares + old * model.dispersion) / (free + old)
-        model.dispersion = max(estimate, self.family.least_dispersion, 1e-12 * model.scale**2)
 
-    def _store(self, hessian: Tensor, value: float) -> None:
-        model, d = self.model, len(self.feature_map.terms)
-        model.theta = nn.Parameter(self.theta[:d].clone(), requires_grad=False)
-        model.covariance = torch.cholesky_inverse(cholesky(hessian))[:d, :d].clone()
-        model.mean_loss = value / float(self.offers.weight.sum())
-        if self.drift:
-            self.drift.store(self.theta[d:], 1 / self.precision[d:], self.feature_map.terms)
-
-    def _search(self) -> None:
-        """Add blocks of columns, best first, while one has the evidence."""
-        model, n = self.model, float(self.offers.weight.sum())
-        if n < model.search_due and not self.thorough and not (self.drift and self.drift.suspect):
-            return
-        for _ in range(16 if self.thorough else 4):
-            best = max(self._proposals(), key=lambda proposal: proposal.margin, default=None)
-            if best is None or not best.margin > 0:
-                # A search costs as much as the refit, so sit the next one out unless it was close.
-                close = best is not None and best.margin > -2
-                model.search_due = n if close else n * (1.6 if n < 5000 else 2.2)
-                return
-            best.accept()
-            self._solve()
-
-    def _proposals(self) -> list[Proposal]:
-        model = self.model
-        cells = self.w.shape[1] * (len(self.theta) + 8 * self.offers.x.shape[1])
-        most = 4 * _TESTED_CELLS // cells
-        if not self.thorough and not (self.drift and self.drift.suspect):
-            most = min(most, _TESTED_ROWS)  # what these cannot show costs next to no profit
-        rows = slice(None, None, math.ceil(len(self.offers) / max(1, most)))
-        offers = self.offers[rows]
-        pull = self.precision * (self.theta - self.mean)
-        fit = Fit(self.family, self.theta, model.dispersion, model.scale, self.precision, pull)
-        residuals = Residuals(offers, self._design(offers), self.w[rows], fit)
-        self._check_cost(residuals)
-        proposals = list(self.feature_map.propose(residuals))
-        return (
-            [*proposals, *self.drift.propose(residuals, self.feature_map.terms)] if self.drift else proposals
-        )
-
-    def _check_cost(self, residuals: Residuals) -> None:
-        """The policy sees the cost and the model does not, which is only sound if demand ignores it."""
-        cost = residuals.offers.cost
-        # A cost that only changes now and then is mistaken for time, which is the drift's business.
-        if self.model.confounded or not (cost.diff(dim=0) != 0).double().mean() > 0.2:
-            return
-        column = (cost - cost.mean(0)) / cost.std(0).clamp(min=1e-300)
-        if residuals.log_bayes_factors(column[None, None], (0.3, 1.0)) > 10:
-            self.model.confounded = True
-            logger.warning(
-                "Demand depends on the cost in a way that the features do not explain, which hides the "
-                "price's true effect. Give the cost as a feature too."
-            )
+def _pearson_dispersion(
+    offers: Offers[Tensor], w: Tensor, used: float, old: float, typical: Typical
+) -> float:
+    """Estimate the dispersion from the residuals of real offers, of which θ has `used` some degrees."""
+    n_real, family = float(offers.real.sum()), typical.family
+    free = max(0.0, n_real * w.shape[1] - used)
+    squares = float(offers.real @ family.pearson(w, offers.y).sum(1))
+    votes = min(_SUMMARY_ROWS, len(offers) - n_real) + (free < _FEW_RESIDUALS)
+    estimate = (squares + votes * old) / (free + votes)
+    return max(estimate, family.least_dispersion or 0.0, _LEAST_DISPERSION * typical.scale**2)

@@ -7,72 +7,110 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
+from torch.nn.functional import pad, softplus
 
-from torchpricing.core import Array, Part, Problem, number
+from torchpricing.core import Array, ModulePart, Offers, Problem, number
+from torchpricing.core.scaling import price_scale
 from torchpricing.models.family import Family
-from torchpricing.models.features.base import Term
+from torchpricing.models.features.base import FeatureMap, Term
 
 # The prior deviation of each kind of column, in units of the family's scale, before the data move it.
 _DEVIATIONS = {
-    "level": 2.5,
-    "free": 5.0,
-    "cross": 0.3,
-    "main": 0.3,
-    "interaction": 0.1,
+    "level": 2.5,  # wide enough for a conversion of one in a thousand
+    "free": 5.0,  # a column of a user's own map, of which nothing is known
+    "main": 0.3,  # one deviation of a feature moves the odds of a sale by about a third
+    "cross": 0.3,  # another product's price matters about as much as a feature
+    "interaction": 0.1,  # features move the price's effect less than they move the level
     "shape": 0.2,
     "shape interaction": 0.05,
-    "jump": 1.0,
+    "jump": 1.0,  # a jump that is large enough to be noticed is large
     "jump slope": 0.5,
     "jump main": 0.1,
     "drift": 0.3,
 }
-_FIXED = {"level", "free", "jump", "jump slope"}
-_TILT = (0.08, 0.1)  # the prior mean and deviation of the tilt
-_FEW = 4
+_NOT_LEARNED = {
+    "level",
+    "free",
+    "jump",
+    "jump slope",
+}  # too few columns share these for a variance to be learned
+_TILT_MEAN, _TILT_DEVIATION = 0.08, 0.1  # the prior on the tilt, which `Hierarchical` explains
+_FEW_COLUMNS = 4  # a larger group is expected to explain no more in all than this many columns would
+_SOFTNESS = 0.1  # of the scale: the range of slopes over which the penalty on rising demand sets in
+_SLOPE_ROWS = 256  # customers whose slopes stand for everybody's
 
 
 class Typical(NamedTuple):
-    """What the responses say before any fit: a family's `typical` values."""
+    """What the responses say before any fit: the `level` [K] of w, and the `scale` of a large change."""
 
     family: Family
     level: Array
     scale: float
 
 
-class Prior(Part, ABC):
-    """Independent normal priors on the columns of ψ."""
+class Prior(ModulePart, ABC):
+    """Independent normal priors on the columns of ψ. A subclass needs only `moments`.
+
+    Attributes:
+        falling: How firmly each customer's demand is expected to fall with the price, in nats.
+    """
 
     falling = 0.0
-    """How firmly each customer's demand is expected to fall with the price, in nats."""
 
     @abstractmethod
     def moments(self, terms: Sequence[Term], typical: Typical) -> tuple[Array, Array]:
-        """The mean and variance [d] of θ."""
+        """Give the prior as it stands.
+
+        Args:
+            terms: The d columns.
+            typical: The family, with the responses' level and scale.
+
+        Returns:
+            The mean and the variance [d] of θ.
+        """
 
     def learn(
-        self, terms: Sequence[Term], typical: Typical, curvature: Array, pull: Array, rounds: int
+        self, terms: Sequence[Term], typical: Typical, curvature: Array, linear: Array, rounds: int
     ) -> tuple[Array, Array]:
-        """The same, after `rounds` of tuning to the loss ½θᵀ·curvature·θ - pullᵀθ."""
+        """Tune the prior to the data, whose loss is about ½ θᵀ · curvature · θ − linearᵀθ.
+
+        Args:
+            terms: The d columns.
+            typical: The family, with the responses' level and scale.
+            curvature: The loss's curvature [d, d].
+            linear: Its linear term [d].
+            rounds: The number of updates to make.
+
+        Returns:
+            The mean and the variance [d] of θ.
+        """
         return self.moments(terms, typical)
 
 
 class Ridge(Prior):
-    """The paper's ½‖θ‖²."""
+    """A standard normal prior on every coefficient, which is the penalty ½‖θ‖²."""
 
     def moments(self, terms: Sequence[Term], typical: Typical) -> tuple[Array, Array]:
         return np.zeros(len(terms)), np.ones(len(terms))
 
 
 class Hierarchical(Prior):
-    """Priors in the units of pricing, which the evidence tunes if `learned`.
+    """Priors in the units of pricing, whose variances the evidence can tune.
 
-    Each group of columns has a usual variance and each column its own, shrunk towards the group's by
-    `pooling` pseudo-observations: a Student-t prior, which lets five features of forty stand out.
+    Each group of columns has a usual variance, and each column has its own, which is shrunk towards the
+    group's. That makes a Student-t prior, which lets five features of forty stand out.
 
     A feature's interaction with the price is tied to its main effect in two ways. A large main effect
     allows a large interaction. And customers who buy less at the going price tend to mind the price more,
-    so the interaction's mean is a learned share, the tilt, of the main effect.
+    so the interaction's mean is a learned share of the main effect. That share is called the tilt.
+
+    Args:
+        learned: Whether the evidence sets the variances, by MacKay's updates.
+        pooling: How firmly a column's variance is held to its group's, in pseudo-observations.
+        falling: How firmly demand is expected to fall with the price. 0 is not at all.
+
+    Raises:
+        ValueError: If a setting is out of range.
     """
 
     saved = ("variances",)
@@ -83,7 +121,7 @@ class Hierarchical(Prior):
 
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
-        self.variances: dict[str, float] = {}  # of columns and of groups, relative to their size
+        self.variances: dict[str, float] = {}  # of each column and each group, relative to its size
 
     def moments(self, terms: Sequence[Term], typical: Typical) -> tuple[Array, Array]:
         family, scale = typical.family, typical.scale
@@ -100,10 +138,10 @@ class Hierarchical(Prior):
         return mean, variance
 
     def learn(
-        self, terms: Sequence[Term], typical: Typical, curvature: Array, pull: Array, rounds: int
+        self, terms: Sequence[Term], typical: Typical, curvature: Array, linear: Array, rounds: int
     ) -> tuple[Array, Array]:
         mean, variance = self.moments(terms, typical)
-        free = np.array([j for j, term in enumerate(terms) if term.kind not in _FIXED], dtype=int)
+        free = np.array([j for j, term in enumerate(terms) if term.kind not in _NOT_LEARNED], dtype=int)
         if not self.learned or not len(free):
             return mean, variance
         chosen = [terms[j] for j in free]
@@ -113,56 +151,68 @@ class Hierarchical(Prior):
         parent = np.array([place.get(t.parent, -1) for t in chosen])
         unit = (typical.scale * np.array([t.size for t in chosen])) ** 2
         members = np.bincount(group)
-        # The more columns share a group, the less each is expected to matter.
         deviations = _DEVIATIONS | {"slope": typical.family.price_effect[1]}
         guess = np.bincount(group, [deviations[t.kind] ** 2 for t in chosen]) / members
-        guess *= np.minimum(1, _FEW / members)
+        guess *= np.minimum(1, _FEW_COLUMNS / members)
         # The slope's usual variance is known; only its heavy tail is learned, for a very steep market.
         known, tied = np.array([name == "slope" for name in names]), parent >= 0
         usual = np.array([self.variances.get(name, guess[g]) for name, g in names.items()])
-        own, base, lead = variance[free] / unit, mean, np.zeros(len(terms))
+        own, base, main_effect = variance[free] / unit, mean, np.zeros(len(terms))
         for _ in range(rounds):
             covariance = np.linalg.inv(curvature + np.diag(1 / variance)).astype(np.float64, copy=False)
-            lead[free] = (covariance @ (pull + mean / variance))[free[parent]] * tied
-            mean = base + self._tilt(lead, base, variance, covariance, pull) * lead
-            squares = (covariance @ (pull + mean / variance) - mean)[free] ** 2 / unit
+            main_effect[free] = (covariance @ (linear + mean / variance))[free[parent]] * tied
+            mean = base + self._tilt(main_effect, base, variance, covariance, linear) * main_effect
+            squares = (covariance @ (linear + mean / variance) - mean)[free] ** 2 / unit
             # MacKay's count of how far the data, not the prior, determine each coefficient.
             determined = np.clip(1 - covariance.diagonal()[free] / variance[free], 0, 1)
             usual = (usual * np.bincount(group, squares / own) + guess) / (np.bincount(group, determined) + 1)
             usual = np.where(known, guess, usual)
-            standing = own / (np.bincount(group, own) / members)[group]
-            expected = usual[group] * np.where(tied, standing[parent], 1.0)
+            relative = own / (np.bincount(group, own) / members)[group]
+            expected = usual[group] * np.where(tied, relative[parent], 1.0)
             own = (self.pooling * expected + squares) / (self.pooling + determined)
             variance[free] = own * unit
         self.variances = dict(zip([*place, *names], [*own.tolist(), *usual.tolist()], strict=True))
         return mean, variance
 
-    def _tilt(self, lead: Array, mean: Array, variance: Array, covariance: Array, pull: Array) -> float:
-        """The posterior mean of t, if θ's prior mean is `mean` + t × `lead`."""
-        direction, (expected, deviation) = lead / variance, _TILT
-        score = direction @ (covariance @ (pull + mean / variance) - mean)
-        information = max(0.0, float(direction @ (lead - covariance @ direction)))
-        return float((score + expected / deviation**2) / (information + 1 / deviation**2))
+    def _tilt(
+        self, main_effect: Array, mean: Array, variance: Array, covariance: Array, linear: Array
+    ) -> float:
+        """Return the posterior mean of the tilt t, if θ's prior mean is `mean` + t × `main_effect`."""
+        direction = main_effect / variance
+        score = direction @ (covariance @ (linear + mean / variance) - mean)
+        information = max(0.0, float(direction @ (main_effect - covariance @ direction)))
+        return float((score + _TILT_MEAN / _TILT_DEVIATION**2) / (information + 1 / _TILT_DEVIATION**2))
 
 
-class Falling:
+class RisingDemandPenalty:
     """A one-sided penalty on customers whose demand rises with the price.
 
-    `slopes` [n, d] maps θ to their price slopes, in units of the family's scale. The penalty grows only
-    linearly, so data that insist overrule it.
+    It grows only linearly, so data that insist overrule it.
+
+    Args:
+        feature_map: ψ.
+        offers: The customers, and the prices at which their slopes are taken.
+        width: The length of θ, which may have further entries after those of ψ.
+        scale: The size of a large change in w.
+        strength: The penalty, in nats, if everybody's slope is well above 0.
     """
 
-    _SOFTNESS = 0.1
-
-    def __init__(self, slopes: Tensor, strength: float) -> None:
-        self.rows, self.weight = slopes / self._SOFTNESS, strength / len(slopes)
+    def __init__(
+        self, feature_map: FeatureMap, offers: Offers[Tensor], width: int, scale: float, strength: float
+    ) -> None:
+        some = offers.thinned(_SLOPE_ROWS)
+        steps = price_scale(some.price, some.cost, some.weight, some.high[0] - some.low[0])[1].diag()
+        here, moved = feature_map(some.x, some.price), some.price + steps[:, None] * bool(strength)
+        slopes = torch.cat([(feature_map(some.x, price) - here)[:, k] for k, price in enumerate(moved)])
+        self.rows = pad(slopes, (0, width - here.shape[2])) / (scale * _SOFTNESS)
+        self.weight = strength / len(some)
 
     def __call__(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """The penalty and its gradient [d]."""
+        """Return the penalty and its gradient [d]."""
         rising = self.rows @ theta
         return self.weight * softplus(rising).sum(), self.weight * rising.sigmoid() @ self.rows
 
     def curvature(self, theta: Tensor) -> Tensor:
-        """[d, d]"""
+        """Return the penalty's Hessian [d, d]."""
         share = torch.sigmoid(self.rows @ theta)
         return self.weight * (self.rows.T * (share * (1 - share))) @ self.rows

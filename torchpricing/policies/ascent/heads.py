@@ -1,7 +1,7 @@
 """The linear layers that add straight into a network's output, for which a Newton step is exact."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +9,18 @@ from torch.overrides import TorchFunctionMode
 
 Layer = tuple[Tensor, Tensor | None]
 """A weight and its bias."""
+
+_NUDGES = (-3.0, 3.9)  # large and uneven, so that no squashing or mixing after a layer can hide
+_ROUNDING = 1e-4  # of float32, for outputs of that size
+_DAMPING = 4e-4  # keeps what a batch says nothing about, such as a rare segment, as it was
+
+
+class Pass(NamedTuple):
+    """A network's inputs and output, and what its heads saw [B, H], with a column of ones for each bias."""
+
+    inputs: Tensor
+    output: Tensor
+    seen: Tensor
 
 
 class _Tap(TorchFunctionMode):
@@ -26,44 +38,53 @@ class _Tap(TorchFunctionMode):
 
 
 class Heads:
-    """Finds those layers by trying them, so that a user's network needs no marking."""
+    """Those layers of `network`. They are found by trying each, so that a user's network needs no marking.
 
-    def __init__(self, network: nn.Module, probe: Tensor) -> None:
-        self.network = network
+    Args:
+        network: The policy's network.
+        example: Some inputs [B, n_inputs] to try it on. With None, no layer is taken.
+        batch_size: The usual number of rows in a step. Larger batches are damped less.
+    """
+
+    def __init__(self, network: nn.Module, example: Tensor | None, batch_size: int) -> None:
+        self.network, self.batch_size = network, batch_size
+        self.layers = [] if example is None else self._find(example)
+
+    def _find(self, example: Tensor) -> list[Layer]:
         calls: list[Layer] = []
 
         def note(_: Tensor, layer: Layer, result: Tensor) -> Tensor:
             calls.append(layer)
             return result
 
-        output = self._run(probe, note)
-        trained = {id(p) for p in network.parameters() if p.requires_grad}
-        self.layers = [
+        output = self._run(example, note)
+        trained = {id(p) for p in self.network.parameters() if p.requires_grad}
+        return [
             layer
             for layer in calls
             if all(id(p) in trained for p in layer if p is not None)
             and sum(other[0] is layer[0] for other in calls) == 1
-            and self._adds_to(layer[0], probe, output)
+            and self._adds_to(layer[0], example, output)
         ]
 
     def _run(self, inputs: Tensor, listener: Callable[[Tensor, Layer, Tensor], Tensor]) -> Tensor:
         with torch.no_grad(), _Tap(listener):
             return self.network(inputs)
 
-    def _adds_to(self, weight: Tensor, probe: Tensor, output: Tensor) -> bool:
-        nudge = 3 * torch.linspace(-1, 1.3, output.numel()).view(output.shape).to(output)
+    def _adds_to(self, weight: Tensor, example: Tensor, output: Tensor) -> bool:
+        nudge = torch.linspace(*_NUDGES, output.numel()).view(output.shape).to(output)
 
         def nudged(_: Tensor, layer: Layer, result: Tensor) -> Tensor:
             return result + nudge if layer[0] is weight and result.shape == nudge.shape else result
 
-        return torch.allclose(self._run(probe, nudged) - output, nudge, atol=1e-4)
+        return torch.allclose(self._run(example, nudged) - output, nudge, atol=_ROUNDING)
 
     def parameters(self) -> list[Tensor]:
-        """Their weights and biases."""
+        """Return the layers' weights and biases."""
         return [p for layer in self.layers for p in layer if p is not None]
 
-    def run(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """The network's output [B, K], and what the layers saw [B, H], with a column of ones for a bias."""
+    def run(self, inputs: Tensor) -> Pass:
+        """Run the network on `inputs`, and keep what the layers saw."""
         seen: dict[int, Tensor] = {}
 
         def keep(values: Tensor, layer: Layer, result: Tensor) -> Tensor:
@@ -75,13 +96,28 @@ class Heads:
         columns = [ones[:, :0]]
         for weight, bias in self.layers:
             columns += [seen[id(weight)]] if bias is None else [seen[id(weight)], ones]
-        return output, torch.cat(columns, 1)
+        return Pass(inputs, output, torch.cat(columns, 1))
 
     @torch.no_grad()
-    def move(self, step: Tensor) -> None:
-        """Add `step` [K, H] to the weights, in the order of `run`'s columns."""
-        start = 0
-        for parameter in self.parameters():
-            width = parameter[0].numel()
-            parameter.add_(step[:, start : start + width].view(parameter.shape))
-            start += width
+    def fit(self, run: Pass, goal: Tensor, weight: Tensor) -> Tensor:
+        """Move the layers by weighted least squares, and return the network's new output.
+
+        Args:
+            run: A pass through the network as it stands.
+            goal: The wanted output [B, K].
+            weight: The weight of each entry [B, K].
+        """
+        _, output, seen = run
+        if not self.layers:
+            return output
+        weighted = weight.T[:, None] * seen.T
+        gram = (weighted @ seen).double()
+        damping = _DAMPING * self.batch_size / len(seen) * weight.sum(0, keepdim=True).T
+        gram.diagonal(dim1=1, dim2=2).add_(damping)
+        step = torch.linalg.solve_ex(gram, (weighted @ (goal - output).T[..., None]).double())[0][..., 0]
+        step, parameters = step.float().nan_to_num(0.0, 0.0, 0.0), self.parameters()
+        for parameter, part in zip(
+            parameters, step.split([p[0].numel() for p in parameters], 1), strict=True
+        ):
+            parameter.add_(part.view(parameter.shape))
+        return torch.addmm(output, seen, step.T)

@@ -1,37 +1,82 @@
-"""Gradient ascent of a network on r̄_θ: the paper's step on the function, carried to the weights."""
+"""The policy gradient, preconditioned by the reward's curvature and kept within a trust region."""
 
-from collections.abc import Callable
-from contextlib import nullcontext
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 
-from torchpricing.core import Offers, Part, Problem, number, whole_number
-from torchpricing.core.modules import seeded
-from torchpricing.optim.search import best_prices
-from torchpricing.policies.ascent.heads import Heads
-
-if TYPE_CHECKING:
-    from torchpricing.policies.network_policy import NetworkPolicy
-
-
-_THOROUGH_ROUNDS = 30
+from torchpricing.core import TINY, Offers, Problem, number
+from torchpricing.policies.ascent.base import AscentRule, OptimizerFactory
+from torchpricing.policies.ascent.heads import Heads, Pass
+from torchpricing.policies.base import Policy, Sampler
+from torchpricing.policies.scales import Scales
+from torchpricing.rewards import Objective
 
 
-class Ascent(Part):
-    """Each customer's price should move by η ∇_a r̄_θ / κ, where κ is the curvature of their reward.
+class _Budget(NamedTuple):
+    """How long a climb goes on."""
 
-    The network follows by least squares weighted by κ, whose gradient in the weights is exactly the
-    policy gradient. With `natural`, its last linear layer takes a Newton step: the natural gradient.
-    The other layers take up to `steps` Adam steps, at `adam_rate` × η, while the share of the reward that
-    is still to gain is above `tolerance`. Dividing by κ also brings back a price that is so high that the
-    gradient has all but vanished.
+    rounds: int
+    settled: float
+    """A step that moves prices by less than this share of the trusted distance may be the last."""
+    lag: float
+    """The share of `tolerance` that may then be left to gain."""
 
-    A share `other_costs` of each batch is given a made-up cost, so that the policy is ready for a change.
+
+class _Step(NamedTuple):
+    """A Newton step in the prices of B offers. `reward` is [B], and the other tensors are [B, K]."""
+
+    offers: Offers[Tensor]
+    start: Tensor
+    reward: Tensor
+    gradient: Tensor
+    curvature: Tensor
+    beyond: Tensor
+    target: Tensor
+    weight: Tensor
+
+
+_ONLINE = _Budget(rounds=4, settled=0.25, lag=float("inf"))  # the next block carries on from here
+_THOROUGH = _Budget(rounds=30, settled=0.02, lag=0.1)
+_BETAS = (0.8, 0.99)  # Adam's memory is short, as its targets move with every block
+_DIFFERENCE = 1e-3  # of the longest step: the distance over which the curvature is measured
+_LEAST_WEIGHT = 0.03  # of the mean, so that customers who are unlikely to buy still get a sensible price
+_BEYOND_WEIGHT = 0.05  # for a price that is rightly beyond its bound, and only has to stay near it
+_OVERSHOOT = 0.25  # of the longest step: how far beyond a bound a price is aimed, so that it is surely on it
+_POOR, _GOOD = 0.25, 0.75  # the usual shares of the predicted gain at which a trust region shrinks and grows
+_LEAST_TRUST = 1e-3  # so that the region can always grow back within a few blocks
+
+
+class NaturalAscent(AscentRule):
+    """Moves each customer's price by η ∇_a r̄_θ / κ, where κ is the curvature of their reward.
+
+    That is a Newton step in the price. The network follows it by least squares weighted by κ, whose gradient
+    in the weights is exactly the policy gradient. Dividing by κ also brings back a price that is so high that
+    its gradient has all but vanished.
+
+    No price is moved further than a trust region allows. The region shrinks when a step gains much less than
+    predicted, as at a cliff in demand, and grows back when it gains as much. A step that loses is undone.
+
+    Args:
+        batch_size: Past customers in each batch.
+        natural: Whether the network's last linear layer takes a Newton step, which is the natural gradient.
+            The optimiser trains all other weights.
+        steps: The optimiser's steps on each batch.
+        adam_rate: The default optimiser's learning rate at η = 1.
+        tolerance: The optimiser rests while less than this share of the reward is left to gain.
+        other_costs: The share of a batch that gets a made-up cost, so that the policy is ready for a change.
+        optimizer: It builds an optimiser from the weights, in place of Adam.
+
+    Attributes:
+        trust: The size of the trust region, as a share of the longest step, which is half of the margin.
+
+    Raises:
+        ValueError: If a setting is out of range, or the optimiser cannot be built.
     """
 
-    saved = ("rng", "rounds")
+    saved = (*AscentRule.saved, "trust")
+    fixed = ("optimizer",)
 
     def __init__(
         self,
@@ -41,196 +86,119 @@ class Ascent(Part):
         adam_rate: float = 0.03,
         tolerance: float = 3e-4,
         other_costs: float = 0.25,
+        optimizer: OptimizerFactory | None = None,
     ) -> None:
-        self.batch_size = whole_number("batch_size", batch_size, 2)
-        self.natural, self.steps = natural, whole_number("steps", steps, 1)
+        super().__init__(batch_size, steps, other_costs)
+        self.natural, self.optimizer = natural, optimizer
         self.adam_rate, self.tolerance = number("adam_rate", adam_rate), number("tolerance", tolerance)
-        self.other_costs = number("other_costs", other_costs, most=0.9)
 
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
-        self.rng, self.rounds = problem.rng("ascent"), 0
+        self.trust = 1.0
 
-    def attach(self, network: nn.Module, probe: Tensor) -> None:
-        """Look at the network once, with `probe` [B, n_inputs] as its input."""
-        self.heads = Heads(network, probe)
-        if not self.natural:
-            self.heads.layers = []
+    def attach(self, network: nn.Module, scales: Scales) -> None:
+        super().attach(network, scales)
+        self.heads = Heads(network, self._example if self.natural else None, self.batch_size)
         solved = {id(p) for p in self.heads.parameters()}
-        self._body = [p for p in network.parameters() if p.requires_grad and id(p) not in solved]
-        self._adam: torch.optim.Adam | None = None
-        self._adam_state: dict[int, Any] = {}
-        before = torch.get_rng_state()
-        with torch.no_grad():
-            buffers = [buffer.clone() for buffer in network.buffers()]
-            network.train()(probe)
-            for buffer, kept in zip(network.eval().buffers(), buffers, strict=True):
-                buffer.copy_(kept)
-        self._draws = probe.device.type != "cpu" or not torch.equal(before, torch.get_rng_state())
-
-    def state(self) -> dict[str, Any]:
-        moments = self._adam.state_dict()["state"] if self._adam else self._adam_state
-        return super().state() | {"adam": _copied(moments)}
-
-    def restore(self, state: dict[str, Any]) -> None:
-        super().restore(state)
-        self._adam, self._adam_state = None, _copied(state["adam"])
+        others = [p for p in network.parameters() if p.requires_grad and id(p) not in solved]
+        self._build_optimizer(self.optimizer or partial(torch.optim.Adam, betas=_BETAS, fused=True), others)
 
     def climb(
-        self, policy: "NetworkPolicy", sample: Callable[[int], Offers], learning_rate: float, thorough: bool
+        self, policy: Policy, sample: Sampler, learning_rate: float, thorough: bool
     ) -> dict[str, float]:
-        """One step, or more while the prices are far from the top."""
-        size = self.batch_size * (4 if thorough else 1)
-        for done in range(_THOROUGH_ROUNDS if thorough else 3):
-            calm = min(1.0, 2.05 - 2 * done / _THOROUGH_ROUNDS)
-            # By a third step, prices may be leaping to and fro across the peak; half a step ends that.
-            rate = learning_rate / 2 if done == 2 and not thorough else learning_rate
-            moved, left, norm = self._step(policy, sample(size), rate, calm, thorough)
-            if thorough and moved < 0.01 and done >= 3 and (left < self.tolerance / 10 or not self._body):
+        budget, rate = _THOROUGH if thorough else _ONLINE, min(1.0, learning_rate)  # 1 is a full Newton step
+        for _ in range(budget.rounds):
+            offers, real = self._batch(sample, thorough)
+            run = self.heads.run(self.scales.inputs(offers.x, offers.cost))
+            step = self._newton_step(policy.objective, offers, self.scales.price(run.output), rate)
+            before = [parameter.detach().clone() for parameter in self.network.parameters()]
+            if self.scales.update(offers[real], step.target.clamp(offers.low, offers.high)[real]):
+                run, before = (
+                    self.heads.run(self.scales.inputs(offers.x, offers.cost)),
+                    [],
+                )  # there is no way back
+            price, lag = self._follow(step, run, rate, budget)
+            moved = float(
+                (step.weight * (price - step.start).square()).sum()
+                / (step.weight @ self.scales.unit.square()).sum()
+            )
+            settled = moved**0.5 < budget.settled * self.trust and (
+                lag <= budget.lag * self.tolerance or not self.torch_optimizer
+            )
+            if self._judge(policy.objective, step, price, before) and settled:
                 break
-            if not thorough and moved < 0.25:
-                break
-        return {"gradient_norm": norm}
+        norm = float(step.gradient.masked_fill(step.beyond, 0.0).square().sum(1).mean().sqrt())
+        return {"learning_rate": rate, "gradient_norm": norm, "trust_region": self.trust}
 
-    def _step(
-        self, policy: "NetworkPolicy", offers: Offers, rate: float, calm: float, thorough: bool
-    ) -> tuple[float, float, float]:
-        """How far prices moved in the policy's unit, the share left to gain, and ‖∇_a r̄‖."""
-        # A thorough climb has the steps to serve other costs well without lagging at the real ones.
-        x, cost, importance = self._with_other_costs(offers, 0.3 if thorough else 0.05)
-        inputs = policy.inputs(x, cost)
-        output, seen = self.heads.run(inputs)
-        unclamped = torch.addcmul(policy.centre, output, policy.unit)
-        price = unclamped.clamp(offers.low, offers.high)
-        target, weight, reward, gradient = self._targets(policy, offers, x, cost, unclamped, price, rate)
-        self.rounds += 1
-        # Measuring the units costs a fifth of a step, so it waits unless something looks out of scale.
-        due = self.rounds <= 4 or self.rounds % 8 == 0 or max(inputs.abs().max(), output.abs().max()) > 8
-        if due and policy.rescale(offers, target.clamp(offers.low, offers.high)):
-            inputs = policy.inputs(x, cost)
-            output, seen = self.heads.run(inputs)
-        goal = ((target - policy.centre) / policy.unit).float()
-        weight = weight * policy.unit.square() * importance
-        worth = float(reward.abs() @ importance[:, 0]) / max(float(weight.sum()), 1e-300)
-        weight = (weight / weight.sum().clamp(min=1e-300)).float()
-        start = output
-        output = self._newton(output, seen, goal, weight * calm)
-        left, gained = (
-            float((weight * gap.square()).sum()) / max(2 * worth, 1e-300)
-            for gap in (goal - output, output - start)
+    def _newton_step(self, objective: Objective, offers: Offers[Tensor], start: Tensor, rate: float) -> _Step:
+        """Find each price's target, where `start` [B, K] are the network's prices before any bound."""
+        cost, low, high, price = offers.cost, offers.low, offers.high, start.clamp(offers.low, offers.high)
+        longest = torch.maximum(self.scales.unit, (price - cost).abs() / 2)
+        radius = self.trust * longest
+        expansion = objective.derivatives(offers.x, cost, price, _DIFFERENCE * radius)
+        reward, gradient, curvature = (values.nan_to_num(0.0, 0.0, 0.0) for values in expansion)
+        curvature = torch.maximum(curvature, gradient.abs() / radius)  # this keeps the step within the region
+        # Where nobody would buy there is no slope to follow, so the price goes back towards the cost.
+        move = torch.where(curvature > 0, gradient / curvature, (cost - price).clamp(-radius, radius))
+        target = (price + rate * move).clamp(low - _OVERSHOOT * longest, high + _OVERSHOOT * longest)
+        weight = (torch.maximum(curvature, _LEAST_WEIGHT * curvature.mean(0)) + TINY) * offers.weight[:, None]
+        # A price that is beyond its bound and pushed outwards is as good as it gets, and may stay.
+        beyond, stay = (start - price) * move > 0, start.clamp(low - longest, high + longest)
+        target = torch.where(beyond & ((stay - price).abs() > (target - price).abs()), stay, target)
+        weight = torch.where(beyond, _BEYOND_WEIGHT * weight, weight)
+        return _Step(offers, start, reward, gradient, curvature, beyond, target, weight)
+
+    def _follow(self, step: _Step, run: Pass, rate: float, budget: _Budget) -> tuple[Tensor, float]:
+        """Fit the network to the targets. Returns its prices, and the share of reward that the heads left."""
+        goal, weight = (
+            ((step.target - self.scales.centre) / self.scales.unit).float(),
+            step.weight * self.scales.unit.square(),
         )
-        # A lag that is smaller than what the model has just moved by is lost in the model's own error.
-        enough = self.tolerance / 10 if thorough else max(self.tolerance, gained)
-        if self._body and (left > enough or not self.heads.layers):
-            self._adam_steps(policy.network, inputs, goal, weight, rate * calm)
-            output = self._newton(*self.heads.run(inputs), goal, weight * calm)
-        moved = float((weight * (output - start).square()).sum().sqrt())
-        return moved, left, float(gradient.square().sum(1).mean().sqrt())
+        to_reward = float(weight.sum() / (2 * step.offers.weight @ step.reward.abs() + TINY))
+        weight = (weight / weight.sum()).float()
+        output = self.heads.fit(run, goal, weight)
+        lag, gain = (
+            to_reward * float((weight * gap.square()).sum()) for gap in (goal - output, output - run.output)
+        )
+        # Online, a lag that is smaller than the last move is lost in the model's own error.
+        enough = min(budget.lag * self.tolerance, max(self.tolerance, gain))
+        if self.torch_optimizer and (lag > enough or not self.heads.layers):
+            self._regress(run.inputs, goal, weight, rate * self.trust)
+            output = self.heads.fit(self.heads.run(run.inputs), goal, weight)
+        return self.scales.price(output), lag
 
-    def _with_other_costs(self, offers: Offers, worth: float) -> tuple[Tensor, Tensor, Tensor]:
-        """x, cost and each row's importance [B, 1]. A made-up cost is `worth` that much of a real one."""
-        n, cost = int(self.other_costs * len(offers)), offers.cost.clone()
-        reach = torch.minimum(1.2 * torch.maximum(offers.price[:n], cost[:n]), offers.high[:n])
-        cost[:n] = reach * self.problem.tensor(self.rng.random((n, cost.shape[1])))
-        importance = cost.new_ones(len(cost), 1)
-        importance[:n] = worth
-        return offers.x, cost, importance
+    @torch.no_grad()
+    def _judge(self, objective: Objective, step: _Step, price: Tensor, before: list[Tensor]) -> bool:
+        """Resize the region by what the new `price` gains, and undo a loss. Returns whether all went well."""
+        offers, price = step.offers, price.clamp(step.offers.low, step.offers.high)
+        move = price - step.start.clamp(offers.low, offers.high)
+        predicted = float(offers.weight @ (move * (step.gradient - step.curvature * move / 2)).sum(1))
+        gain = objective.curve(offers.x, offers.cost)(price).nan_to_num(0.0, 0.0, 0.0) - step.reward
+        # A loss within the tolerance is the price of serving unlikely buyers too.
+        actual = float(offers.weight @ (gain + self.tolerance * step.reward.abs()))
+        if poor := bool(before) and actual < _POOR * max(0.0, predicted):
+            self.trust = max(_LEAST_TRUST, self.trust / 2)
+        elif actual > _GOOD * predicted:
+            self.trust = min(1.0, 2 * self.trust)
+        for parameter, old in zip(self.network.parameters(), before if actual < 0 else (), strict=False):
+            parameter.copy_(old)
+        return not poor
 
-    def _targets(
-        self,
-        policy: "NetworkPolicy",
-        offers: Offers,
-        x: Tensor,
-        cost: Tensor,
-        unclamped: Tensor,
-        price: Tensor,
-        rate: float,
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Where each price should go and the curvature that weighs it, [B, K]; r̄ [B]; its gradient."""
-        radius = torch.maximum(policy.unit, (price - cost).abs() / 2)
-        reward, gradient, curvature = policy.objective.derivatives(x, cost, price, 1e-3 * radius)
-        gradient, curvature = gradient.nan_to_num(0.0, 0.0, 0.0), curvature.nan_to_num(0.0, 0.0, 0.0)
-        # Where the reward is flat or convex, the step is as long as is trusted.
-        curvature = torch.maximum(curvature, gradient.abs() / radius).clamp(min=1e-300)
-        step = gradient / curvature
-        if (shorter := _step_by_a_cliff(policy, offers, cost, price, reward, step, radius)) is not None:
-            step, curvature = shorter, (reward.abs().mean() + 1e-100) / radius.square()
-        wanted = price + min(rate, 1.0) * step
-        # Past the edge and pushed outwards, a price is as good as it gets: it is only kept from straying.
-        out = ((unclamped >= offers.high) & (gradient >= 0)) | ((unclamped <= offers.low) & (gradient <= 0))
-        beyond = unclamped.clamp(offers.low - radius, offers.high + radius)
-        margin = radius / 4
-        wanted = wanted.clamp(offers.low - margin, offers.high + margin)
-        # The floor gives a sensible price even to customers who are too unlikely to buy to matter.
-        weight = torch.maximum(curvature, 0.03 * curvature.mean(0))
-        wanted = torch.where(out & ((beyond - price).abs() > (wanted - price).abs()), beyond, wanted)
-        weight = torch.where(out, weight / 20, weight)
-        return wanted, weight, reward.nan_to_num(0.0, 0.0, 0.0), gradient.masked_fill(out, 0.0)
+    def _regress(self, inputs: Tensor, goal: Tensor, weight: Tensor, rate: float) -> None:
+        """Let the optimiser move the network's output for `inputs` towards `goal` [B, K]."""
+        optimizer = cast(torch.optim.Optimizer, self.torch_optimizer)
+        weights = optimizer.param_groups[0]["params"]
+        optimizer.param_groups[0]["lr"] = rate * (
+            optimizer.defaults["lr"] if self.optimizer else self.adam_rate
+        )
 
-    def _newton(self, output: Tensor, seen: Tensor, goal: Tensor, weight: Tensor) -> Tensor:
-        """Move the last layer towards `goal` [B, K]; returns the new output."""
-        if not self.heads.layers:
-            return output
-        weighted = weight.T[:, None] * seen.T
-        gram = (weighted @ seen).double()
-        # Damping keeps what the batch says nothing about, such as a rare segment, as it was.
-        damping = 4e-4 * self.batch_size / len(seen) * weight.sum(0, keepdim=True).T + 1e-30
-        gram.diagonal(dim1=1, dim2=2).add_(damping)
-        step = torch.linalg.solve_ex(gram, (weighted @ (goal - output).T[..., None]).double())[0][..., 0]
-        step = step.float().nan_to_num(0.0, 0.0, 0.0)
-        self.heads.move(step)
-        return torch.addmm(output, seen, step.T)
+        def backward() -> Any:
+            optimizer.zero_grad()
+            loss = (weight * (self.network(inputs) - goal).square()).sum()
+            if loss.isfinite():
+                loss.backward(inputs=weights)
+            return loss.detach()
 
-    def _adam_steps(
-        self, network: nn.Module, inputs: Tensor, goal: Tensor, weight: Tensor, rate: float
-    ) -> None:
-        if len(inputs) < 2:  # batch norm cannot train on one customer
-            return
-        if self._adam is None:  # built late, because torch's first optimiser takes seconds to import
-            self._adam = torch.optim.Adam(self._body, betas=(0.8, 0.99), fused=True)
-            self._adam.load_state_dict(self._adam.state_dict() | {"state": self._adam_state})
-        self._adam.param_groups[0]["lr"] = self.adam_rate * rate
-        network.train()
-        try:
-            with torch.enable_grad(), seeded(self.rng, inputs.device) if self._draws else nullcontext():
-                for _ in range(self.steps):
-                    loss = (weight * (network(inputs) - goal).square()).sum()
-                    if not loss.isfinite():
-                        break
-                    gradients = torch.autograd.grad(loss, self._body, allow_unused=True)
-                    for parameter, gradient in zip(self._body, gradients, strict=True):
-                        parameter.grad = gradient
-                    self._adam.step()
-        finally:
-            self._adam.zero_grad()
-            network.eval()
-
-
-@torch.no_grad()
-def _step_by_a_cliff(
-    policy: "NetworkPolicy",
-    offers: Offers,
-    cost: Tensor,
-    price: Tensor,
-    reward: Tensor,
-    step: Tensor,
-    radius: Tensor,
-) -> Tensor | None:
-    """A searched step [B, K] within `radius`, if Newton's `step` takes many customers over a cliff.
-
-    Where sales have next to no noise, demand falls from all to nothing at one price. Below it the curvature
-    gives no warning, and above it the gradient underflows.
-    """
-    if not ((step.abs() > 0.05 * radius).any(1) | (reward == 0)).double().mean() > 0.3:
-        return None
-    curve = policy.objective.curve(offers.x, cost)
-    after = curve((price + step).clamp(offers.low, offers.high))
-    if not ((after.abs() <= 0.05 * reward) & (price > cost).any(1)).double().mean() > 0.1:
-        return None
-    low, high = ((price + side * radius).clamp(offers.low, offers.high) for side in (-1, 1))
-    # A little short of the top, as the network's own error would put half of the customers over it.
-    return best_prices(curve, low, high) - 0.02 * radius - price
-
-
-def _copied(moments: dict[int, Any]) -> dict[int, Any]:
-    return {i: {name: t.to("cpu", copy=True) for name, t in entry.items()} for i, entry in moments.items()}
+        with self._training():
+            for _ in range(self.steps):
+                optimizer.step(backward)

@@ -1,0 +1,45 @@
+"""What the guardrails need as the agent learns: the typical customer, and the multiplier of a target."""
+
+import numpy as np
+from torch import Tensor
+
+from torchpricing.agent.learner import Learner
+from torchpricing.core import Offers
+from torchpricing.core.modules import autograd_on
+
+_RECENT = 8192  # customers whose mean demand stands for the book's
+_ONLINE, _THOROUGH = (
+    (3, 0.05),
+    (30, 1e-3),
+)  # the most Newton steps, and the share of the target that may be missed
+_NEARLY_MET = 0.02  # further from the target than this, a thorough climb would be wasted
+
+
+def follow_guardrails(learner: Learner, thorough: bool = False) -> None:
+    """Do what is due. `thorough` is for after a log or a change of rules, and goes on to convergence."""
+    quoter, history = learner.quoter, learner.history
+    guardrails, target = quoter.guardrails, quoter.guardrails.target
+    if guardrails.ruled_columns and history.size and (thorough or learner.seen >= guardrails.typical_due):
+        guardrails.note_typical(history.offers(), learner.seen)
+    if target is None or not history.size or (learner.seen < target.due and not thorough):
+        return
+    # After a log the target is for the recommended prices, as the agent may never explore.
+    epsilon, rate = (0.0, 1.0) if thorough else (learner.epsilon, learner.learning_rate)
+
+    def prices(offers: Offers[Tensor], rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+        customers = offers.arrays()
+        if grid := guardrails.grid:  # these offers may be older than the grid
+            customers.low = grid.up(customers.low)
+            customers.high = np.maximum(customers.low, grid.down(customers.high))
+        own = quoter.recommend(customers)
+        return offers.x.new_tensor(own), offers.x.new_tensor(quoter.explore(customers, own, epsilon, rng)[0])
+
+    target.plan(learner.seen, learner.age)
+    offers = history.offers(0 if thorough else max(0, history.size - _RECENT))
+    rounds, tolerance = _THOROUGH if thorough else _ONLINE
+    with autograd_on():
+        for _ in range(rounds):
+            if missed := target.step(learner.objective, offers, prices, learner.seen, rate):
+                learner.climb(rate, thorough and missed < _NEARLY_MET)
+            if missed < tolerance:
+                break

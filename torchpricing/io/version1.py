@@ -1,0 +1,72 @@
+"""Read the state in a file of format version 1, which release 1.0 wrote.
+
+That format nested the state of a model or a policy by attribute, and held tables by column number.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchpricing.agent import Agent
+from torchpricing.core import ModulePart, Problem, State
+from torchpricing.core.part import PLAIN_VALUES
+
+RENAMED_PARTS = {"Ascent.Ascent": "Ascent.NaturalAscent", "Policy.Table": "Policy.TabularPolicy"}
+
+
+def upgrade(state: State, agent: Agent) -> State:
+    """Return `state` in today's form, for the `agent` that the file's recipe has built."""
+    if state["feature_names"] is not None:
+        agent.name_features(state["feature_names"])  # rules on named features shape the policy
+    policy, state["ascent"] = state["policy"], None
+    if agent.ascent is not None:
+        ascent = policy.pop("ascent")
+        state["ascent"] = agent.ascent.state_dict() | {"rng": ascent["rng"], "optimizer": ascent["adam"]}
+        policy["scales"] = {name: policy.pop(name) for name in ("gain", "offset", "centre", "unit")}
+        policy["scales"]["measured"] = torch.tensor(policy.pop("scaled"))
+        policy["least_margin"] = torch.full_like(agent.policy.low, -math.inf)  # so that it keeps its prices
+    for name in ("model", "policy"):
+        module = getattr(agent, name)
+        state[name] = module.state_dict() | _flattened(state[name], module)
+    history, records = state["learner"]["history"], state["ledger"]["records"]
+    history["offers"] = _fields(history.pop("table"), agent.problem)
+    records["quotes"] = _fields(records.pop("table"), agent.problem)
+    return state
+
+
+def _flattened(state: State, module: nn.Module, prefix: str = "") -> State:
+    """Return the entries of the module's `state_dict` that its nested `state` gives."""
+    flat, plain = State(), State()
+    for name, value in (state | state.get("tensors", {})).items():
+        present = getattr(module, name, None)
+        if isinstance(present, nn.Module):
+            flat |= _flattened(value, present, f"{prefix}{name}.")
+        elif isinstance(value, Tensor) and not isinstance(present, np.ndarray):
+            flat[prefix + name] = value
+        else:
+            plain[name] = value
+    if isinstance(module, ModulePart):
+        return flat | {prefix + PLAIN_VALUES: plain}
+    return flat | {prefix + name: value for name, value in plain.items()}
+
+
+def _fields(table: Tensor, problem: Problem) -> State:
+    """Split a table of the history or of the ledger into its fields."""
+    k, fields, start = problem.n_products, {}, 0
+    widths: dict[str, int | None] = {
+        "x": problem.n_features,
+        "cost": k,
+        "low": k,
+        "high": k,
+        "price": k,
+        "y": k,
+    }
+    widths |= {"time": None, "weight": None, "real": None, "policy_price": k}
+    widths |= dict.fromkeys(("epsilon", "explored", "kernel_propensity", "on_grid", "quoted_at"), None)
+    for name, width in widths.items():
+        if start < table.shape[1]:
+            fields[name] = table[:, start] if width is None else table[:, start : start + width]
+        start += 1 if width is None else width
+    return fields
