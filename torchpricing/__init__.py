@@ -16,7 +16,5 @@ __version__ = "1.0.0"
 __all__ = ["Agent", "Guardrails", "Quote", "export_onnx", "learn_from_log", "load", "make_agent"]
 
 # An agent that is built by hand and works on arrays loads neither Hydra nor polars.
-__getattr__ = lazy_names(
-    __name__,
-    {"config": "config", "make_agent": "config:make_agent", "learn_from_log": "runs.log:learn_from_log"},
-)
+_HOMES = {"config": "config", "make_agent": "config:make_agent", "learn_from_log": "runs.log:learn_from_log"}
+__getattr__ = lazy_names(__name__, _HOMES)

@@ -8,10 +8,8 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from torchpricing.core import Part
-from torchpricing.core.modules import autograd_on, frozen, in_mode
-from torchpricing.models.base import DemandModel
-from torchpricing.models.family import Family
+from torchpricing.core import Part, autograd_on, frozen, in_mode
+from torchpricing.models import DemandModel, Family
 
 
 class Reward(Part, ABC):

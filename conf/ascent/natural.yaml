@@ -1,6 +1,6 @@
 # The policy gradient, preconditioned: a Newton step for the network's last layer, and Adam for the others.
 _target_: torchpricing.policies.NaturalAscent
-batch_size: 384  # past customers a step
+batch_size: 512  # past customers a step
 natural: true
 steps: 8  # Adam steps a block
 adam_rate: 0.03

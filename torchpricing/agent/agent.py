@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor, nn
+from torch import nn
 
 from torchpricing import schedules
 from torchpricing.agent import checks, inputs, recipe, storage
@@ -20,7 +20,7 @@ from torchpricing.agent.constraints import follow_guardrails
 from torchpricing.agent.learner import Learner
 from torchpricing.agent.ledger.decisions import decision_log
 from torchpricing.agent.ledger.ledger import Ledger
-from torchpricing.agent.ledger.records import STATUS_NAMES
+from torchpricing.agent.ledger.records import Status
 from torchpricing.agent.quoting import Quoter
 from torchpricing.core import Array, ArrayLike, Offers, Part, PriceRange, Problem, State, StrPath, number
 from torchpricing.core.modules import autograd_on, in_mode, unshared
@@ -28,13 +28,14 @@ from torchpricing.core.offers import Quotes
 from torchpricing.exploration import Informed, Kernel
 from torchpricing.guardrails import Guardrails
 from torchpricing.models import GLM, DemandModel
-from torchpricing.optim.search import best_prices
+from torchpricing.optim import best_prices
 from torchpricing.policies import MLP, AscentRule, NetworkPolicy, Policy
 from torchpricing.rewards import Objective, Reward, RewardLike, as_reward
 
 Method = TypeVar("Method", bound=Callable[..., Any])
+Role = TypeVar("Role", bound=Part)
 
-_EPSILON_SCALE = 15.0  # ε is high, since the default kernel spends it only on the tests that pay
+_EPSILON_SCALE = 10.0  # ε is high, since the default kernel spends it only on the tests that pay
 _ROLES: dict[str, type[Part]] = {
     "model": DemandModel,
     "policy": Policy,
@@ -79,7 +80,7 @@ def _exclusive(method: Method) -> Method:
                 return method(self, *args, **kwargs)
             except ValueError:
                 if self.feature_names is not names:
-                    self._set_names(names)
+                    self._connect(names)
                 raise
 
     return cast(Method, locked)
@@ -102,7 +103,7 @@ class Agent(Part):
         policy: φ: a `Policy`, or a class or function that builds a network from `(n_inputs, n_outputs)`.
         reward: What an offer earns: `profit`, `revenue`, a `Reward`, or a function r(x, price, y).
         exploration: The kernel that explored prices are drawn from. The default is `Informed()`.
-        schedule: ε, the probability of exploring. The default is 15 / √t.
+        schedule: ε, the probability of exploring. The default is 10 / √t.
         lr_schedule: η, the policy's step size. The default is 1.
         learner: It decides when to learn.
         ledger: It keeps the quotes that wait for their outcome.
@@ -123,7 +124,6 @@ class Agent(Part):
 
     role = "Agent"  # its name in a saved file
     saved = (*_ROLES, "ascent", "rng", "n_logged", "schema", "extras", "feature_names", "product_names")
-    fixed = ("learner", "ledger")
 
     def __init__(
         self,
@@ -143,30 +143,25 @@ class Agent(Part):
         seed: int = 0,
         device: str = "cpu",
     ) -> None:
-        problem = Problem(
-            n_features, price_range, product_features=product_features, seed=seed, device=device
-        )
-        self.model: DemandModel = self._adopt("model", GLM() if model is None else model, problem)
+        self.problem = Problem(n_features, price_range, product_features, seed, device)
+        self.model = self._adopt("model", GLM() if model is None else model)
         self.objective = Objective(self.model, as_reward(reward))
-        self.policy: Policy = self._adopt("policy", policy, problem)
-        self.exploration: Kernel = self._adopt("exploration", exploration or Informed(), problem)
-        self.schedule: schedules.Schedule = self._adopt(
-            "schedule", schedule or schedules.Power(_EPSILON_SCALE), problem
-        )
-        self.lr_schedule: schedules.Schedule = self._adopt(
-            "lr_schedule", lr_schedule or schedules.Constant(1.0), problem
-        )
-        self.learner: Learner = self._adopt("learner", learner or Learner(), problem)
-        self.ledger: Ledger = self._adopt("ledger", ledger or Ledger(), problem)
-        self.guardrails: Guardrails = self._adopt("guardrails", guardrails or Guardrails(), problem)
-        self.problem, self.rng, self.n_logged = problem, problem.rng("quotes"), 0
+        self.policy = self._adopt("policy", policy if isinstance(policy, Policy) else NetworkPolicy(policy))
+        self.exploration = self._adopt("exploration", exploration or Informed())
+        self.schedule = self._adopt("schedule", schedule or schedules.Power(_EPSILON_SCALE))
+        self.lr_schedule = self._adopt("lr_schedule", lr_schedule or schedules.Constant(1.0))
+        self.learner = self._adopt("learner", learner or Learner())
+        self.ledger = self._adopt("ledger", ledger or Ledger())
+        self.guardrails = self._adopt("guardrails", guardrails or Guardrails())
+        self.rng, self.n_logged = self.problem.rng("quotes"), 0
         self.schema: dict[str, Any] | None = None
         self.extras: dict[str, Any] = {}
         self.product_names: list[str] | None = None
         self.encoder: inputs.Encoder | None = None
         self.clock: Callable[[], float] = time.time
-        self._blank, self._lock, self._save_lock = Quotes.of(problem, 1), threading.RLock(), threading.Lock()
-        self._set_names(None)
+        self._blank = Quotes.of(self.problem, 1)
+        self._lock, self._save_lock = threading.RLock(), threading.Lock()
+        self._connect(None)
         if self.ledger.expires:
             checks.no_sale_is_possible(self.model)
         checks.reward_works(self.objective, self.learner.history.offers())
@@ -209,13 +204,11 @@ class Agent(Part):
         """
         quotes = self._customers(x, cost, (floor, ceiling, reference))
         recommended = self._quoter.recommend(quotes)  # this comes first, as it may still refuse the call
-        if self.ledger.needs_sweep(len(quotes)) and self._sweep(room=len(quotes)):
+        if self.ledger.needs_sweep(n := len(recommended)) and self._sweep(room=n):
             recommended = self._quoter.recommend(quotes)
-        epsilon = self._exploration_rate(len(quotes))
+        epsilon = self._exploration_rate(n)
         price, explored, draws = self._quoter.explore(quotes, recommended, epsilon, self.rng)
-        quotes.price, quotes.policy_price, quotes.epsilon = price, recommended, epsilon
-        if draws:
-            quotes.explored = explored
+        quotes.set_prices(price, recommended, epsilon, explored if draws else None)
         return Quote(_squeezed(price), self.ledger.open(quotes, draws, self.n_logged), explored)
 
     @_exclusive
@@ -235,24 +228,26 @@ class Agent(Part):
                 a response. Nothing is then observed.
         """
         ids = checks.quote_ids(id)
-        y = checks.responses(inputs.by_product(y, self.product_names), len(ids), self.model)
+        y = checks.responses(y, len(ids), self.model, self.product_names)
         offers, late_sales = self.ledger.close(ids, y)
         if late_sales:
             self.learner.history.amend(late_sales)
-            self.guardrails.count(late_sales, new=False)
+            if self.guardrails.target:
+                self.guardrails.target.count(0, float(late_sales.y.sum()))
         self._learn(offers)
 
     def _learn(self, offers: Offers[Array], thorough: bool = False) -> None:
         """Run steps 2 and 3 of the method, if a block is due once `offers` have joined the history."""
         learner = self.learner
-        if not thorough:  # a target for the book is about the agent's own offers, and not a log's
-            self.guardrails.count(offers)
+        if (target := self.guardrails.target) and not thorough:  # a log's offers do not count towards it
+            target.count(len(offers), float(offers.y.sum()))
         if learner.record(offers) or thorough:
             with autograd_on():
                 if learner.fit_demand(thorough):  # θ, by L-BFGS on the regularised loss
                     learner.improve_policy(thorough)  # φ, by autograd on r̄_θ
                 learner.end_block()
-        follow_guardrails(learner, thorough)
+        if target or self.guardrails.ruled_columns:
+            follow_guardrails(learner, thorough)
 
     @_exclusive
     def fit(
@@ -282,7 +277,7 @@ class Agent(Part):
         """
         offers = self._customers(x, cost, (floor, ceiling, reference), strict=False)
         offers.price = self._prices(price, len(offers))
-        offers.y = checks.responses(inputs.by_product(y, self.product_names), len(offers), self.model)
+        offers.y = checks.responses(y, len(offers), self.model, self.product_names)
         if not offers:
             raise ValueError("fit needs at least one offer, but x has no rows")
         self.n_logged += len(offers)
@@ -368,7 +363,7 @@ class Agent(Part):
         Raises:
             ValueError: Where `demand` would.
         """
-        customers = self._customers(x, cost, inputs.NO_LIMITS, strict=False)
+        customers = self._customers(x, cost, (None, None, None), strict=False)
         customers.price = self._quoter.recommend(customers)
         offers = customers.tensors(self.problem.device)
         curve = self.objective.curve(offers.x, offers.cost)
@@ -404,18 +399,10 @@ class Agent(Part):
             the first block there are also the `loss`, the `learning_rate` taken and the `gradient_norm`.
             Counts of failed fits, of lost and expired quotes and of late sales appear once they are not 0.
         """
-        ledger, target, epsilon = self.ledger, self.guardrails.target, self.exploration_rate
-        counts = {
-            "dropped_quotes": ledger.dropped,
-            "expired_quotes": ledger.expired,
-            "late_sales": ledger.late,
-        }
-        metrics = {
-            "epsilon": epsilon,
-            "test_rate": epsilon * self.exploration.test_share,
-        } | self.learner.latest
-        metrics |= {name: float(count) for name, count in counts.items() if count}
-        return metrics | ({"multiplier": target.multiplier} if target else {})
+        epsilon, target = self.exploration_rate, self.guardrails.target
+        rates = {"epsilon": epsilon, "test_rate": epsilon * self.exploration.test_share}
+        multiplier = {"multiplier": target.multiplier} if target else {}
+        return rates | self.learner.latest | self.ledger.metrics() | multiplier
 
     @_exclusive
     def status(self, id: ArrayLike) -> NDArray[np.str_]:
@@ -430,7 +417,7 @@ class Agent(Part):
         Raises:
             ValueError: If the ids are not whole numbers.
         """
-        return STATUS_NAMES[self.ledger.look_up(checks.quote_ids(id))[1]]
+        return Status.NAMES[self.ledger.look_up(checks.quote_ids(id))[1]]
 
     @_exclusive
     def decision_log(self, since: int = 0) -> dict[str, NDArray[Any]]:
@@ -445,9 +432,8 @@ class Agent(Part):
         Raises:
             ValueError: If `since` is no whole number, or is negative.
         """
-        return decision_log(
-            self.ledger, since, self.feature_names, self.product_names, self.model.family.choice
-        )
+        names = self.feature_names, self.product_names
+        return decision_log(self.ledger, since, *names, self.model.family.choice)
 
     @property
     def reward(self) -> Reward:
@@ -492,7 +478,7 @@ class Agent(Part):
         listed = [] if isinstance(names, str) else list(names)
         if not len(listed) == len(set(listed)) == self.problem.n_features:
             raise ValueError(f"the agent needs {self.problem.n_features} different names, not {names!r}")
-        if self._set_names([str(name) for name in listed]):
+        if self._connect([str(name) for name in listed]):
             self._retrain()
 
     @_exclusive
@@ -523,8 +509,8 @@ class Agent(Part):
             ValueError: If they do not suit the agent's features, range or policy. Nothing is then changed.
         """
         with self._undone_on_error():
-            vars(self)["guardrails"] = self._adopt("guardrails", guardrails, self.problem)
-            self._set_names(self.feature_names)
+            vars(self)["guardrails"] = self._adopt("guardrails", guardrails)
+            self._connect(self.feature_names)
             if (unknown := self.guardrails.unlocated) and self.n_quoted + self.n_logged:
                 raise ValueError(f"{unknown[0]!r} is not known as a feature; call name_features")
             self._retrain()
@@ -569,53 +555,51 @@ class Agent(Part):
 
     def load_state_dict(self, state: State) -> None:
         with autograd_on():
-            self._set_names(state["feature_names"])  # this comes first, as rules on features shape the policy
+            self._connect(state["feature_names"])  # this comes first, as rules on features shape the policy
             super().load_state_dict(state)
-            self._set_names(self.feature_names)
+            self._connect(self.feature_names)
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Put a part that is assigned to a live agent to work. A model or a policy brings its weights."""
-        if name not in _ROLES or name in self.fixed or "problem" not in vars(self):
+        if name not in _ROLES or vars(self).get(name, value) is value:
             super().__setattr__(name, value)
-        elif name == "guardrails":
-            self.set_guardrails(value)
-        elif value is not getattr(self, name):
+        elif name in ("learner", "ledger", "guardrails"):
+            raise AttributeError(
+                f"the {name} cannot be replaced; change its settings, or call set_guardrails"
+            )
+        else:
             with self._lock, self._undone_on_error():
-                trained = (
-                    value.state_dict() if isinstance(value, nn.Module) and "problem" in vars(value) else None
-                )
-                vars(self)[name] = part = self._adopt(name, value, self.problem)
-                self._set_names(self.feature_names)
+                trained = isinstance(value, nn.Module) and "problem" in vars(value)
+                vars(self)[name] = self._adopt(name, value)
+                self._connect(self.feature_names)
                 if trained:
-                    part.load_state_dict(trained)
+                    getattr(self, name).load_state_dict(value.state_dict())
 
     def __getstate__(self) -> State:
-        # A process pool moves the tensors that it is given into shared memory, so it gets copies.
-        with self._lock:
-            return deepcopy(
-                {k: v for k, v in vars(self).items() if not k.endswith("_lock")}, {id(self): self}
-            )
+        with (
+            self._lock
+        ):  # a process pool moves the tensors that it gets into shared memory, so it gets copies
+            attributes = {name: value for name, value in vars(self).items() if not name.endswith("_lock")}
+            return deepcopy(attributes, {id(self): self})
 
     def __setstate__(self, state: State) -> None:
         vars(self).update(state, _lock=threading.RLock(), _save_lock=threading.Lock())
 
-    def _adopt(self, name: str, part: Any, problem: Problem) -> Any:
+    def _adopt(self, name: str, part: Role) -> Role:
         """Return `part`, or one like it if it serves another agent, bound for the role `name`."""
-        if name == "policy" and not isinstance(part, Policy):
-            part = NetworkPolicy(part)
         if not isinstance(part, _ROLES[name]):
             raise ValueError(f"{name} must be a {_ROLES[name].__name__} object, not {part!r}")
         with autograd_on():
             own: Any = recipe.unbound(part)
-            own = unshared(own, problem) if isinstance(own, nn.Module) else own
+            own = unshared(own, self.problem) if isinstance(own, nn.Module) else own
             if isinstance(own, Policy):
                 own.set_objective(self.objective)
-            own.bind(problem)
+            own.bind(self.problem)
         if own is not part:
             recipe.apply_settings(own, recipe.settings(part))
-        return own.eval() if isinstance(own, nn.Module) else own
+        return cast(Role, own.eval() if isinstance(own, nn.Module) else own)
 
-    def _set_names(self, names: list[str] | None) -> bool:
+    def _connect(self, names: list[str] | None) -> bool:
         """Take the features' names, and connect the parts. Returns whether φ had to start from scratch."""
         guardrails, target = self.guardrails, self.guardrails.target
         if target and not self.model.predicts:
@@ -643,41 +627,36 @@ class Agent(Part):
             self.load_state_dict(state)
             raise
 
-    def _read(self, x: ArrayLike, cost: ArrayLike | None) -> tuple[Quotes, bool, Mapping[str, Array]]:
-        """Return a table of the customers, whether a cost was given, and a frame's columns of limits."""
-        cost, limits = inputs.by_product(cost, self.product_names), cast(dict[str, Array], {})
-        if (columns := inputs.column_names(x)) is not None:
-            if self.feature_names is None:
-                self.name_features(inputs.first_names(columns, self.guardrails))
-            names = self.feature_names or []
-            x, own_cost, limits = inputs.read_frame(x, names, self.encoder, self.guardrails, cost is None)
-            cost = own_cost if cost is None else cost
-        x = checks.features(x, self.problem.n_features)
-        customers = self._blank.repeated(len(x))
-        customers.x = x
-        if cost is not None:
-            customers.cost = checks.per_product("cost", cost, len(x), self.problem.n_products)
-        return customers, cost is not None, limits
+    def _customers(self, x: Any, cost: Any, limits: tuple | None, strict: bool = True) -> Quotes:
+        """Return a table of the customers, with the bounds that the `limits` and the guardrails give them.
 
-    def _customers(
-        self, x: ArrayLike, cost: ArrayLike | None, limits: inputs.Limits, strict: bool = True
-    ) -> Quotes:
-        """Return the customers with their bounds. If `strict`, every rule must have what it rests on."""
-        customers, has_cost, columns = self._read(x, cost)
-        given = inputs.given_limits(customers, limits, columns, self.guardrails, self.product_names)
-        self.guardrails.set_bounds(customers, given, has_cost, strict)
+        If `strict`, every rule must have what it rests on. With no `limits` at all, no rule applies.
+        """
+        guardrails, columns = self.guardrails, {}
+        if products := self.product_names:
+            cost = checks.by_product(cost, products)
+            limits = limits and tuple(checks.by_product(limit, products) for limit in limits)
+        if type(x) is not np.ndarray and (names := checks.column_names(x)) is not None:
+            if self.feature_names is None:
+                self.name_features(inputs.first_names(names, guardrails))
+            x, cost, columns = inputs.read_frame(x, cost, self.feature_names or [], self.encoder, guardrails)
+        x = checks.features(x, self.problem.n_features)
+        costs = 0.0 if cost is None else checks.per_product("cost", cost, len(x), self.problem.n_products)
+        customers = self._blank.for_customers(x, costs)
+        if limits and (guardrails.limits_prices or not limits[0] is limits[1] is limits[2] is None):
+            given = inputs.given_limits(x, limits, columns, guardrails)
+            guardrails.set_bounds(customers, given, cost is not None, strict)
         return customers
 
-    def _offers(self, x: ArrayLike, price: ArrayLike, cost: ArrayLike | None) -> Offers[Tensor]:
+    def _offers(self, x: ArrayLike, price: ArrayLike, cost: ArrayLike | None) -> Offers:
         """Return offers for the model, which answers for any price, whatever the guardrails."""
-        offers = self._read(x, cost)[0]
+        offers = self._customers(x, cost, None)
         offers.price = self._prices(price, len(offers))
         return offers.tensors(self.problem.device)
 
     def _prices(self, price: ArrayLike, n: int) -> Array:
-        checked = checks.per_product(
-            "price", inputs.by_product(price, self.product_names), n, self.problem.n_products
-        )
+        price = checks.by_product(price, self.product_names)
+        checked = checks.per_product("price", price, n, self.problem.n_products)
         self.model.check_prices(checked)
         return checked
 

@@ -1,6 +1,7 @@
 """Turn what a caller passes into float64 arrays of a known shape, or say what is wrong with it."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from torchpricing.rewards import Objective, Profit, Revenue
 
 _FLOAT, _INTEGER = np.dtype(np.float64), np.dtype(np.int64)
 _LARGEST = 1e30  # anything larger is some system's code for no value, and would overflow a fit
+_LARGEST_SQUARE = _LARGEST**2
 _TRIED_ROWS, _MADE_UP_ROWS = 64, 3  # customers on whom a new reward is tried
 
 
@@ -38,7 +40,7 @@ def numbers(name: str, values: Any, gaps: bool = False) -> Array:
     """Convert any array-like of finite numbers. With `gaps`, NaN is allowed too."""
     if type(values) is not np.ndarray or values.dtype is not _FLOAT:
         values = floats(name, values)
-    if not np.vdot(values, values) < _LARGEST**2:  # one pass finds NaN, infinity and what is too large
+    if not np.vdot(values, values) < _LARGEST_SQUARE:  # one pass finds NaN, infinity and what is too large
         array = np.atleast_1d(values)
         bad = np.abs(array) > _LARGEST if gaps else ~(np.abs(array) <= _LARGEST)
         if bad.any():
@@ -48,6 +50,31 @@ def numbers(name: str, values: Any, gaps: bool = False) -> Array:
                 f"{name}{list(place)} is {array[place]}, which is {fault}; fill in or drop that row"
             )
     return values
+
+
+def column_names(x: Any) -> list[str] | None:
+    """Return the names in a pandas or polars frame, or None for an array or a frame with numbered columns."""
+    if hasattr(type(x), "collect"):
+        raise ValueError("a lazy frame has no rows yet; pass frame.collect()")
+    if not hasattr(x, "columns"):
+        return None
+    names = list(x.columns)
+    return [str(name) for name in names] if any(isinstance(name, str) for name in names) else None
+
+
+def by_product(values: Any, products: list[str] | None) -> Any:
+    """Put a frame whose columns each name one of the `products` in their order. Leave anything else."""
+    if products is None or (columns := column_names(values)) is None or len(columns) != len(products):
+        return values
+
+    def words(name: str) -> str:
+        return re.sub(r"[\W_]+", " ", f" {name} ".casefold())
+
+    # The longest name wins, as "price.plain_light" also holds "plain".
+    named = [max((p for p in products if words(p) in words(c)), key=len, default=None) for c in columns]
+    if set(named) != set(products):
+        return values
+    return floats("the frame", values)[:, [named.index(product) for product in products]]
 
 
 def features(x: Any, n_features: int) -> Array:
@@ -80,9 +107,9 @@ def per_product(name: str, values: Any, b: int, k: int, broadcast: bool = True, 
     return filled
 
 
-def responses(y: Any, b: int, model: DemandModel) -> Array:
+def responses(y: Any, b: int, model: DemandModel, products: list[str] | None) -> Array:
     """Return y as [B, K]. A choice among products may be an index for each customer, with -1 for none."""
-    k, family = model.problem.n_products, model.family
+    k, family, y = model.problem.n_products, model.family, by_product(y, products) if products else y
     if k > 1 and family.choice:
         y = numbers("y", y)
         if y.shape == (b,) or (b == 1 and y.ndim == 0):
@@ -123,7 +150,7 @@ def no_sale_is_possible(model: DemandModel) -> None:
         ) from None
 
 
-def reward_works(objective: Objective, offers: Offers[Tensor]) -> None:
+def reward_works(objective: Objective, offers: Offers) -> None:
     """Try the reward and its gradient on a few of the `offers`, or on made-up customers if there are none."""
     if type(objective.reward) in (Profit, Revenue):
         return

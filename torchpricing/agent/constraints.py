@@ -4,14 +4,11 @@ import numpy as np
 from torch import Tensor
 
 from torchpricing.agent.learner import Learner
-from torchpricing.core import Offers
-from torchpricing.core.modules import autograd_on
+from torchpricing.core import Offers, autograd_on
 
 _RECENT = 8192  # customers whose mean demand stands for the book's
-_ONLINE, _THOROUGH = (
-    (3, 0.05),
-    (30, 1e-3),
-)  # the most Newton steps, and the share of the target that may be missed
+# The most Newton steps, and the share of the target that may be missed.
+_ONLINE, _THOROUGH = (3, 0.05), (30, 1e-3)
 _NEARLY_MET = 0.02  # further from the target than this, a thorough climb would be wasted
 
 
@@ -26,7 +23,7 @@ def follow_guardrails(learner: Learner, thorough: bool = False) -> None:
     # After a log the target is for the recommended prices, as the agent may never explore.
     epsilon, rate = (0.0, 1.0) if thorough else (learner.epsilon, learner.learning_rate)
 
-    def prices(offers: Offers[Tensor], rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    def prices(offers: Offers, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         customers = offers.arrays()
         if grid := guardrails.grid:  # these offers may be older than the grid
             customers.low = grid.up(customers.low)

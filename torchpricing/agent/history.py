@@ -6,29 +6,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpricing.core import TINY, Array, Offers, Part, Problem, State, whole_number
-from torchpricing.core.part import snapshot
+from torchpricing.core import TINY, Array, Offers, Part, Problem, State, snapshot
 
-_LEAST_CAPACITY = 256  # a summary of fewer rows could not pin θ
 _SUMMARY_SHARE = 1 / 8  # of the capacity, which leaves long runs between two summaries
-_ORDINARY_SHARE = (
-    1 / 3
-)  # of the offers since the last summary; they are alike, so the next needs only a sample
+# Of the offers since the last summary; they are alike, so the next needs only a sample.
+_ORDINARY_SHARE = 1 / 3
 _NEWEST_SHARE = 1 / 4  # of the rows, from which half of each sample comes, so that φ serves today's customers
 _GROWTH, _SPARE_ROWS = 4, 4096  # the table grows in few steps, and past its capacity by about one call
 
 
 class History(Part):
-    """Holds about `capacity` offers. When it is full, a weighted eighth of them stands in for all.
+    """A table of past offers. When it is full, a weighted eighth of them stands in for all.
 
     Those rows carry the fitted mean as their response and are drawn by their leverage, so they pin θ
     where all the rows did, about as firmly. Dropping old rows instead would lose the early exploration.
     """
 
     saved = ("rng", "amended")
-
-    def __init__(self, capacity: int) -> None:
-        self.capacity = whole_number("capacity", capacity, _LEAST_CAPACITY)
 
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
@@ -44,13 +38,14 @@ class History(Part):
         self.size = len(state["offers"]["time"])
         self._rows = Offers.of(self.problem, self.size, **state["offers"])
 
-    def append(self, offers: Offers[Array]) -> None:
-        """Add `offers`, whose responses are known."""
-        start, end = self.size, self.size + len(offers)
-        if end > len(self._rows):
-            rows = self._rows.empty(max(end, min(_GROWTH * end, self.capacity + _SPARE_ROWS)))
+    def append(self, offers: Offers[Array], capacity: int) -> int:
+        """Add `offers` to a history that is summarised at `capacity` rows, and return their number."""
+        start, end = self.size, self.size + len(offers.table)
+        if end > len(self._rows.table):
+            rows = self._rows.empty(max(end, min(_GROWTH * end, capacity + _SPARE_ROWS)))
             rows[:start], self._rows = self._rows[:start], rows
         self._rows[start:end], self.size = offers, end
+        return end - start
 
     def amend(self, offers: Offers[Array]) -> None:
         """Correct the responses of the rows that have these offers' times, unless they are summarised."""
@@ -59,11 +54,11 @@ class History(Part):
         held.y[rows] = offers.y[offers.time.searchsorted(held.time[rows])]
         self.amended |= bool(len(rows))
 
-    def offers(self, start: int = 0) -> Offers[Tensor]:
+    def offers(self, start: int = 0) -> Offers:
         """Return the rows from `start` on, oldest first."""
         return self._rows[start : self.size].tensors(self.problem.device)
 
-    def sample(self, n: int) -> Offers[Tensor]:
+    def sample(self, n: int) -> Offers:
         """Draw n rows at random, half of them from the newest."""
         draws = self.rng.random(n)
         draws[::2] = 1 - draws[::2] * _NEWEST_SHARE
@@ -71,15 +66,14 @@ class History(Part):
         return self._rows.take(rows).tensors(self.problem.device)
 
     @torch.no_grad()
-    def compact(self, summarise: Callable[[Offers[Tensor]], tuple[Tensor, Tensor]]) -> None:
+    def compact(self, summarise: Callable[[Offers], tuple[Tensor, Tensor]], capacity: int) -> None:
         """Replace the rows by a summary. `summarise` gives rows' fitted means [N, K] and leverages [N]."""
-        held, kept = self._rows[: self.size], int(self.capacity * _SUMMARY_SHARE)
-        if (old := int(held.real.argmax())) and self.size < 2 * self.capacity:
+        held, kept = self._rows[: self.size], int(capacity * _SUMMARY_SHARE)
+        if (old := int(held.real.argmax())) and self.size < 2 * capacity:
             held = held[np.r_[:old, old + np.flatnonzero(self.rng.random(self.size - old) < _ORDINARY_SHARE)]]
             held.weight[old:] *= (self.size - old) / (len(held) - old)
-        mean, leverage = (
-            part.nan_to_num().cpu().numpy() for part in summarise(held.tensors(self.problem.device))
-        )
+        fitted = summarise(held.tensors(self.problem.device))
+        mean, leverage = (part.nan_to_num().cpu().numpy() for part in fitted)
         expected = held.weight / held.weight.sum() + leverage / (leverage.sum() + TINY)
         expected *= kept / expected.sum()
         # Systematic sampling leaves less to chance than independent draws.
@@ -87,6 +81,6 @@ class History(Part):
         rows, counts = np.unique(np.minimum(picks, len(held) - 1), return_counts=True)
         summary = held[rows]
         summary.y, summary.weight, summary.real = mean[rows], summary.weight * counts / expected[rows], 0
-        if len(self._rows) > 2 * self.capacity:  # this gives back the room that a long log took
+        if len(self._rows) > 2 * capacity:  # this gives back the room that a long log took
             self._rows = summary
         self._rows[: len(summary)], self.size = summary, len(summary)

@@ -8,20 +8,18 @@ import torch
 
 from torchpricing.agent.history import History
 from torchpricing.agent.quoting import Quoter
-from torchpricing.core import Array, Offers, Part, Problem, number, whole_number
-from torchpricing.core.part import snapshot
-from torchpricing.optim.linalg import FitError
+from torchpricing.core import Array, Metrics, Offers, Part, Problem, number, snapshot, whole_number
+from torchpricing.optim import FitError
 from torchpricing.rewards import Objective
 from torchpricing.schedules import Schedule
 
 logger = logging.getLogger("torchpricing")
 
+_LEAST_CAPACITY = 256  # the summary of a smaller history could not pin θ
 _SETTLED_GROWTH = 2.5  # blocks grow this much faster once cheap steps are all but exact
-_LEAST_WATCH = 7  # blocks between two looks for a jump; fewer offers could not raise the alarm
-_DRIFT_STEPS, _LEAST_DRIFT_BLOCK = (
-    4,
-    100,
-)  # under a drift: steps within the model's memory, and their least size
+_LEAST_WATCH = 15  # blocks between two looks for a jump; fewer offers could not raise the alarm
+# Under a drift: steps within the model's memory, and their least size.
+_DRIFT_STEPS, _LEAST_DRIFT_BLOCK = 4, 100
 _MOST_OVERFLOW = 4  # while fits fail, the history may grow to this many times its capacity
 
 
@@ -52,9 +50,9 @@ class Learner(Part):
 
     def __init__(
         self,
-        refit_growth: float = 0.4,
-        step_growth: float = 0.12,
-        watch_growth: float = 0.01,
+        refit_growth: float = 0.5,
+        step_growth: float = 0.15,
+        watch_growth: float = 0.015,
         least_block: int = 10,
         capacity: int = 32768,
     ) -> None:
@@ -62,26 +60,15 @@ class Learner(Part):
         self.step_growth = number("step_growth", step_growth)
         self.watch_growth = number("watch_growth", watch_growth)
         self.least_block = whole_number("least_block", least_block, 1)
-        self.history = History(capacity)
-
-    @property
-    def capacity(self) -> int:
-        """The rows of history, past which older offers are summarised."""
-        return self.history.capacity
-
-    @capacity.setter
-    def capacity(self, capacity: int) -> None:
-        self.history.capacity = capacity
+        self.capacity, self.history = whole_number("capacity", capacity, _LEAST_CAPACITY), History()
 
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
         self.history.bind(problem)
         self.seen = self.origin = 0  # `origin` of those offers came before the last jump in demand
-        self.stepped = self.watched = (
-            0  # the rows of the history that the model has stepped on, and looked at
-        )
+        self.stepped = self.watched = 0  # the rows that the model has stepped on, and has looked at
         self.due = self.step_due = self.refit_due = self.least_block  # in offers seen
-        self.latest: dict[str, float] = {}
+        self.latest: Metrics = {}
 
     def attach(self, objective: Objective, quoter: Quoter, schedule: Schedule, lr_schedule: Schedule) -> None:
         """Take the parts that learning changes or follows.
@@ -112,8 +99,7 @@ class Learner(Part):
 
     def record(self, offers: Offers[Array]) -> bool:
         """Add `offers` to the history, and return whether a block of learning is due."""
-        self.history.append(offers)
-        self.seen += len(offers)
+        self.seen += self.history.append(offers, self.capacity)
         return self.seen >= self.due
 
     def fit_demand(self, thorough: bool = False) -> bool:
@@ -135,9 +121,8 @@ class Learner(Part):
             self._fitted = (not refit and self._cheap_step()) or self._refit(thorough)
             self.step_due = self._after(self.step_growth)
             if (memory := self.model.memory) < math.inf:
-                self.step_due = min(
-                    self.step_due, self.seen + max(_LEAST_DRIFT_BLOCK, round(memory / _DRIFT_STEPS))
-                )
+                block = max(_LEAST_DRIFT_BLOCK, round(memory / _DRIFT_STEPS))
+                self.step_due = min(self.step_due, self.seen + block)
             self.stepped = history.size
         return due
 
@@ -150,16 +135,15 @@ class Learner(Part):
 
     def climb(self, rate: float, thorough: bool) -> None:
         """Improve the policy at the step size `rate`, to the top if `thorough`, and keep its metrics."""
-        self.latest |= {"learning_rate": rate} | self.quoter.policy.improve(
-            self.history.sample, rate, thorough
-        )
+        metrics = self.quoter.policy.improve(self.history.sample, rate, thorough)
+        self.latest |= {"learning_rate": rate} | metrics
 
     def end_block(self) -> None:
         """Summarise a full history, and work out when there is next something to do."""
         history = self.history
         # A summary rests on the fit, so after a failed one it is put off.
         if history.size >= self.capacity and (self._fitted or history.size >= _MOST_OVERFLOW * self.capacity):
-            history.compact(self.model.summarise)
+            history.compact(self.model.summarise, self.capacity)
             self.stepped = history.size
         self.watched = history.size
         watch_due = self.seen + max(_LEAST_WATCH * self.least_block, math.ceil(self.watch_growth * self.age))

@@ -3,6 +3,7 @@
 Nothing here learns or keeps records, so prices can be quoted wherever a policy and a kernel are.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -40,28 +41,23 @@ class Quoter(NamedTuple):
             ValueError: If the policy gives NaN, or prices of the wrong shape.
         """
         guardrails, cost, low, high = self.guardrails, customers.cost, customers.low, customers.high
-        # The policy gets copies, as a user's own may write to them.
-        inputs = (
-            torch.from_numpy(guardrails.disguise(customers.x, guardrails.hidden_columns)),
-            torch.from_numpy(cost.copy()),
-        )
-        with torch.inference_mode():
-            if (device := guardrails.problem.device).type == "cpu":
-                price = self.policy(*inputs).numpy()
+        x = guardrails.disguise(customers.x, guardrails.hidden_columns)
+        with torch.inference_mode():  # the policy gets copies, as a user's own may write to them
+            if guardrails.problem.on_cpu:
+                price = self.policy(torch.from_numpy(x), torch.from_numpy(cost.copy())).numpy()
             else:
-                price = self.policy(*(values.to(device) for values in inputs)).cpu().numpy()
+                price = self.policy(*map(guardrails.problem.tensor, (x, cost))).cpu().numpy()
         if price.shape != cost.shape:
             raise ValueError(f"the policy gave prices of shape {list(price.shape)}, not {list(cost.shape)}")
-        held = np.minimum(np.maximum(price, low), high)
         if grid := guardrails.grid:
-            held = grid.nearest(np.maximum(held, guardrails.break_even(held, cost, low, high)))
-        if np.count_nonzero((low <= held) & (held <= high)) < held.size:
-            row = int(((low <= held) & (held <= high)).all(1).argmin())
+            price = grid.nearest(np.maximum(price, guardrails.break_even(price, cost, low, high)))
+        price = np.minimum(np.maximum(price, low), high)
+        if math.isnan(np.vdot(price, price)):
             raise ValueError(
-                f"the policy gave {price[row].squeeze()} for row {row}, so no price was given; check that "
-                "customer's features, and that the policy network is defined for all inputs"
+                f"the policy gave nan for row {np.isnan(price).any(1).argmax()}, so no price was given; "
+                "check that customer's features, and that the policy network is defined for all inputs"
             )
-        return held
+        return price
 
     def explore(
         self, customers: Offers[Array], recommended: Array, epsilon: float, rng: np.random.Generator
@@ -80,17 +76,16 @@ class Quoter(NamedTuple):
         rows = np.arange(len(explored)) if grid else explored.nonzero()[0]
         if not len(rows):
             return recommended, explored, None
-        chosen, own = customers.take(rows), recommended.take(rows, 0)
-        cost, low, high = chosen.cost, chosen.low, chosen.high
-        if self.kernel.avoids_losses:
+        chosen = customers if len(rows) == len(explored) else customers.take(rows)
+        own, cost, low, high = recommended.take(rows, 0), chosen.cost, chosen.low, chosen.high
+        if self.kernel.avoids_losses and np.count_nonzero(low < cost):
             low = guardrails.break_even(own, cost, low, high)
         # A kernel that looks at x would let a hidden feature in, and could undo the order of a monotone one.
         x = guardrails.disguise(chosen.x, guardrails.ruled_columns)
         left, right, weight = self.kernel.bands(x, cost, own, low, high)
-        bands = Bands(
-            left, right, weight if weight.shape == left.shape else np.broadcast_to(weight, left.shape)
-        )
-        drawn = bands.draw(rng)
+        weight = weight if weight.shape == left.shape else np.broadcast_to(weight, left.shape)
+        drawn = (bands := Bands(left, right, weight)).draw(rng)
+
         held = np.minimum(np.maximum(drawn, low), high)
         # Holding a price to its bounds may only mend rounding, as any more would falsify its propensity.
         if np.count_nonzero(held != drawn) and not np.allclose(held, drawn, rtol=_ROUNDING, atol=TINY):

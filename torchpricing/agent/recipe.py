@@ -8,7 +8,7 @@ import inspect
 import pickle
 from collections.abc import Callable, Mapping
 from functools import partial, reduce
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,7 +16,6 @@ from torch import Tensor, nn
 
 from torchpricing.core import ModulePart, Part
 
-P = TypeVar("P")
 Resolver = Callable[[dict[str, Any], tuple[str, ...]], Any]
 """Gives the code that a node names, given the names of the arguments that lead to the node."""
 
@@ -34,16 +33,8 @@ def builtin_name(value: Any) -> str | None:
         return f"Optimizer.{value.__name__}"
     if not value.__module__.startswith("torchpricing."):
         return None
-    if issubclass(value, Part):
-        role = next(
-            (
-                b
-                for b in reversed(value.__mro__)
-                if {Part, ModulePart} & set(b.__bases__) and b is not ModulePart
-            ),
-            Part,
-        )
-        return f"{getattr(role, 'role', role.__name__)}.{value.__qualname__}"
+    if roles := [base for base in value.__mro__ if issubclass(base, Part) and base not in (Part, ModulePart)]:
+        return f"{getattr(roles[-1], 'role', roles[-1].__name__)}.{value.__qualname__}"
     return f"Network.{value.__qualname__}" if issubclass(value, nn.Module) else None
 
 
@@ -88,11 +79,8 @@ def describe(value: Any) -> Any:
         return {"kind": "dict", "items": [(describe(key), describe(item)) for key, item in value.items()]}
     if name := builtin_name(value):
         # A network's sizes are written out, so that a later release may change its defaults.
-        return {
-            "kind": "builtin",
-            "name": name,
-            "defaults": _defaults(value) if name.startswith("Network.") else {},
-        }
+        defaults = _defaults(value) if name.startswith("Network.") else {}
+        return {"kind": "builtin", "name": name, "defaults": defaults}
     return _own_code(value)
 
 
@@ -117,29 +105,23 @@ def build(recipe: Any, resolve: Resolver, place: tuple[str, ...] = ()) -> Any:
     return code
 
 
-def unbound(value: P) -> P:
+def unbound(value: Any) -> Any:
     """Return `value`, or a new one with the same arguments if it or a part in it serves another agent."""
     if isinstance(value, Part):
-        old = _named_arguments(value)
-        args, named = new = unbound(old)
-        if "problem" in vars(value) or new is not old:
-            value = type(value)(*args, **named)
-    elif isinstance(value, list | tuple | dict):
+        args, named = new = unbound(old := _named_arguments(value))
+        return type(value)(*args, **named) if "problem" in vars(value) or new is not old else value
+    if isinstance(value, list | tuple | dict):
         items = list(value.values() if isinstance(value, dict) else value)
         fresh = [unbound(item) for item in items]
         if any(a is not b for a, b in zip(items, fresh, strict=True)):
-            return cast(
-                P, dict(zip(value, fresh, strict=True)) if isinstance(value, dict) else type(value)(fresh)
-            )
+            return dict(zip(value, fresh, strict=True)) if isinstance(value, dict) else type(value)(fresh)
     return value
 
 
 def _is_plain(value: Any) -> bool:
-    return (
-        all(map(_is_plain, value))
-        if type(value) in (list, tuple)
-        else isinstance(value, (*_SCALARS, np.generic))
-    )
+    if type(value) in (list, tuple):
+        return all(map(_is_plain, value))
+    return isinstance(value, (*_SCALARS, np.generic))
 
 
 def _call(kind: str, target: Any, args: tuple[Any, ...], named: Mapping[str, Any]) -> dict[str, Any]:
@@ -154,9 +136,8 @@ def _named_arguments(part: Part) -> tuple[tuple[Any, ...], dict[str, Any]]:
         return args, named
     named = {slot.name: value for slot, value in zip(slots, args, strict=True)} | named
     defaults = _defaults(type(part)) if builtin_name(type(part)) else {}
-    return (), defaults | named | {
-        name: getattr(part, name) for name in part.replaceable if name in defaults | named
-    }
+    named = defaults | named
+    return (), named | {name: getattr(part, name) for name in part.replaceable if name in named}
 
 
 def _defaults(cls: Any) -> dict[str, Any]:

@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from torchpricing.optim.search import best_prices
-from torchpricing.policies import Policy
-from torchpricing.policies.base import Sampler
+from torchpricing.core import Metrics
+from torchpricing.optim import best_prices
+from torchpricing.policies import Policy, Sampler
 
 
 class Greedy(Policy):
@@ -13,5 +13,5 @@ class Greedy(Policy):
     def forward(self, x: Tensor, cost: Tensor) -> Tensor:
         return best_prices(self.objective.curve(x, cost), self.low.expand_as(cost), self.high.expand_as(cost))
 
-    def improve(self, sample: Sampler, learning_rate: float, thorough: bool) -> dict[str, float]:
+    def improve(self, sample: Sampler, learning_rate: float, thorough: bool) -> Metrics:
         return {"learning_rate": 0.0}

@@ -8,12 +8,10 @@ from torch import Tensor
 
 from torchpricing.agent.learner import Learner
 from torchpricing.agent.quoting import Quoter
-from torchpricing.core import Array, Offers, Problem, whole_number
-from torchpricing.core.scaling import feature_scale
+from torchpricing.core import Array, Metrics, Offers, Problem, feature_scale, whole_number
 from torchpricing.exploration import Kernel
 from torchpricing.models import Bernoulli, DemandModel, Family
-from torchpricing.policies import Policy
-from torchpricing.policies.base import Sampler
+from torchpricing.policies import Policy, Sampler
 from torchpricing.rewards import Objective
 from torchpricing.schedules import Schedule
 
@@ -75,7 +73,7 @@ class ModelFreePolicy(Policy):
         scaled = (torch.cat([x, cost], 1) - self.centre) / self.unit
         return torch.cat([x.new_ones(len(x), 1), scaled], 1)
 
-    def take(self, offers: Offers[Tensor], reward: Tensor, kernel: Kernel, rate: float) -> dict[str, float]:
+    def take(self, offers: Offers, reward: Tensor, kernel: Kernel, rate: float) -> Metrics:
         """Learn from a block.
 
         Args:
@@ -95,9 +93,7 @@ class ModelFreePolicy(Policy):
         return self.learn(self.context(offers.x, offers.cost), offers, reward, kernel, rate)
 
     @abstractmethod
-    def learn(
-        self, context: Tensor, offers: Offers[Tensor], reward: Tensor, kernel: Kernel, rate: float
-    ) -> dict[str, float]:
+    def learn(self, context: Tensor, offers: Offers, reward: Tensor, kernel: Kernel, rate: float) -> Metrics:
         """Do the work of `take`, given also the offers' `context` [N, width]."""
 
     def improve(self, sample: Sampler, learning_rate: float, thorough: bool) -> NoReturn:

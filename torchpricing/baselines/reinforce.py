@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 
 from torchpricing.baselines.model_free import ModelFreePolicy
-from torchpricing.core import TINY, Array, Offers, Problem, number
+from torchpricing.core import TINY, Array, Metrics, Offers, Problem, number
 from torchpricing.exploration import Bands, Kernel
-from torchpricing.policies.base import Policy, Sampler
+from torchpricing.policies import Policy, Sampler
 from torchpricing.rewards import Objective
 
 _BANDS, _REACH = 32, 4.0  # the normal density is a staircase of this many steps over ± this many deviations
@@ -68,9 +68,7 @@ class Reinforce(ModelFreePolicy):
     def forward(self, x: Tensor, cost: Tensor) -> Tensor:
         return self._unclamped(self.context(x, cost)).clamp(self.low, self.high)
 
-    def price_gradient(
-        self, context: Tensor, offers: Offers[Tensor], reward: Tensor, kernel: Kernel
-    ) -> Tensor:
+    def price_gradient(self, context: Tensor, offers: Offers, reward: Tensor, kernel: Kernel) -> Tensor:
         """Return each offer's estimate [N, K] of the reward's slope in the mean price; see `learn`."""
         price = self._unclamped(context).clamp(offers.low, offers.high)
         given = (offers.x, offers.cost, price, offers.low, offers.high)
@@ -83,9 +81,7 @@ class Reinforce(ModelFreePolicy):
         advantage = reward - context @ torch.linalg.solve(self.gram + ridge, self.moment)
         return advantage[:, None] * score.masked_fill(offers.low >= offers.high, 0.0)
 
-    def learn(
-        self, context: Tensor, offers: Offers[Tensor], reward: Tensor, kernel: Kernel, rate: float
-    ) -> dict[str, float]:
+    def learn(self, context: Tensor, offers: Offers, reward: Tensor, kernel: Kernel, rate: float) -> Metrics:
         slope, wanted = self.price_gradient(context, offers, reward, kernel), self._unclamped(context)
         slope[((wanted > offers.high) & (slope > 0)) | ((wanted < offers.low) & (slope < 0))] = 0
         gradient = context.T @ slope / len(context)

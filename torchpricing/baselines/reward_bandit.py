@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from torchpricing.baselines.model_free import ModelFreePolicy
-from torchpricing.core import Offers, number, whole_number
+from torchpricing.core import Metrics, Offers, number, whole_number
 from torchpricing.exploration import Kernel
-from torchpricing.optim.search import best_prices
+from torchpricing.optim import best_prices
 
 _SHARED_RIDGE = 1e-2  # just enough to fit the shared curve before it has had all prices
 
@@ -43,9 +43,7 @@ class RewardBandit(ModelFreePolicy):
         effects = self.context(x, cost) @ self.weights
         return best_prices(lambda price: (effects * self._powers(price)).sum(1), low, high)
 
-    def learn(
-        self, context: Tensor, offers: Offers[Tensor], reward: Tensor, kernel: Kernel, rate: float
-    ) -> dict[str, float]:
+    def learn(self, context: Tensor, offers: Offers, reward: Tensor, kernel: Kernel, rate: float) -> Metrics:
         rows = (context[:, :, None] * self._powers(offers.price)[:, None]).flatten(1)
         error = float((reward - rows @ self.weights.flatten()).square().mean())
         self.gram, self.moment = self.gram + rows.T @ rows, self.moment + reward @ rows

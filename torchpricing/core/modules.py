@@ -52,14 +52,12 @@ def in_mode(*modules: nn.Module, training: bool) -> Iterator[None]:
 @contextmanager
 def frozen(module: nn.Module) -> Iterator[None]:
     """Treat the module's parameters as constants within the block, so that no gradient reaches them."""
-    trained = [
-        parameter.requires_grad_(False) for parameter in module.parameters() if parameter.requires_grad
-    ]
+    trained = [weight.requires_grad_(False) for weight in module.parameters() if weight.requires_grad]
     try:
         yield
     finally:
-        for parameter in trained:
-            parameter.requires_grad_()
+        for weight in trained:
+            weight.requires_grad_()
 
 
 def unshared(module: Module, owner: object) -> Module:

@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any, Generic, Literal, Self, TypeVar
+from typing import Any, Generic, Literal, Self
 
 import numpy as np
 import torch
 from torch import Tensor
+from typing_extensions import TypeVar
 
 from torchpricing.core.problem import Problem
 from torchpricing.core.types import Array
 
-Values = TypeVar("Values", Array, Tensor)
+Values = TypeVar("Values", Array, Tensor, default=Tensor)
 
 CHUNK_ROWS = 4096  # this many rows of a typical table fit the processor's cache
 
@@ -26,14 +27,14 @@ class Field:
         self.name = name
 
     def __get__(self, rows: "Offers[Values]", owner: type) -> Values:
-        return self if rows is None else rows.table[:, rows.columns[self.name]]
+        return self if rows is None else rows.table[rows.columns[self.name]]
 
     def __set__(self, rows: "Offers[Any]", values: Any) -> None:
-        rows.table[:, rows.columns[self.name]] = values
+        rows.table[rows.columns[self.name]] = values
 
 
 class Offers(Generic[Values]):
-    """N offers in one float64 table, which is a NumPy array or a tensor.
+    """N offers in one float64 table, which is a tensor, or for `Offers[Array]` a NumPy array.
 
     Reading a field gives a view of its columns, and assigning to it fills them. Indexing picks rows. One
     table makes a row cheap to copy, and files hold it by field, so a new field breaks no saved agent.
@@ -62,12 +63,12 @@ class Offers(Generic[Values]):
     weight = Field(blank=1.0)
     real = Field(blank=1.0)
 
-    def __init__(self, table: Values, columns: Mapping[str, slice | int]) -> None:
+    def __init__(self, table: Values, columns: Mapping[str, tuple]) -> None:
         self.table: Values = table
         self.columns = columns
 
     @classmethod
-    def of(cls, problem: Problem, n: int, **fields: Any) -> Self:
+    def of(cls, problem: Problem, n: int, **fields: Any) -> Any:
         """Make a NumPy table.
 
         Args:
@@ -75,12 +76,12 @@ class Offers(Generic[Values]):
             n: The number of rows.
             **fields: Values by field, as arrays or CPU tensors. The other fields are left blank.
         """
-        columns: dict[str, slice | int] = {}
+        columns: dict[str, tuple] = {}
         blank: list[float] = []
         for base in reversed(cls.__mro__):  # a subclass's table starts with the columns of its base
             for field in (field for field in vars(base).values() if isinstance(field, Field)):
                 start, width = len(blank), getattr(problem, field.per) if field.per else 1
-                columns[field.name] = slice(start, start + width) if field.per else start
+                columns[field.name] = slice(None), slice(start, start + width) if field.per else start
                 blank += [field.blank] * width
         table: Any = np.tile(blank, (n, 1))
         rows = cls(table, columns)
@@ -89,7 +90,7 @@ class Offers(Generic[Values]):
         return rows
 
     def __len__(self) -> int:
-        return self.table.shape[0]
+        return len(self.table)
 
     def __getitem__(self, rows: Any) -> Self:
         return type(self)(self.table[rows], self.columns)
@@ -100,10 +101,6 @@ class Offers(Generic[Values]):
     def take(self: "Offers[Array]", rows: Any) -> Any:
         """Return a copy of the `rows` with these numbers, which is faster than indexing."""
         return type(self)(self.table.take(rows, 0), self.columns)
-
-    def repeated(self: "Offers[Array]", n: int) -> Any:
-        """Return a new table with each row n times over."""
-        return type(self)(self.table.repeat(n, 0), self.columns)
 
     def empty(self: "Offers[Array]", n: int) -> Any:
         """Return a table of n rows with these fields, which takes no memory until they are written."""
@@ -148,3 +145,18 @@ class Quotes(Offers[Array]):
     kernel_propensity = Field()
     on_grid = Field()
     quoted_at = Field(blank=math.nan)
+
+    # These two are on the path of every quote, so each fills several fields in one call.
+
+    def for_customers(self, x: Array, cost: Array | float) -> "Quotes":
+        """Return a table that repeats this blank row for each of the customers `x`, with their `cost`."""
+        table, at = self.table.repeat(len(x), 0), self.columns
+        table[at["x"]], table[at["cost"]] = x, cost
+        return Quotes(table, at)
+
+    def set_prices(self, price: Array, policy_price: Array, epsilon: float, explored: Any) -> None:
+        """Write the prices, and how they came about. `explored` [B] is None if none was."""
+        table, at = self.table, self.columns
+        table[at["price"]], table[at["policy_price"]], table[at["epsilon"]] = price, policy_price, epsilon
+        if explored is not None:
+            self.explored = explored

@@ -36,7 +36,6 @@ class Problem:
         self,
         n_features: int,
         price_range: PriceRange,
-        *,
         product_features: Mapping[str, Sequence[int]] | None = None,
         seed: int = 0,
         device: str = "cpu",
@@ -46,6 +45,7 @@ class Problem:
         self.low, self.high = _ranges(price_range)
         self.n_products = len(self.low)
         self.device = _device(device)
+        self.on_cpu = self.device.type == "cpu"
         self.product_features = {
             name: [int(column) for column in columns] for name, columns in (product_features or {}).items()
         }
@@ -58,12 +58,8 @@ class Problem:
 
     def arguments(self) -> dict[str, Any]:
         """Return the arguments that build this problem again, as plain values by name."""
-        given = {"n_features": self.n_features, "price_range": np.stack([self.low, self.high], 1).tolist()}
-        return given | {
-            "product_features": self.product_features,
-            "seed": self.seed,
-            "device": str(self.device),
-        }
+        same = {name: getattr(self, name) for name in ("n_features", "product_features", "seed")}
+        return same | {"price_range": np.stack([self.low, self.high], 1).tolist(), "device": str(self.device)}
 
     def rng(self, purpose: str) -> np.random.Generator:
         """Return a random stream for `purpose`, so that one part's draws never move another's."""

@@ -27,4 +27,5 @@ PriceRange: TypeAlias = Sequence[float] | Sequence[Sequence[float]] | Array
 """One pair `(low, high)`, or one such pair for each product."""
 State: TypeAlias = dict[str, Any]
 """What a part has learned, as tensors and plain values by name."""
+Metrics: TypeAlias = dict[str, float]
 StrPath: TypeAlias = str | os.PathLike[str]

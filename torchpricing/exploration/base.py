@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchpricing.core import TINY, Array, Part
-from torchpricing.policies.base import Policy, Sampler
+from torchpricing.policies import Policy, Sampler
 from torchpricing.rewards import Objective
 
 

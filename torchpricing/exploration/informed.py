@@ -11,8 +11,8 @@ from torchpricing.exploration.base import Bands, Kernel
 from torchpricing.exploration.planning import Plan, plan_tests
 from torchpricing.exploration.simple import margin
 from torchpricing.models import GLM
-from torchpricing.optim.linalg import FitError
-from torchpricing.policies.base import Policy, Sampler
+from torchpricing.optim import FitError
+from torchpricing.policies import Policy, Sampler
 from torchpricing.rewards import Objective
 
 # The opening's bands, as shares of the way from the cost to the ceiling. The low ones find a market whose
@@ -72,13 +72,12 @@ class Informed(Kernel):
             start = np.minimum(np.maximum(low, cost), (low + high) / 2)[..., None]
             edges = np.minimum(start + (high[..., None] - start) * _OPENING_EDGES, high[..., None])
             return Bands(edges[..., :-1], edges[..., 1:], _OPENING_WEIGHTS * np.ones((*price.shape, 1)))
-        reach, low, high = margin(price, cost, low, high)[..., None], low[..., None], high[..., None]
-        price = price[..., None]
-        if not self.testing:
-            reach *= -self.edges[0, 0]
-            return Bands(
-                np.maximum(price - reach, low), np.minimum(price + reach, high), np.ones(price.shape)
-            )
+        reach = margin(price, cost, low, high)
+        if not self.testing:  # most draws need only the narrow band
+            reach *= self.edges.item(0)
+            left, right = np.maximum(price + reach, low), np.minimum(price - reach, high)
+            return Bands(left[..., None], right[..., None], np.ones((*price.shape, 1)))
+        price, reach, low, high = price[..., None], reach[..., None], low[..., None], high[..., None]
         # A band that would cross a bound is slid back inside, so that it keeps a width and a density.
         width = np.minimum(reach * self.edges[1], high - low)
         left = np.maximum(np.minimum(price + reach * self.edges[0], high - width), low)
@@ -101,9 +100,8 @@ class Informed(Kernel):
             with suppress(FitError):  # θ is then too poorly known to plan by, so test freely
                 plan = plan_tests(objective, model, offers, price, self.stride, ahead)
                 self._fit_stride(plan, max(1.0, age * rate) if age > _SHORTAGE_AGE else math.inf)
-        share = np.minimum(1.0, plan.tests / max(_LEAST_DRAWS, _SPREAD * min(age, model.memory) * rate))[
-            :, None
-        ]
+        draws = max(_LEAST_DRAWS, _SPREAD * min(age, model.memory) * rate)
+        share = np.minimum(1.0, plan.tests[:, None] / draws)
         self.weights = np.concatenate([1 - share, share * plan.side], 1)
         self.testing = bool(share.any())
         self.rest = [age, age if self.testing else age + _PAUSE * min(age, model.memory)]
@@ -113,9 +111,8 @@ class Informed(Kernel):
         shortage = min(_MOST_SHORTAGE, max(1.0, plan.tests.max() * (self.stride / self.step) ** 2 / supply))
         # A test's loss grows with the square of its stride, and on usual demand is about 2 × step².
         affordable = self.stride * math.sqrt(2 * self.step**2 * shortage / (plan.loss + TINY))
-        self._set_stride(
-            max(self.stride / 2, min(self.step * math.sqrt(shortage), affordable, _LONGEST), _SHORTEST)
-        )
+        wanted = min(self.step * math.sqrt(shortage), affordable, _LONGEST)
+        self._set_stride(max(wanted, self.stride / 2, _SHORTEST))
 
     def _set_stride(self, stride: float) -> None:
         self.stride = stride

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchpricing.core import TINY, Array, Offers
 from torchpricing.exploration.simple import margin
 from torchpricing.models import GLM
-from torchpricing.optim.linalg import inverse
+from torchpricing.optim import inverse
 from torchpricing.rewards import Objective
 
 _NUDGE = 1e-3  # of the margin, for derivatives in the price by finite differences
@@ -46,7 +46,7 @@ class _Trials(NamedTuple):
 
 
 def plan_tests(
-    objective: Objective, model: GLM, offers: Offers[Tensor], price: Tensor, stride: float, ahead: float
+    objective: Objective, model: GLM, offers: Offers, price: Tensor, stride: float, ahead: float
 ) -> Plan:
     """Plan for `ahead` more customers like `offers`, whose prices are `price` [B, K]."""
     b, k = price.shape
@@ -74,9 +74,7 @@ def plan_tests(
     return Plan(needed.nan_to_num(0.0).clamp(min=0).cpu().numpy(), side.cpu().numpy(), loss)
 
 
-def _try_prices(
-    objective: Objective, model: GLM, offers: Offers[Tensor], price: Tensor, stride: float
-) -> _Trials:
+def _try_prices(objective: Objective, model: GLM, offers: Offers, price: Tensor, stride: float) -> _Trials:
     b, k = price.shape
     p = 1 + 3 * k
     arrays = (values.cpu().numpy() for values in (price, offers.cost, offers.low, offers.high))
@@ -102,9 +100,7 @@ def _sensitivity(trials: _Trials, covariance: Tensor, at_bound: Tensor) -> Tenso
     g, slope = (trials.by_theta[1::3] - trials.by_theta[0]) / _NUDGE, change[:, 0] / _NUDGE
     shortfall = (slope[:, None] * trials.distance - change[:, 1:]).sum(1)
     curvature = 2 * shortfall / trials.distance.square().sum(1).clamp(min=_NO_DISTANCE)
-    curvature = (
-        torch.maximum(curvature, torch.maximum(slope.abs(), _LEAST_CURVATURE * reward.abs() / k)) + TINY
-    )
+    curvature = curvature.maximum(slope.abs()).maximum(_LEAST_CURVATURE * reward.abs() / k) + TINY
     # A price that is surely best at its bound loses nothing to a small error in θ.
     doubt = ((g @ covariance) * g).sum(2) + TINY
     matters = torch.where(at_bound, (-slope.square() / (2 * doubt)).exp(), 1.0)

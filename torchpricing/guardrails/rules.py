@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from torchpricing.core import Array, Offers, Part, Problem, number
 from torchpricing.core.offers import Values
@@ -77,11 +76,8 @@ class Guardrails(Part):
         self.min_demand, self.max_demand, self.allow_gaps = min_demand, max_demand, bool(allow_gaps)
         self.target = None if min_demand is None and max_demand is None else Target(min_demand, max_demand)
         self.hidden, self.increasing, self.decreasing = hidden, increasing, decreasing
-        self.floor_column, self.ceiling_column, self.reference_column = (
-            floor_column,
-            ceiling_column,
-            reference_column,
-        )
+        self.floor_column, self.ceiling_column = floor_column, ceiling_column
+        self.reference_column = reference_column
         self.features = {rule: feature_list(rule, getattr(self, rule)) for rule in _FEATURE_RULES}
         self.sources = {k: feature_list(f"{k}_column", getattr(self, f"{k}_column")) for k in LIMITS}
         if self.sources["reference"] and not self.needs_reference:
@@ -98,6 +94,12 @@ class Guardrails(Part):
     def needs_reference(self) -> bool:
         """Whether a rule rests on each customer's reference price."""
         return self.max_change is not None or self.max_change_amount is not None
+
+    @property
+    def limits_prices(self) -> bool:
+        """Whether `set_bounds` has anything to do, even for a call that gives no limits."""
+        live = self.min_margin, self.min_markup, self.max_change, self.max_change_amount
+        return bool(self._static_limits) or live != (None, None, None, None)
 
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
@@ -141,6 +143,7 @@ class Guardrails(Part):
         self.ruled_columns = sorted({i for columns in found.values() for i in columns})
         listed = [feature for features in self.features.values() for feature in features]
         self.unlocated = [feature for feature in listed if names is None and isinstance(feature, str)]
+        self._static_limits = self.grid or self.unlocated or any(self.sources.values())
 
     def disguise(self, x: Array, columns: list[int]) -> Array:
         """Return a copy of `x` [B, F] with everybody's typical values in `columns`."""
@@ -149,15 +152,10 @@ class Guardrails(Part):
             x[:, columns] = self.typical[columns]
         return x
 
-    def note_typical(self, offers: Offers[Tensor], seen: int) -> None:
+    def note_typical(self, offers: Offers, seen: int) -> None:
         """Take the typical values from `offers`, a history that has grown to `seen` offers."""
         self.typical = (offers.weight @ offers.x / offers.weight.sum()).cpu().numpy()
         self.typical_due = seen + min(seen, _TYPICAL_EVERY)
-
-    def count(self, offers: Offers[Array], new: bool = True) -> None:
-        """Count the responses of `offers` towards any target. If they are not `new`, they correct zeros."""
-        if self.target:
-            self.target.count(len(offers) * new, float(offers.y.sum()))
 
     def set_bounds(
         self, customers: Offers[Array], given: Mapping[str, Array], has_cost: bool, strict: bool
@@ -178,8 +176,6 @@ class Guardrails(Part):
                 f"the guardrails name the feature {self.unlocated[0]!r}, but x's columns have no names; "
                 "pass a frame, call name_features, or give the column's number"
             )
-        if not (given or self.grid or self.needs_cost or self.needs_reference or any(self.sources.values())):
-            return
         if strict:
             self._require(given, has_cost)
         if "reference" in given:
@@ -207,13 +203,9 @@ class Guardrails(Part):
     def _require(self, given: Mapping[str, Array], has_cost: bool) -> None:
         if self.needs_cost and not has_cost:
             raise ValueError("a least margin needs each customer's cost; pass cost=…, even if it is 0")
-        for limit in LIMITS:
-            if limit not in given and (
-                self.sources[limit] or (limit == "reference" and self.needs_reference)
-            ):
-                column = (
-                    f"the column {self.sources[limit][0]!r}" if self.sources[limit] else f"a {limit}_column"
-                )
+        for limit, sources in self.sources.items():
+            if limit not in given and (sources or (limit == "reference" and self.needs_reference)):
+                column = f"the column {sources[0]!r}" if sources else f"a {limit}_column"
                 raise ValueError(
                     f"the guardrails need each customer's {limit} price; pass {limit}=…, or have {column} in "
                     "the table (in training, among data.features)"

@@ -53,8 +53,8 @@ class Target(Part):
     def step(
         self,
         objective: Objective,
-        offers: Offers[Tensor],
-        prices: Callable[[Offers[Tensor], np.random.Generator], tuple[Tensor, Tensor]],
+        offers: Offers,
+        prices: Callable[[Offers, np.random.Generator], tuple[Tensor, Tensor]],
         seen: int,
         rate: float,
     ) -> float:
@@ -89,14 +89,12 @@ class Target(Part):
         return self.level + self.sign * max(0.0, self.shortfall) / horizon
 
     def _response(
-        self, objective: Objective, offers: Offers[Tensor], price: Tensor, tighter: bool
+        self, objective: Objective, offers: Offers, price: Tensor, tighter: bool
     ) -> tuple[float, float, bool]:
         """Return d(demand)/dλ, the reward that a unit of demand brings, and whether any price can move."""
         x, cost, share = offers.x, offers.cost, offers.weight / offers.weight.sum()
         span = self.problem.tensor(self.problem.high - self.problem.low)
-        reward, gradient, curvature = objective.derivatives(
-            x, cost, price, (_DIFFERENCE * span).expand_as(price)
-        )
+        reward, gradient, curvature = objective.derivatives(x, cost, price, _DIFFERENCE * span)
         with torch.enable_grad():
             leaf = price.clone().requires_grad_()
             demand = objective.model.mean(x, leaf).sum(1)

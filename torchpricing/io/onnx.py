@@ -89,26 +89,21 @@ class _Pricer(nn.Module):
                 f"the guardrails name the feature {guardrails.unlocated[0]!r}; call name_features first"
             )
         needed = {limit: bool(guardrails.sources[limit]) for limit in ("floor", "ceiling")}
-        needed["reference"] = guardrails.needs_reference
-        wanted = [
-            k
-            for k, on in needed.items()
-            if (on and k not in guardrails.in_x) or (limits and k != "reference")
-        ]
-        self.names = ["x", "cost", *wanted]
+        needed["reference"], in_x = guardrails.needs_reference, guardrails.in_x
+        wanted = {k: (on and k not in in_x) or (limits and k != "reference") for k, on in needed.items()}
+        self.names = ["x", "cost", *(name for name, on in wanted.items() if on)]
         self.grid = guardrails.grid
         if self.grid:
             self.grid.noise = _FLOAT32_NOISE  # a cost of 2.99 arrives as 2.99000001
         self.low, self.high = self.problem.tensor(self.problem.low), self.problem.tensor(self.problem.high)
         self.typical = self.problem.tensor(guardrails.typical)
         self.hidden = torch.zeros_like(self.typical, dtype=torch.bool)
-        self.hidden[guardrails.hidden_columns] = True
+        self.hidden[guardrails.hidden_columns], self.hides = True, bool(guardrails.hidden_columns)
 
     def example(self, n: int) -> list[Tensor]:
         """Return inputs for n customers, who are past ones if there are any."""
-        offers = self.history.offers() or Offers.of(self.problem, 1, price=self.problem.high).tensors(
-            self.problem.device
-        )
+        made_up = Offers.of(self.problem, 1, price=self.problem.high).tensors(self.problem.device)
+        offers = self.history.offers() or made_up
         offers = offers[torch.linspace(0, len(offers) - 1, n).long()]
         low, high = self.low.repeat(n, 1), self.high.repeat(n, 1)
         each = {"cost": offers.cost, "floor": low, "ceiling": high, "reference": offers.price}
@@ -119,9 +114,7 @@ class _Pricer(nn.Module):
         x, cost, *others = inputs[0].double(), *(values.double().reshape(-1, k) for values in inputs[1:])
         given = {limit: x[:, columns] for limit, columns in guardrails.in_x.items()}
         given |= dict(zip(self.names[2:], others, strict=True))
-        price = self.policy(
-            torch.where(self.hidden, self.typical, x) if guardrails.hidden_columns else x, cost
-        )
+        price = self.policy(torch.where(self.hidden, self.typical, x) if self.hides else x, cost)
         low, high = self.low.expand_as(cost), self.high.expand_as(cost)
         # As with ValueError in Python, input that is not finite gets no price.
         poison = (0 * torch.cat([x, cost], 1)).sum(1, keepdim=True) + 0 * price

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpricing.agent import Agent
-from torchpricing.core import ModulePart, Problem, State
+from torchpricing.core import ModulePart, Problem, Quotes, State
 from torchpricing.core.part import PLAIN_VALUES
 
 RENAMED_PARTS = {"Ascent.Ascent": "Ascent.NaturalAscent", "Policy.Table": "Policy.TabularPolicy"}
@@ -23,7 +23,7 @@ def upgrade(state: State, agent: Agent) -> State:
     policy, state["ascent"] = state["policy"], None
     if agent.ascent is not None:
         ascent = policy.pop("ascent")
-        state["ascent"] = agent.ascent.state_dict() | {"rng": ascent["rng"], "optimizer": ascent["adam"]}
+        state["ascent"] = agent.ascent.state_dict() | ascent | {"optimizer": ascent["adam"]}
         policy["scales"] = {name: policy.pop(name) for name in ("gain", "offset", "centre", "unit")}
         policy["scales"]["measured"] = torch.tensor(policy.pop("scaled"))
         policy["least_margin"] = torch.full_like(agent.policy.low, -math.inf)  # so that it keeps its prices
@@ -54,19 +54,12 @@ def _flattened(state: State, module: nn.Module, prefix: str = "") -> State:
 
 def _fields(table: Tensor, problem: Problem) -> State:
     """Split a table of the history or of the ledger into its fields."""
-    k, fields, start = problem.n_products, {}, 0
-    widths: dict[str, int | None] = {
-        "x": problem.n_features,
-        "cost": k,
-        "low": k,
-        "high": k,
-        "price": k,
-        "y": k,
-    }
-    widths |= {"time": None, "weight": None, "real": None, "policy_price": k}
-    widths |= dict.fromkeys(("epsilon", "explored", "kernel_propensity", "on_grid", "quoted_at"), None)
-    for name, width in widths.items():
-        if start < table.shape[1]:
-            fields[name] = table[:, start] if width is None else table[:, start : start + width]
-        start += 1 if width is None else width
-    return fields
+    k = problem.n_products
+    widths = {"x": problem.n_features} | dict.fromkeys(("cost", "low", "high", "price", "y"), k)
+    widths |= {"time": 1, "weight": 1, "real": 1}
+    if table.shape[1] > sum(widths.values()):
+        widths |= {"policy_price": k, "epsilon": 1, "explored": 1, "kernel_propensity": 1}
+        widths |= {"on_grid": 1, "quoted_at": 1}
+    shapes = {name: values.shape for name, values in Quotes.of(problem, len(table)).fields().items()}
+    parts = zip(widths, table.split(list(widths.values()), 1), strict=True)
+    return {name: part.reshape(shapes[name]) for name, part in parts}

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchpricing.core import Array, ArrayLike, PriceRange, Problem, State
 from torchpricing.markets.noise import Noise
-from torchpricing.optim.search import best_prices
+from torchpricing.optim import best_prices
 from torchpricing.rewards import Profit, Reward
 
 DemandCurve = Callable[[Tensor], Tensor]

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpricing.core import Array, number
-from torchpricing.models.families import Bernoulli, Gamma, Gaussian, Multinomial, Poisson
-from torchpricing.models.family import Family
+from torchpricing.models import Bernoulli, Family, Gamma, Gaussian, Multinomial, Poisson
 from torchpricing.rewards import Reward, expected_reward
 
 _FAMILIES: dict[str, Callable[[], Family]] = {

@@ -12,28 +12,10 @@ from torchpricing.models.glm.drift import Drift
 from torchpricing.models.glm.model import GLM
 from torchpricing.models.glm.priors import Hierarchical, Prior, Ridge
 
-__getattr__ = lazy_names(
-    __name__, {name: f"paper:{name}" for name in ("LeastSquares", "PaperGLM", "PaperModel")}
-)
-__all__ = [
-    "GLM",
-    "Bernoulli",
-    "DemandModel",
-    "Drift",
-    "ExponentialFamily",
-    "Family",
-    "FeatureMap",
-    "FlexibleMap",
-    "Gamma",
-    "Gaussian",
-    "Hierarchical",
-    "LeastSquares",
-    "LinearMap",
-    "Multinomial",
-    "NeuralMap",
-    "PaperGLM",
-    "PaperModel",
-    "Poisson",
-    "Prior",
-    "Ridge",
-]
+__all__ = ["GLM", "DemandModel", "Drift", "Hierarchical", "Prior", "Ridge"]
+__all__ += ["Bernoulli", "ExponentialFamily", "Family", "Gamma", "Gaussian", "Multinomial", "Poisson"]
+__all__ += ["FeatureMap", "FlexibleMap", "LinearMap", "NeuralMap"]
+
+# The names that release 1.0 had here.
+__all__ += ["LeastSquares", "PaperGLM", "PaperModel"]
+__getattr__ = lazy_names(__name__, {name: f"paper:{name}" for name in __all__[-3:]})

@@ -8,10 +8,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from torchpricing.core import Array, ModulePart, Offers, Part, Problem, number
-from torchpricing.core.modules import in_mode
-from torchpricing.models.family import Family
-from torchpricing.optim.lbfgs import minimise_module
+from torchpricing.core import Array, ModulePart, Offers, Part, Problem, in_mode, number
+from torchpricing.models.family import Family, pearson_dispersion
+from torchpricing.optim import minimise_module
 
 _ITERATIONS, _THOROUGH_ITERATIONS = 100, 1000  # of L-BFGS; online, the next refit carries on from here
 
@@ -90,7 +89,7 @@ class DemandModel(ModulePart, ABC):
     def check_prices(self, price: Array) -> None:
         """Raise ValueError if the model is undefined at one of a log's prices, `price` [N, K]."""
 
-    def refit(self, offers: Offers[Tensor], thorough: bool = False) -> None:
+    def refit(self, offers: Offers, thorough: bool = False) -> None:
         """Fit θ by L-BFGS, starting from where it stands.
 
         Args:
@@ -109,13 +108,11 @@ class DemandModel(ModulePart, ABC):
 
         iterations = _THOROUGH_ITERATIONS if thorough else _ITERATIONS
         self.mean_loss = minimise_module(loss, self.parameters(), iterations)
-        if self.family.least_dispersion is not None and offers.real.any():
-            with torch.no_grad():
-                squares = self.family.pearson(self(offers.x, offers.price), offers.y).mean(1)
-            estimate = float(offers.real @ squares / offers.real.sum())
-            self.dispersion = max(self.family.least_dispersion, estimate) or self.dispersion
+        with torch.no_grad():
+            w = self(offers.x, offers.price)
+        self.dispersion = pearson_dispersion(self.family, offers, w, self.dispersion)
 
-    def update(self, offers: Offers[Tensor]) -> bool:
+    def update(self, offers: Offers) -> bool:
         """Take a cheap step on θ between two refits, if the model has one.
 
         Args:
@@ -126,7 +123,7 @@ class DemandModel(ModulePart, ABC):
         """
         return False
 
-    def surprised(self, offers: Offers[Tensor]) -> bool:
+    def surprised(self, offers: Offers) -> bool:
         """Look for a change in demand.
 
         Args:
@@ -147,7 +144,7 @@ class DemandModel(ModulePart, ABC):
         """The number of customers after which a drift has made what the model knows stale."""
         return math.inf
 
-    def summarise(self, offers: Offers[Tensor]) -> tuple[Tensor, Tensor]:
+    def summarise(self, offers: Offers) -> tuple[Tensor, Tensor]:
         """Say what a full history needs in order to replace its rows by fewer.
 
         Args:
@@ -159,7 +156,7 @@ class DemandModel(ModulePart, ABC):
         return self.mean(offers.x, offers.price), offers.weight
 
     @torch.no_grad()
-    def _measure_batch_norm(self, offers: Offers[Tensor]) -> None:
+    def _measure_batch_norm(self, offers: Offers) -> None:
         """Give batch norm the statistics of all offers. They then stay fixed, as L-BFGS needs one loss."""
         layers = [module for module in self.modules() if isinstance(module, nn.BatchNorm1d)]
         if layers and len(offers) > 1:

@@ -176,9 +176,8 @@ class Gaussian(_Independent, ExponentialFamily):
         return torch.ones_like(w)
 
     def _nodes(self, w: Tensor, dispersion: float, count: int) -> tuple[Tensor, Tensor]:
-        y = w.detach() + (2 * _TAIL_NATS * dispersion) ** 0.5 * torch.linspace(
-            -1, 1, count, dtype=w.dtype, device=w.device
-        )
+        reach = math.sqrt(2 * _TAIL_NATS * dispersion)
+        y = w.detach() + torch.linspace(-reach, reach, count, dtype=w.dtype, device=w.device)
         return y, -(y - w).square() / (2 * dispersion)
 
 

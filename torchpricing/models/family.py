@@ -6,8 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchpricing.core import Array, Part
-from torchpricing.core.modules import autograd_on
+from torchpricing.core import Array, Offers, Part, autograd_on
+
+_SUMMARY_ROWS = 1000  # at most this many summarised rows vote for the old dispersion, so that it can change
+_FEW_RESIDUALS = 3  # with fewer degrees of freedom than this, the old dispersion has a vote too
 
 
 class Family(Part, ABC):
@@ -120,6 +122,17 @@ class ExponentialFamily(Family):
 
     def score(self, w: Tensor, y: Tensor) -> Tensor:
         return y - self.mean(w)
+
+
+def pearson_dispersion(family: Family, offers: Offers, w: Tensor, old: float, used: float = 0.0) -> float:
+    """Estimate the dispersion from the residuals at `w` [N, K], of which θ has `used` some degrees."""
+    if family.least_dispersion is None:
+        return old
+    n_real = float(offers.real.sum())
+    free = max(0.0, n_real * w.shape[1] - used)
+    squares = float(offers.real @ family.pearson(w, offers.y).sum(1))
+    votes = min(_SUMMARY_ROWS, len(offers) - n_real) + (free < _FEW_RESIDUALS)
+    return max((squares + votes * old) / (free + votes), family.least_dispersion) or old
 
 
 def derivative(function: Callable[[Tensor], Tensor], w: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchpricing.core import Offers
 from torchpricing.models.family import Family
-from torchpricing.optim.linalg import inverse_root
+from torchpricing.optim import inverse_root
 
 # A tested block's coefficients have a normal prior with either of two deviations, in the family's scale.
 SMALL_EFFECTS = (0.1, 0.3)  # for one of many columns, such as a feature's curve
@@ -57,7 +57,7 @@ class Residuals:
     The tests allow for all that θ could absorb, so `offers` may be a sample of the rows that were fitted.
     """
 
-    def __init__(self, offers: Offers[Tensor], psi: Tensor, w: Tensor, fit: Fit) -> None:
+    def __init__(self, offers: Offers, psi: Tensor, w: Tensor, fit: Fit) -> None:
         self.offers, self.psi, self.fit = offers, psi, fit
         weight = offers.weight / fit.dispersion
         self.score = fit.family.score(w, offers.y) * weight[:, None]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,7 +12,8 @@ from torch import Tensor
 from torchpricing.optim.linalg import FitError, inverse_root
 
 _STALLED = 0.01  # a step that is this share of the tolerance ends the search
-_MOST_ITERATIONS = 30  # in whitened coordinates, a warm start needs about three
+# In whitened coordinates, a warm start needs about three of these iterations.
+_LBFGS = partial(torch.optim.LBFGS, max_iter=30, line_search_fn="strong_wolfe")
 # With no curvature to whiten by, a module is fitted until float64 can tell no more.
 _MODULE_SETTINGS: dict[str, Any] = {"history_size": 20, "tolerance_grad": 1e-9, "tolerance_change": 1e-13}
 
@@ -51,13 +53,8 @@ def minimise(
             best, least = theta, float(value)
         return _defined(float(value)) / stretch**2
 
-    optimiser = torch.optim.LBFGS(
-        [position],
-        max_iter=_MOST_ITERATIONS,
-        tolerance_grad=tolerance / stretch,
-        tolerance_change=(_STALLED * tolerance / stretch) ** 2,
-        line_search_fn="strong_wolfe",
-    )
+    near = tolerance / stretch
+    optimiser = _LBFGS([position], tolerance_grad=near, tolerance_change=(_STALLED * near) ** 2)
     with suppress(FitError):  # the best θ so far still stands, if there is one
         optimiser.step(evaluate)
     if not abs(least) < float("inf") or not best.isfinite().all():
@@ -68,9 +65,7 @@ def minimise(
 def minimise_module(loss: Callable[[], Tensor], parameters: Iterable[Tensor], iterations: int) -> float:
     """Minimise `loss()` over `parameters` in place, with gradients by autograd. Returns the last value."""
     parameters = list(parameters)
-    optimiser = torch.optim.LBFGS(
-        parameters, max_iter=iterations, line_search_fn="strong_wolfe", **_MODULE_SETTINGS
-    )
+    optimiser = _LBFGS(parameters, max_iter=iterations, **_MODULE_SETTINGS)
 
     def evaluate() -> float:
         optimiser.zero_grad()

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchpricing.core import Problem
-from torchpricing.models.families import Multinomial
+from torchpricing.models import Multinomial
 from torchpricing.models.family import ExponentialFamily, Family, derivative
 
 _BOUNDS = {"multinomial": (-4.0, 2.0), "poisson": (-5.0, 12.0)}
@@ -144,9 +145,7 @@ class CompatibleLoss:
             return 1 / inverse, 0.5
 
         def within(radius: float) -> Tensor:
-            points = torch.cat(
-                [self._directions() * (radius * step / _SHELLS) for step in range(_SHELLS + 1)]
-            )
+            points = torch.cat([self._directions() * size for size in np.linspace(0, radius, _SHELLS + 1)])
             return torch.linalg.eigvalsh(self._curvature(self.centre + points))[:, self.family.relative :]
 
         inside = within(reach)

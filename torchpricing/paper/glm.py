@@ -6,11 +6,9 @@ from collections.abc import Callable, Sequence
 from torch import Tensor
 
 from torchpricing.core import Offers, Problem, number
-from torchpricing.models.families import Bernoulli
-from torchpricing.models.family import Family
-from torchpricing.models.features.base import FeatureMap
-from torchpricing.models.features.linear import LinearMap
-from torchpricing.optim.linalg import inverse
+from torchpricing.models import Bernoulli, Family, FeatureMap, LinearMap
+from torchpricing.models.family import pearson_dispersion
+from torchpricing.optim import inverse
 from torchpricing.paper.compatible_loss import CompatibleLoss
 from torchpricing.paper.model import PaperModel
 from torchpricing.paper.scaled_map import ScaledMap
@@ -55,19 +53,15 @@ class PaperGLM(PaperModel):
     ) -> None:
         super().__init__(Bernoulli() if family is None else family, penalty)
         self.interactions, self.log_price, self.bounds = interactions, log_price, bounds
-        self.gain = (
-            (None if feature_map is None else 1.0) if gain is None else number("gain", gain, open=True)
-        )
-        self.affine = feature_map is None and not log_price
-        self.feature_map = ScaledMap(
-            feature_map or LinearMap(interactions, log_price, standardise=False), 1.0
-        )
+        self.gain = None if gain is None else number("gain", gain, open=True)
+        self.affine, self._own_map = feature_map is None and not log_price, feature_map is not None
+        self.feature_map = ScaledMap(feature_map or LinearMap(interactions, log_price, standardise=False))
 
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
         self.compatible_loss = CompatibleLoss(self.family, problem, self.bounds)
         weight = self.compatible_loss.weight
-        self.feature_map.gain = self.gain or _PRIOR_DEVIATION / math.sqrt(weight)
+        self.feature_map.gain = self.gain or (1.0 if self._own_map else _PRIOR_DEVIATION / math.sqrt(weight))
         self.feature_map.family = self.family
         self.feature_map.bind(problem)
         ones = problem.tensor([1.0] * len(self.feature_map.terms))
@@ -98,7 +92,7 @@ class PaperGLM(PaperModel):
             psi = psi - psi.mean(1, keepdim=True)
         return self.compatible_loss.information_scale * psi.mT @ psi
 
-    def refit(self, offers: Offers[Tensor], thorough: bool = False) -> None:
+    def refit(self, offers: Offers, thorough: bool = False) -> None:
         loss, psi = self.compatible_loss, self.feature_map(offers.x, offers.price)
         rows, y, weight = psi.flatten(0, 1), offers.y.contiguous(), offers.weight.contiguous()
 
@@ -113,12 +107,7 @@ class PaperGLM(PaperModel):
 
         theta, value, hessian = self._descend(fit, curvature, loss.weight * self.dispersion, thorough)
         self.mean_loss = value / float(weight.sum())
-        self._estimate_dispersion(offers, (rows @ theta).view(y.shape))
+        # The dispersion serves the standard errors and non-linear rewards, and never enters the loss.
+        w = (rows @ theta).view(y.shape)
+        self.dispersion = pearson_dispersion(self.family, offers, w, self.dispersion, len(theta))
         self._set_estimate(theta, inverse(hessian) * (loss.weight * self.dispersion))
-
-    def _estimate_dispersion(self, offers: Offers[Tensor], w: Tensor) -> None:
-        """Estimate it for the standard errors and for non-linear rewards. It never enters the loss."""
-        free = float(offers.real.sum()) * w.shape[1] - len(self.theta)
-        if self.family.least_dispersion is not None and free > 0:
-            estimate = float(offers.real @ self.family.pearson(w, offers.y).sum(1)) / free
-            self.dispersion = max(estimate, self.family.least_dispersion) or self.dispersion

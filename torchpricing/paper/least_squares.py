@@ -7,11 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpricing.core import Array, Offers, Problem, number
-from torchpricing.core.modules import autograd_on
-from torchpricing.models.family import Family
-from torchpricing.models.features.linear import LinearMap
-from torchpricing.optim.linalg import inverse
+from torchpricing.core import Array, Offers, Problem, autograd_on, number
+from torchpricing.models import Family, LinearMap
+from torchpricing.optim import inverse
 from torchpricing.paper.model import PaperModel
 from torchpricing.paper.scaled_map import ScaledMap
 
@@ -97,12 +95,8 @@ class LeastSquares(PaperModel):
             raise ValueError(f"c1={c1:g} makes C₁ zero or negative; it must be below {1 / self.width:g}")
         self.factor = 8 * slack / (self.c2 * self.width**2)
         self.information_scale = self.factor * slack
-        self.function, self.start, self.curvature, self.response_range = (
-            mean,
-            start,
-            curvature,
-            response_range,
-        )
+        self.function, self.start, self.curvature = mean, start, curvature
+        self.response_range = response_range
 
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
@@ -157,7 +151,7 @@ class LeastSquares(PaperModel):
         slopes = self.jacobian(self._first, x, price)
         return self.information_scale / self.c2 * slopes.mT @ slopes
 
-    def refit(self, offers: Offers[Tensor], thorough: bool = False) -> None:
+    def refit(self, offers: Offers, thorough: bool = False) -> None:
         x, price, y, weight = offers.x, offers.price, offers.y, offers.weight
         slopes: list[Tensor] = []
 

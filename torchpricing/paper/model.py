@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torchpricing.models.family import Family
+from torchpricing.models import Family
 from torchpricing.models.glm.fit import LEAST_PENALTY
 from torchpricing.models.parametric import ParametricModel
-from torchpricing.optim.lbfgs import minimise
+from torchpricing.optim import minimise
 
 Loss = Callable[[Tensor], tuple[Tensor, Tensor]]
 """θ [d] -> the value and its gradient [d]."""
@@ -64,15 +64,13 @@ class PaperModel(ParametricModel):
             value, gradient = fit(theta)
             return (value + penalty / 2 * (theta @ theta)) / unit, (gradient + penalty * theta) / unit
 
-        theta = self.theta.detach()
+        theta, short = self.theta.detach(), unit * (_THOROUGH_SHORT_MOVE if thorough else _SHORT_MOVE)
         for _ in range(_MOST_RESTARTS):
             hessian = curvature(theta)
             hessian.diagonal().add_(penalty)
             start = theta
             theta, value = minimise(loss, start, hessian / unit, _TOLERANCE)
             # After a long move the whitening is stale, and L-BFGS may have stopped early.
-            if (theta - start) @ hessian @ (theta - start) < unit * (
-                _THOROUGH_SHORT_MOVE if thorough else _SHORT_MOVE
-            ):
+            if (theta - start) @ hessian @ (theta - start) < short:
                 break
         return theta, value * unit, hessian

@@ -8,11 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpricing.core import Offers, Problem, number, whole_number
-from torchpricing.core.modules import autograd_on
+from torchpricing.core import Metrics, Offers, Problem, autograd_on, number, whole_number
 from torchpricing.paper import affine_steps, smoothness
 from torchpricing.paper.model import PaperModel
-from torchpricing.policies.base import Policy, Sampler
+from torchpricing.policies import Policy, Sampler
 from torchpricing.rewards import expected_reward
 
 Initial = float | Sequence[float] | Callable[[Tensor, Tensor], Tensor] | None
@@ -69,7 +68,7 @@ class Replay(Policy):
             price = self._step(step, x, cost, price)[0]
         return price
 
-    def improve(self, sample: Sampler, learning_rate: float, thorough: bool) -> dict[str, float]:
+    def improve(self, sample: Sampler, learning_rate: float, thorough: bool) -> Metrics:
         """Take one step. If `thorough`, start again from φ₀ and step on the present θ until φ rests."""
         if thorough:
             self.steps, self.measure_due = self.steps[:0], 0
@@ -87,7 +86,7 @@ class Replay(Policy):
         assert isinstance(model, PaperModel)
         return model
 
-    def _follow(self, sample: Sampler, thorough: bool) -> dict[str, float]:
+    def _follow(self, sample: Sampler, thorough: bool) -> Metrics:
         """React to the newest step. A gradient costs a whole replay here, so it is reported rarely."""
         if not thorough and len(self.steps).bit_count() > 1:
             return {}
@@ -123,7 +122,7 @@ class Replay(Policy):
             gradient = smoothness.price_gradient(reward, leaf)
         return price.add(gradient, alpha=rate).clamp(self.low, self.high), gradient
 
-    def _steps_to_rest(self, step: Tensor, offers: Offers[Tensor]) -> int:
+    def _steps_to_rest(self, step: Tensor, offers: Offers) -> int:
         price, count = self._start(offers.x, offers.cost), 0
         while count < _MOST_RETRAINING_STEPS:
             before, price, count = price, self._step(step, offers.x, offers.cost, price)[0], count + 1
@@ -180,7 +179,7 @@ class TabularPolicy(Replay):
         price[~new], price[new] = self.prices[index[~new]], super().forward(x[new], cost[new])
         return price
 
-    def _follow(self, sample: Sampler, thorough: bool) -> dict[str, float]:
+    def _follow(self, sample: Sampler, thorough: bool) -> Metrics:
         f = self.problem.n_features
         if thorough:
             self.segments, self.prices, self._rows = self.segments[:0], self.prices[:0], {}
@@ -209,5 +208,5 @@ def _keys(rows: Tensor) -> list[bytes]:
     return [row.tobytes() for row in np.ascontiguousarray(rows.detach().cpu().numpy() + 0.0)]
 
 
-def _gradient_norm(gradient: Tensor) -> dict[str, float]:
+def _gradient_norm(gradient: Tensor) -> Metrics:
     return {"gradient_norm": float(gradient.norm()) / math.sqrt(len(gradient))}

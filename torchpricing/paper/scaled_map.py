@@ -17,7 +17,7 @@ class ScaledMap(FeatureMap):
 
     saved = ()
 
-    def __init__(self, inner: FeatureMap, gain: float) -> None:
+    def __init__(self, inner: FeatureMap, gain: float = 1.0) -> None:
         self.inner, self.gain = inner, gain
 
     def bind(self, problem: Problem) -> None:

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpricing.core import Problem
-from torchpricing.models.base import DemandModel
-from torchpricing.models.families import Bernoulli
+from torchpricing.models import Bernoulli, DemandModel
 from torchpricing.paper.glm import PaperGLM
 from torchpricing.rewards import Profit, Revenue, Reward
 

@@ -4,7 +4,7 @@ from torchpricing.core.lazy import lazy_names
 from torchpricing.policies.ascent.base import AscentRule
 from torchpricing.policies.ascent.gradient import GradientAscent
 from torchpricing.policies.ascent.natural import NaturalAscent
-from torchpricing.policies.base import Policy
+from torchpricing.policies.base import Policy, Sampler
 from torchpricing.policies.monotone import Monotone
 from torchpricing.policies.network_policy import NetworkPolicy
 from torchpricing.policies.networks import MLP, Constant, Linear, Residual

@@ -5,10 +5,10 @@ from collections.abc import Callable, Mapping
 
 from torch import Tensor
 
-from torchpricing.core import ModulePart, Offers, Problem
+from torchpricing.core import Metrics, ModulePart, Offers, Problem
 from torchpricing.rewards import Objective
 
-Sampler = Callable[[int], Offers[Tensor]]
+Sampler = Callable[[int], Offers]
 """Draws that many past offers at random."""
 
 
@@ -50,7 +50,7 @@ class Policy(ModulePart, ABC):
         """
 
     @abstractmethod
-    def improve(self, sample: Sampler, learning_rate: float, thorough: bool) -> dict[str, float]:
+    def improve(self, sample: Sampler, learning_rate: float, thorough: bool) -> Metrics:
         """Climb `self.objective`, after θ has moved.
 
         Args:

@@ -10,9 +10,7 @@ from torch import Tensor, nn
 from torchpricing.policies.networks import MLP
 
 _KNOTS = (-math.inf, -1.5, -0.75, 0.0, 0.75, 1.5, math.inf)  # in standard deviations
-_FIRST_SLOPE = (
-    0.01  # slopes pass through abs(), which unlike softplus never flattens, but has no gradient at 0
-)
+_FIRST_SLOPE = 0.01  # slopes pass through abs(), which never flattens, but has no gradient at 0
 
 
 class Shaped(nn.Module):

@@ -3,13 +3,12 @@
 import logging
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchpricing.core import Offers, Problem
-from torchpricing.core.modules import autograd_on, clamp_inward, seeded, unshared
+from torchpricing.core import Metrics, Offers, Problem, autograd_on, clamp_inward, seeded, unshared
 from torchpricing.policies.ascent.base import AscentRule
 from torchpricing.policies.ascent.natural import NaturalAscent
 from torchpricing.policies.base import Policy, Sampler
@@ -60,7 +59,7 @@ class NetworkPolicy(Policy):
             )
         self.architecture = architecture
         self.ascent = NaturalAscent() if ascent is None else ascent
-        self.least_margin = torch.tensor(-math.inf)
+        self.least_margin, self._any_losses = torch.tensor(-math.inf), True
         self._rules: dict[str, Any] = {}
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -71,8 +70,10 @@ class NetworkPolicy(Policy):
     def set_objective(self, objective: Objective) -> None:
         super().set_objective(objective)
         # This is a first guess, until `improve` has customers to ask the objective about.
-        problem, margin = objective.model.problem, 0.0 if isinstance(objective.reward, Profit) else -math.inf
-        self.least_margin = problem.tensor([margin] * problem.n_products)
+        self._allow_losses([type(objective.reward) is not Profit] * objective.model.problem.n_products)
+
+    def after_load(self) -> None:
+        self._any_losses = bool(self.least_margin.any())  # most quotes can then save an operation
 
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
@@ -85,7 +86,8 @@ class NetworkPolicy(Policy):
 
     def forward(self, x: Tensor, cost: Tensor) -> Tensor:
         # nn.Module's attribute look-up takes as long as an operation on a few customers.
-        modules, buffers = cast(Any, self._modules), cast(Any, self._buffers)
+        modules: Any = self._modules
+        buffers: Any = self._buffers
         scales = modules["scales"]
         if training := torch.is_grad_enabled():
             self.problem.check_shapes(x, cost=cost)
@@ -97,10 +99,13 @@ class NetworkPolicy(Policy):
         if buffers["corridor"].ndim > 1:
             ends = torch.cat([x, cost], 1).double() @ self.corridor[:, :-1] + self.corridor[:, -1:]
             price = clamp_inward(price, ends[0], ends[1])
-        return clamp_inward(price, (cost + buffers["least_margin"]).maximum(buffers["low"]), buffers["high"])
+        clamp = clamp_inward if training else torch.clamp_
+        price = clamp(price, cost + buffers["least_margin"] if self._any_losses else cost, buffers["high"])
+        return clamp(price, buffers["low"], buffers["high"])
 
-    def improve(self, sample: Sampler, learning_rate: float, thorough: bool) -> dict[str, float]:
-        self._find_loss_leaders(sample(_LOSS_LEADER_ROWS))
+    def improve(self, sample: Sampler, learning_rate: float, thorough: bool) -> Metrics:
+        plain = type(self.objective.reward) is Profit and not self.objective.bonus and len(self.low) == 1
+        self._allow_losses([False] if plain else self._loss_leaders(sample(_LOSS_LEADER_ROWS)))
         return self.ascent.climb(self, sample, learning_rate, thorough)
 
     def restrict(self, rules: Mapping[str, list[int]]) -> bool:
@@ -148,8 +153,12 @@ class NetworkPolicy(Policy):
             raise ValueError("the policy network has no parameters to train")
         return network
 
-    def _find_loss_leaders(self, offers: Offers[Tensor]) -> None:
-        """Let a product's price fall below its cost only if the objective gains from that.
+    def _allow_losses(self, allowed: list[bool]) -> None:
+        self.least_margin = self.objective.model.problem.tensor([-math.inf if on else 0.0 for on in allowed])
+        self.after_load()
+
+    def _loss_leaders(self, offers: Offers) -> list[bool]:
+        """Return whether the objective gains from selling each product below its cost.
 
         It does if it slopes downwards where the price equals the cost: for revenue, under a target for the
         book, or for a product that helps to sell another. Every other row tries a cost from across the range.
@@ -159,5 +168,4 @@ class NetworkPolicy(Policy):
         prices = (offers.price + cost - offers.cost).clamp(self.low, self.high).repeat(cost.shape[1], 1, 1)
         prices.diagonal(dim1=0, dim2=2).copy_(cost.clamp(self.low, self.high))
         slope = self.objective.gradient(offers.x, cost, prices)[1].diagonal(dim1=0, dim2=2)
-        gains = ((slope < 0) & (cost >= self.low)).any(0)
-        self.least_margin = torch.zeros_like(self.low).masked_fill(gains, -math.inf)
+        return ((slope < 0) & (cost >= self.low)).any(0).tolist()

@@ -12,7 +12,7 @@ from torch.nn.functional import linear
 from torchpricing.core import whole_number
 
 # With torch's usual first weights, sigmoid units would be nearly linear and nearly alike.
-_WEIGHT_SPREAD, _BIAS_SPREAD = 2.0, 3.0
+_WEIGHT_SPREAD, _BIAS_SPREAD = 2.0, 4.0
 
 
 def _zeroed(n_inputs: int, n_outputs: int) -> nn.Linear:
@@ -76,10 +76,8 @@ class MLP(nn.Module):
         # The parameters are bare, as calling a layer costs more than its arithmetic for a few customers.
         self._names = [(f"weight{i}", f"bias{i}") for i in range(depth)]
         for (weight, bias), size in zip(self._names, sizes, strict=False):
-            self.register_parameter(
-                weight, nn.Parameter(_WEIGHT_SPREAD * torch.randn(size, width) / size**0.5)
-            )
-            self.register_parameter(bias, nn.Parameter(_BIAS_SPREAD * (2 * torch.rand(width) - 1)))
+            setattr(self, weight, nn.Parameter(_WEIGHT_SPREAD * torch.randn(size, width) / size**0.5))
+            setattr(self, bias, nn.Parameter(_BIAS_SPREAD * (2 * torch.rand(width) - 1)))
         self.weight = nn.Parameter(torch.zeros(n_outputs, n_inputs + width))
         self.bias = nn.Parameter(torch.zeros(n_outputs))
 

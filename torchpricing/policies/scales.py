@@ -6,12 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpricing.core import Offers
-from torchpricing.core.scaling import feature_scale, price_scale
+from torchpricing.core import Offers, feature_scale, price_scale
 
-_COST_UNITS = (
-    2  # the cost's unit is at least this many of the price's, as a cost can stand still and then jump
-)
+_COST_UNITS = 2  # the cost's unit is at least this many of the price's, as a still cost can jump
 _UNIT_MISFIT = math.log(2.5)  # new units disturb the network, so they wait until one is off by this factor
 _CENTRE_MISFIT = 2.0  # or until an input's centre is off by this many units
 
@@ -59,13 +56,14 @@ class Scales(nn.Module):
         """Count the scales as measured. This is a hook for the gradient of the batch that they came from."""
         self.measured.fill_(True)
 
-    def update(self, offers: Offers[Tensor], price: Tensor) -> bool:
+    def update(self, offers: Offers, price: Tensor) -> bool:
         """Take new scales from `offers` and the prices [N, K] meant for them, if the old ones fit badly.
 
         Returns:
             Whether they changed. The network's prices have then changed too, and it must be trained back.
         """
         weight, span = torch.ones_like(offers.weight), (offers.high - offers.low).amax(0)
+        price = price.clamp(offers.low, offers.high)
         price_centre, price_unit = price_scale(price, offers.cost, weight, span.maximum(self.unit))
         centre, unit = _input_scales(offers.x, offers.cost, price_unit)
         if self.measured:

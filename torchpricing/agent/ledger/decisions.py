@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchpricing.agent.ledger.ledger import Ledger
-from torchpricing.agent.ledger.records import EXPIRED, HELD, STATUS_NAMES
-from torchpricing.core import Array, whole_number
-from torchpricing.core.offers import Quotes
+from torchpricing.agent.ledger.records import Status
+from torchpricing.core import Array, Quotes, whole_number
 
 
 def decision_log(
@@ -27,7 +26,7 @@ def decision_log(
         return dict(zip(names, values.T.copy(), strict=True))
 
     # A held sale is no response yet, or a reader who drops the gaps would see only the sales of its cohort.
-    y = np.where((status == HELD)[:, None], np.nan, quotes.y)
+    y = np.where((status == Status.HELD)[:, None], np.nan, quotes.y)
     propensity, atom = _propensities(quotes)
     columns: dict[str, NDArray[Any]] = {
         **each("cost", quotes.cost),
@@ -36,14 +35,14 @@ def decision_log(
         "propensity": propensity,
         "atom": atom,
         **({"response": _chosen(y, products)} if choice and len(products) > 1 else each("response", y)),
-        "status": STATUS_NAMES[status],
+        "status": Status.NAMES[status],
         **each("policy_price", quotes.policy_price),
         "epsilon": quotes.epsilon.copy(),
         **each("low", quotes.low),
         **each("high", quotes.high),
     }
     if ledger.expires:
-        columns |= each("reported", np.where((status == EXPIRED)[:, None], np.nan, quotes.y))
+        columns |= each("reported", np.where((status == Status.EXPIRED)[:, None], np.nan, quotes.y))
     if ledger.expire_after_seconds is not None:
         columns["quoted_at"] = quotes.quoted_at.copy()
     log: dict[str, NDArray[Any]] = {"id": records.ids[rows]}

@@ -7,30 +7,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchpricing.agent.ledger.records import (
-    DROPPED,
-    EXPIRED,
-    FORGOTTEN,
-    HELD,
-    OBSERVED,
-    OPEN,
-    UNKNOWN,
-    Ids,
-    Records,
-)
+from torchpricing.agent.ledger.records import Ids, Records, Status
 from torchpricing.agent.quoting import Draws
-from torchpricing.core import Array, Part, Problem, number, whole_number
-from torchpricing.core.offers import Quotes
+from torchpricing.core import Array, Metrics, Part, Problem, Quotes, number, whole_number
 
 logger = logging.getLogger("torchpricing")
 
 
 _REFUSALS = {
-    HELD: "already has its outcome; send each outcome once",
-    OBSERVED: "already has its outcome; send each outcome once",
-    DROPPED: "was dropped from a full ledger; raise ledger.capacity, or let quotes expire",
-    FORGOTTEN: "is already closed, and older than the decision log; leave it out",
-    UNKNOWN: "is unknown to this agent; check that it made the quote, and was saved afterwards",
+    Status.HELD: "already has its outcome; send each outcome once",
+    Status.OBSERVED: "already has its outcome; send each outcome once",
+    Status.DROPPED: "was dropped from a full ledger; raise ledger.capacity, or let quotes expire",
+    Status.FORGOTTEN: "is already closed, and older than the decision log; leave it out",
+    Status.UNKNOWN: "is unknown to this agent; check that it made the quote, and was saved afterwards",
+}
+_WARNINGS = {
+    "late": "sales have been reported after their quotes expired. They correct the record, but demand looks "
+    "too low until they come; expire later.",
+    "hurried": "quotes have expired early, as the ledger is full. Raise ledger.capacity, or expire sooner.",
+    "dropped": "open quotes have been dropped unlearned from a full ledger. Report every outcome, let quotes "
+    "expire, or raise ledger.capacity.",
 }
 
 
@@ -109,8 +105,8 @@ class Ledger(Part):
         """
         if self.expire_after_seconds is not None:
             quotes.quoted_at = self.latest
-        self.waiting += len(quotes)
-        return self.records.append(quotes, draws, earlier)
+        self.waiting += len(ids := self.records.append(quotes, draws, earlier))
+        return ids
 
     def close(self, ids: Ids, y: Array) -> tuple[Quotes, Quotes | None]:
         """Record some outcomes.
@@ -161,17 +157,17 @@ class Ledger(Part):
             end = int(records.ids[pushed[-1]]) + 1
             if self.expires:
                 rows = np.concatenate([rows, pushed])
-                self._count("hurried", excess, "quotes have expired early, as the ledger is full")
+                self._count("hurried", excess)
             else:
-                records.status[pushed] = DROPPED
+                records.status[pushed] = Status.DROPPED
                 self.waiting -= excess
-                self._count("dropped", excess, "open quotes have been dropped unlearned from a full ledger")
+                self._count("dropped", excess)
         self.oldest = end
         return self._release(rows)
 
     def release_held(self) -> Quotes:
         """Return the reported offers that wait for an expiry which has been switched off."""
-        return self._release(np.flatnonzero(self.records.status[: self.records.size] == HELD))
+        return self._release(np.flatnonzero(self.records.status[: self.records.size] == Status.HELD))
 
     def start_clock(self, now: float) -> None:
         """Take the time to be `now`. Quotes that were made while no time was kept count as made then."""
@@ -186,16 +182,21 @@ class Ledger(Part):
         """Return the row and the status of each of `ids`. A forgotten or unknown quote has no true row."""
         records = self.records
         rows, found = records.find(ids)
-        status = np.where(found, records.status[rows], FORGOTTEN)
-        status[(status > HELD) & (ids < records.next_id - records.log_size)] = FORGOTTEN
-        status[(ids < 0) | (ids >= records.next_id)] = UNKNOWN
+        status = np.where(found, records.status[rows], Status.FORGOTTEN)
+        status[(status > Status.HELD) & (ids < records.next_id - records.log_size)] = Status.FORGOTTEN
+        status[(ids < 0) | (ids >= records.next_id)] = Status.UNKNOWN
         return rows, status
+
+    def metrics(self) -> Metrics:
+        """Return the counts of dropped and expired quotes and of late sales, as far as they are not 0."""
+        counts = {"dropped_quotes": self.dropped, "expired_quotes": self.expired, "late_sales": self.late}
+        return {name: float(count) for name, count in counts.items() if count}
 
     def _close_any(self, ids: Ids, y: Array) -> tuple[Quotes, Quotes | None]:
         records = self.records
         rows, status = self.look_up(ids)
-        late = status == EXPIRED
-        if (bad := (status != OPEN) & ~late).any():
+        late = status == Status.EXPIRED
+        if (bad := (status != Status.OPEN) & ~late).any():
             i, others = int(bad.argmax()), int(bad.sum()) - 1
             more = f" (and {others:,} more cannot be observed)" * (others > 0)
             raise ValueError(f"the quote id {ids[i]} {_REFUSALS[status[i]]}{more}")
@@ -205,28 +206,27 @@ class Ledger(Part):
         records.quotes.y[rows] = y
         if not late.any():
             return self._settle(rows, len(rows)), None
-        records.status[rows[late]] = OBSERVED
+        records.status[rows[late]] = Status.OBSERVED
         sold = rows[late & y.any(1)]
-        if len(sold):
-            self._count("late", len(sold), "sales have been reported after their quotes expired")
+        self._count("late", len(sold))
         return self._settle(rows[~late], int((~late).sum())), records.quotes[sold]
 
     def _settle(self, rows: Any, n: int) -> Quotes:
         records = self.records
         if self.expires:
-            records.status[rows] = HELD
+            records.status[rows] = Status.HELD
             return records.quotes[:0]
-        records.status[rows] = OBSERVED
+        records.status[rows] = Status.OBSERVED
         self.waiting -= n
         return records.quotes[rows]
 
     def _release(self, rows: NDArray[np.intp]) -> Quotes:
         records = self.records
         if len(rows):
-            silent = rows[records.status[rows] == OPEN]
+            silent = rows[records.status[rows] == Status.OPEN]
             records.quotes.y[silent] = 0.0
-            records.status[rows] = OBSERVED
-            records.status[silent] = EXPIRED
+            records.status[rows] = Status.OBSERVED
+            records.status[silent] = Status.EXPIRED
             self.waiting -= len(rows)
             self.expired += len(silent)
         return records.quotes[rows]
@@ -241,14 +241,8 @@ class Ledger(Part):
             end = records.first_after(end, self.latest - self.expire_after_seconds)
         return end
 
-    def _count(self, counter: str, n: int, event: str) -> None:
-        """Warn the first time, and again whenever the count has doubled."""
-        before = getattr(self, counter)
-        setattr(self, counter, before + n)
-        if (before + n).bit_length() > before.bit_length():
-            remedy = {
-                "late": "They correct the record, but demand looks too low until they come; expire later",
-                "hurried": "Raise ledger.capacity, or expire sooner",
-                "dropped": "Report every outcome, let quotes expire, or raise ledger.capacity",
-            }[counter]
-            logger.warning("%d %s. %s.", before + n, event, remedy)
+    def _count(self, counter: str, n: int) -> None:
+        """Add n to a counter. Warn the first time, and again whenever the count has doubled."""
+        setattr(self, counter, total := getattr(self, counter) + n)
+        if total.bit_length() > (total - n).bit_length():
+            logger.warning("%d %s", total, _WARNINGS[counter])

@@ -7,29 +7,29 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchpricing.agent.quoting import Draws
-from torchpricing.core import Part, Problem, State
+from torchpricing.core import Part, Problem, State, snapshot
 from torchpricing.core.offers import CHUNK_ROWS, Quotes
-from torchpricing.core.part import snapshot
 from torchpricing.exploration import Bands
 
 Ids = NDArray[np.int64]
 
-OPEN, HELD, OBSERVED, EXPIRED, DROPPED, FORGOTTEN, UNKNOWN = range(
-    7
-)  # plain, as NumPy is slow to read an enum
-STATUS_NAMES = np.array(["open", "held", "observed", "expired", "dropped", "forgotten", "unknown"])
-"""A held quote is reported, and kept from the model until the quotes of its age expire. A dropped one was
-pushed out of a full ledger, and a forgotten one is closed and older than the log. The first two wait."""
+
+class Status:
+    """Where a quote stands. These are plain numbers, as NumPy is slow to read an enum.
+
+    An open quote waits for its outcome. A held one has it, and waits until the quotes of its age expire. A
+    dropped one was pushed out of a full ledger, and a forgotten one is closed and older than the log.
+    """
+
+    OPEN, HELD, OBSERVED, EXPIRED, DROPPED, FORGOTTEN, UNKNOWN = range(7)
+    NAMES = np.array(["open", "held", "observed", "expired", "dropped", "forgotten", "unknown"])
+
 
 _LEAST_ROOM = 1024  # free rows after a squeeze, so that squeezes stay rare
-_SPARE, _FIRST_GROWTH = (
-    1.5,
-    8,
-)  # the table's size over its needed rows; it grows faster while the log fills up
-_DEFERRED_CALLS, _LARGE_CALL = (
-    128,
-    512,
-)  # propensities wait for this many calls, unless one has this many draws
+# The table's size over its needed rows; it grows faster while the log fills up.
+_SPARE, _FIRST_GROWTH = 1.5, 8
+# Propensities wait for this many calls, unless one has this many draws.
+_DEFERRED_CALLS, _LARGE_CALL = 128, 512
 
 
 class Records(Part):
@@ -67,13 +67,13 @@ class Records(Part):
 
         The propensities of the `draws` are worked out later, for many calls at once.
         """
-        n = len(quotes)
-        if self.size + n >= len(self.ids):
+        if self.size + (n := len(quotes.table)) >= len(self.ids):
             self._squeeze(n)
         start = self.size
         ids = self.ids[start : start + n].copy()
         quotes.time = ids + earlier if earlier else ids
-        self.quotes[start : start + n], self.size, self.next_id = quotes, start + n, self.next_id + n
+        self.quotes.table[start : start + n] = quotes.table
+        self.size, self.next_id = start + n, self.next_id + n
         if draws:
             self._deferred.append((start, draws))
             if len(self._deferred) >= _DEFERRED_CALLS or len(draws.rows) >= _LARGE_CALL:
@@ -107,7 +107,7 @@ class Records(Part):
     def waiting_between(self, start: int, end: int) -> NDArray[np.intp]:
         """Return the rows of the waiting quotes with start ≤ id < end."""
         first = self.first_row(start)
-        return first + (self.status[first : self.first_row(end)] <= HELD).nonzero()[0]
+        return first + (self.status[first : self.first_row(end)] <= Status.HELD).nonzero()[0]
 
     def first_waiting(self, start: int, n: int) -> NDArray[np.intp]:
         """Return the rows of the n oldest waiting quotes from the id `start` on."""
@@ -120,13 +120,13 @@ class Records(Part):
         """Return the rows of the decision log, which are then complete."""
         self._fill_propensities()
         recent = self.first_row(self.next_id - self.log_size)
-        return np.concatenate([np.flatnonzero(self.status[:recent] <= HELD), np.arange(recent, self.size)])
+        return np.concatenate(
+            [np.flatnonzero(self.status[:recent] <= Status.HELD), np.arange(recent, self.size)]
+        )
 
     def _fill_propensities(self) -> None:
         quotes = self.quotes
-        for (grid, _), group in groupby(
-            self._deferred, lambda call: (call[1].grid, call[1].bands.left.shape[2])
-        ):
+        for (grid, _), group in groupby(self._deferred, lambda c: (c[1].grid, c[1].bands.left.shape[2])):
             starts, calls = zip(*group, strict=True)
             rows = np.concatenate([call.rows for call in calls])
             rows += np.repeat(starts, [len(call.rows) for call in calls])
@@ -150,4 +150,4 @@ class Records(Part):
         """Take a table whose first rows have these ids. Its free rows get the next ids, ready for use."""
         self.quotes, self.size, free = quotes, len(ids), len(quotes) - len(ids)
         self.ids = np.concatenate([ids, np.arange(self.next_id, self.next_id + free)])
-        self.status = np.concatenate([status, np.full(free, OPEN, np.uint8)])
+        self.status = np.concatenate([status, np.full(free, Status.OPEN, np.uint8)])

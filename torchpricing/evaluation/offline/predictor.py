@@ -10,8 +10,7 @@ from torch import Tensor
 from torchpricing.agent import Agent
 from torchpricing.core import Array, Offers
 from torchpricing.evaluation.offline.sample import Sample, as_columns, blocks, squeezed
-from torchpricing.models import GLM
-from torchpricing.models.features.linear import LinearMap
+from torchpricing.models import GLM, LinearMap
 
 # These are prior standard deviations, on the family's scale, for what a log may leave undetermined: the
 # effect of a column, and a bend of demand in the price.
@@ -163,9 +162,8 @@ class Predictor:
 
     def _stand_in(self) -> LinearMap:
         problem, some = self.agent.problem, self._sample
-        offers = Offers.of(problem, len(some), x=some.x, price=some.price, cost=some.cost).tensors(
-            problem.device
-        )
+        rows = Offers.of(problem, len(some), x=some.x, price=some.price, cost=some.cost)
+        offers = rows.tensors(problem.device)
         basis = LinearMap()
         basis.family = self.family
         basis.bind(problem)

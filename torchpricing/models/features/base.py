@@ -28,6 +28,10 @@ class Term(NamedTuple):
     size: float = 1.0
     """A factor on the prior's standard deviation."""
 
+    def renamed(self, ending: str, parent: str = "") -> "Term":
+        """Return the term with `ending` after its key, and with a parent whose key ends in `parent`."""
+        return self._replace(key=self.key + ending, parent=parent and self.key + parent)
+
 
 class FeatureMap(ModulePart, ABC):
     """ψ, a torch module from customers and prices to the d columns of a GLM. A subclass needs only `forward`.
@@ -77,7 +81,7 @@ class FeatureMap(ModulePart, ABC):
     def check(self, price: Array) -> None:
         """Raise ValueError if ψ is undefined at some entry of `price`."""
 
-    def adapt(self, offers: Offers[Tensor], w: Tensor) -> None:
+    def adapt(self, offers: Offers, w: Tensor) -> None:
         """Measure the data before a refit. θ may change its meaning here.
 
         Args:

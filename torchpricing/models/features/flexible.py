@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpricing.core import Offers, Problem, number
+from torchpricing.models.features.base import Term
 from torchpricing.models.features.linear import Column, LinearMap
 from torchpricing.models.score_tests import SMALL_EFFECTS, Proposal, Residuals, log_bayes_factors
 
@@ -62,14 +63,12 @@ class FlexibleMap(LinearMap):
         self.warp = problem.tensor([[0.0], [1.0], [0.0], [1.0]]).repeat(1, problem.n_features)
         super().bind(problem)
 
-    def adapt(self, offers: Offers[Tensor], w: Tensor) -> None:
+    def adapt(self, offers: Offers, w: Tensor) -> None:
         super().adapt(offers, w)
         z = (offers.thinned(_QUANTILE_ROWS).x - self.x_centre) / self.x_unit
         least, lower, median, upper, most = z.sort(0).values[[round(q * (len(z) - 1)) for q in _QUANTILES]]
         width = torch.where(upper > lower, upper - lower, 2.0)
-        least, most = torch.where(
-            most > least, torch.stack([least, most]), torch.stack([least - 1, most + 2])
-        )
+        least, most = torch.where(most > least, least, least - 1), torch.where(most > least, most, most + 2)
         start, end = ((least - median) / width).asinh(), ((most - median) / width).asinh()
         self.warp = torch.stack([median, width, (start + end) / 2, (end - start) / 2])
 
@@ -77,9 +76,8 @@ class FlexibleMap(LinearMap):
         offers = residuals.offers
         if not self.log_price:
             yield self._propose_bend(residuals)
-        basis = self._polynomials(
-            ((offers.x - self.x_centre) / self.x_unit).T.float().contiguous(), slice(None)
-        )
+        z = (offers.x - self.x_centre) / self.x_unit
+        basis = self._polynomials(z.T.float().contiguous(), slice(None))
         room = _MOST_UNITS - sum(map(len, self.blocks.values()))
         for candidates, rivals in self._candidates(basis, residuals):
             blocks = list(candidates.values())
@@ -175,9 +173,8 @@ class FlexibleMap(LinearMap):
         rows = t.new_ones(_ORDERS + 1, *t.shape)
         rows[1] = t
         for n in range(1, _ORDERS):
-            torch.mul(rows[n - 1], -n / (n + 1), out=rows[n + 1]).addcmul_(
-                t, rows[n], value=(2 * n + 1) / (n + 1)
-            )
+            torch.mul(rows[n - 1], -n / (n + 1), out=rows[n + 1])
+            rows[n + 1].addcmul_(t, rows[n], value=(2 * n + 1) / (n + 1))
         return rows.mul_(t.new_tensor([(2 * n + 1) ** 0.5 for n in range(len(rows))])[:, None, None])
 
     def _more_customer_factors(self, z: Tensor) -> list[Tensor]:
@@ -194,22 +191,18 @@ class FlexibleMap(LinearMap):
                 factor += 1
                 (j, a, m, b), key, size = unit, f"p{unit}", _size(unit)
                 label = f"P{a}({{x[{j}]}})" + f":P{b}({{x[{m}]}})" * (b > 0)
-                columns += self._levels(key, label, factor, "shape", name, size)
+                columns += self._levels(Term(key, "shape", name, size=size), label, factor)
                 if self.interactions:
-                    columns += self._slopes(key, label + ":", factor, "shape interaction", "", size)
+                    columns += self._slopes(Term(key, "shape interaction", size=size), label + ":", factor)
         return columns
 
     def _lay_out(self) -> None:
         units = [unit for block in self.blocks.values() for unit in block]
         used = sorted({j for unit in units for j in unit[::2]})
-        self._used, self._first, self._second = (
-            torch.tensor(indices, dtype=torch.long, device=self.problem.device)
-            for indices in (
-                used,
-                [a * len(used) + used.index(j) for j, a, _, _ in units],
-                [b * len(used) + used.index(k) for _, _, k, b in units],
-            )
-        )
+        indices = partial(torch.tensor, dtype=torch.long, device=self.problem.device)
+        self._used = indices(used)
+        self._first = indices([a * len(used) + used.index(j) for j, a, _, _ in units])
+        self._second = indices([b * len(used) + used.index(k) for _, _, k, b in units])
         super()._lay_out()
 
 

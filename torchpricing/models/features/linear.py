@@ -1,13 +1,13 @@
 """The default feature map: features, the price, and their products."""
 
 from collections.abc import Callable, Sequence
+from itertools import permutations
 from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpricing.core import TINY, Array, Offers, Problem
-from torchpricing.core.scaling import feature_scale, price_scale
+from torchpricing.core import TINY, Array, Offers, Problem, feature_scale, price_scale
 from torchpricing.models.features.base import FeatureMap, Term
 
 _LEAST_WEIGHT = 1e-3  # of the mean, which an offer has in the price's centre even if its outcome was certain
@@ -64,7 +64,7 @@ class LinearMap(FeatureMap):
         if self.log_price and (price <= 0).any():
             raise ValueError(f"log_price needs prices above 0, not {price.min():g}; switch it off")
 
-    def adapt(self, offers: Offers[Tensor], w: Tensor) -> None:
+    def adapt(self, offers: Offers, w: Tensor) -> None:
         if not self.standardise:
             return
         self.x_centre, self.x_unit, self.varied = feature_scale(offers.x, offers.weight)
@@ -94,11 +94,8 @@ class LinearMap(FeatureMap):
     def to_raw(self) -> Tensor:
         # Both versions of ψ span the same functions, so random points give the exact change of basis.
         rng = self.problem.rng("to_raw")
-        n, f, k = (
-            _POINTS_PER_COLUMN * len(self._columns) + _SPARE_POINTS,
-            self.problem.n_features,
-            self.problem.n_products,
-        )
+        f, k = self.problem.n_features, self.problem.n_products
+        n = _POINTS_PER_COLUMN * len(self._columns) + _SPARE_POINTS
         x = self.x_centre + self.x_unit * self.problem.tensor(rng.standard_normal((n, f)))
         measured = self.price_centre + self.price_unit * self.problem.tensor(rng.standard_normal((n, k)))
         customer = self._customer_factors(x)
@@ -144,57 +141,37 @@ class LinearMap(FeatureMap):
         shared = self.problem.product_features
         taken = {j for columns in shared.values() for j in columns}
         plain = [j for j in range(self.problem.n_features) if j not in taken]
-        columns = self._levels("1", "intercept", 0, "level")
+        columns = self._levels(Term("1", "level"), "intercept", 0)
         for j in plain:
-            columns += self._levels(f"x{j}", f"{{x[{j}]}}", 1 + j, "main")
+            columns += self._levels(Term(f"x{j}", "main"), f"{{x[{j}]}}", 1 + j)
         for name, indices in shared.items():
             cells = [(p, 1 + j, 0) for p, j in enumerate(indices)]
             label = name.replace("{", "{{").replace("}", "}}")
             columns.append(Column(Term(f"x{indices}", "main"), label, cells))
-        columns += self._slopes("1", "", 0, "slope")
-        if not self.family.choice:
-            columns += [
-                Column(Term(f"u{q}@{p}", "cross"), f"{{price[{q}]}}[{{product[{p}]}}]", [(p, 0, 1 + q)])
-                for p in range(k)
-                for q in range(k)
-                if p != q
-            ]
-        if self.interactions:
-            for j in plain:
-                columns += self._slopes(f"x{j}", f"{{x[{j}]}}:", 1 + j, "interaction")
+        columns += self._slopes(Term("1", "slope"), "", 0)
+        for p, q in () if self.family.choice else permutations(range(k), 2):
+            columns += [Column(Term(f"u{q}@{p}", "cross"), f"{{price[{q}]}}{self._of(p)}", [(p, 0, 1 + q)])]
+        for j in plain if self.interactions else ():
+            columns += self._slopes(Term(f"x{j}", "interaction"), f"{{x[{j}]}}:", 1 + j)
         return columns
 
-    def _levels(
-        self, key: str, label: str, factor: int, kind: str, group: str = "", size: float = 1.0
-    ) -> list[Column]:
-        """Return the columns by which a customer factor moves each product's w."""
-        k = self.problem.n_products
-        return [
-            Column(
-                Term(f"{key}@{p}", kind, group, size=size),
-                label + f"[{{product[{p}]}}]" * (k > 1),
-                [(p, factor, 0)],
-            )
-            for p in range(self.family.relative, k)
-        ]
+    def _levels(self, term: Term, label: str, factor: int) -> list[Column]:
+        """Return the columns, like `term`, by which a customer factor moves each product's w."""
+        products = range(self.family.relative, self.problem.n_products)
+        return [Column(term.renamed(f"@{p}"), label + self._of(p), [(p, factor, 0)]) for p in products]
 
-    def _slopes(
-        self, key: str, label: str, factor: int, kind: str, group: str = "", size: float = 1.0
-    ) -> list[Column]:
+    def _slopes(self, term: Term, label: str, factor: int) -> list[Column]:
         """Return the columns by which a customer factor moves each product's answer to its own price."""
         k = self.problem.n_products
         cells = [(p, factor, 1 + p) for p in range(k)]
         if self.family.choice and k > 1:
-            term = Term(f"{key}*u", kind, group, f"{key}@{k - 1}", size)
-            return [Column(term, f"{label}{{price[{k}]}}", cells)]
-        return [
-            Column(
-                Term(f"{key}*u@{p}", kind, group, f"{key}@{p}", size),
-                f"{label}{{price[{p}]}}" + f"[{{product[{p}]}}]" * (k > 1),
-                [cells[p]],
-            )
-            for p in range(k)
-        ]
+            return [Column(term.renamed("*u", f"@{k - 1}"), f"{label}{{price[{k}]}}", cells)]
+        labels = [f"{label}{{price[{p}]}}{self._of(p)}" for p in range(k)]
+        return [Column(term.renamed(f"*u@{p}", f"@{p}"), labels[p], [cells[p]]) for p in range(k)]
+
+    def _of(self, p: int) -> str:
+        """Return the end of a label that names the product p, if there are several."""
+        return f"[{{product[{p}]}}]" * (self.problem.n_products > 1)
 
     def _lay_out(self) -> None:
         """Turn the list of columns into the index tensors that build ψ and ψθ."""

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from torchpricing.core import Offers, Problem, number, whole_number
+from torchpricing.models.features.base import Term
 from torchpricing.models.features.linear import Column, LinearMap
-from torchpricing.optim.lbfgs import minimise_module
+from torchpricing.optim import minimise_module
 
 _TRAINED_ROWS = 32768  # the most offers that the hidden layer is trained on, which bounds a refit's time
 # The prior deviation of each kind of output weight while the hidden layer trains, in the family's scale.
@@ -55,15 +56,14 @@ class NeuralMap(LinearMap):
         super().bind(problem)
         self.output = self.hidden.new_zeros(len(self.terms))
 
-    def adapt(self, offers: Offers[Tensor], w: Tensor) -> None:
+    def adapt(self, offers: Offers, w: Tensor) -> None:
         super().adapt(offers, w)
         some, family = offers.thinned(_TRAINED_ROWS), self.family
         level, scale = family.typical(offers.y, offers.weight)
         noise = family.dispersion
         if family.least_dispersion is not None:
-            noise = max(
-                float(family.pearson(w, offers.y).mean()), family.least_dispersion, _LEAST_NOISE * scale**2
-            )
+            least = max(family.least_dispersion, _LEAST_NOISE * scale**2)
+            noise = max(float(family.pearson(w, offers.y).mean()), least)
         deviation = w.new_tensor([_OUTPUT_DEVIATIONS.get(term.kind, _WIDE) for term in self.terms])
         hidden, output = self.hidden.clone().requires_grad_(), self.output.clone().requires_grad_()
 
@@ -88,7 +88,7 @@ class NeuralMap(LinearMap):
         columns = super()._list_columns()
         for unit in range(self.width):
             key, factor = f"unit({unit})", 1 + self.problem.n_features + unit
-            columns += self._levels(key, key, factor, "shape", size=_WIDE)
+            columns += self._levels(Term(key, "shape", size=_WIDE), key, factor)
             if self.interactions:
-                columns += self._slopes(key, key + ":", factor, "shape interaction")
+                columns += self._slopes(Term(key, "shape interaction"), key + ":", factor)
         return columns

@@ -27,7 +27,7 @@ class Design(NamedTuple):
         base = self.feature_map.terms
         return base + self.drift.terms(base) if self.drift else base
 
-    def __call__(self, offers: Offers[Tensor]) -> Tensor:
+    def __call__(self, offers: Offers) -> Tensor:
         """Return the design's rows [N, K, columns] for `offers`."""
         psi = self.feature_map(offers.x, offers.price)
         return self.drift.extend(psi, offers.time, self.feature_map.terms) if self.drift else psi
@@ -39,7 +39,7 @@ class Likelihood:
     ψ is built in chunks, so that memory does not grow with rows × columns.
     """
 
-    def __init__(self, design: Design, offers: Offers[Tensor]) -> None:
+    def __init__(self, design: Design, offers: Offers) -> None:
         self.family, self.offers, self.design = design.feature_map.family, offers, design
         cells = len(design.terms) * offers.price.shape[1]
         self._size = max(_LEAST_CHUNK_ROWS, _CHUNK_CELLS // cells)

@@ -17,11 +17,8 @@ logger = logging.getLogger("torchpricing")
 _WATCHED = 2048  # the newest residuals that are watched; a refit finds what takes longer to show
 _MOST_JUMPS = 6  # offers from before more jumps than this say too little of today to be given columns
 _JUMP_KINDS = {"level": "jump", "slope": "jump slope", "main": "jump main"}
-_JUMP_AGES = (
-    0.06,
-    0.2,
-    0.5,
-)  # the dates tried, as shares of the time since the last jump; refits refine them
+# The dates tried, as shares of the time since the last jump; refits refine them.
+_JUMP_AGES = (0.06, 0.2, 0.5)
 _DATED_CELLS = 2**24  # a jump is dated again only while ψ for all offers takes under 128 MB
 _SLOPE_SIZE = 0.5  # a slope is expected to change half as much as a level
 _DRIFT_EVIDENCE = 2 / 3  # of a jump's: a jump is the best of many dates, and a drift is a single guess
@@ -113,7 +110,7 @@ class Drift(ModulePart):
         extended = torch.cat(blocks).permute(1, 2, 0)
         return extended if psi.shape[1] == 1 else extended.contiguous()
 
-    def adapt(self, offers: Offers[Tensor], feature_map: FeatureMap, w: Tensor) -> None:
+    def adapt(self, offers: Offers, feature_map: FeatureMap, w: Tensor) -> None:
         """Prepare a refit: move the walk's knots up to the present, and date the last jump again.
 
         Args:
@@ -157,10 +154,8 @@ class Drift(ModulePart):
         core = columns[wandering].float()
         starts = [t for t in self.suspect if t > first] + [now - (now - first) * s for s in _JUMP_AGES]
         since = (time >= time.new_tensor(starts)[:, None])[:, None, :, None]
-        sizes = core.new_tensor([1.0 if base[j].kind == "level" else _SLOPE_SIZE for j in wandering])[
-            :, None, None
-        ]
-        factors = residuals.log_bayes_factors(since * (core * sizes), LARGE_EFFECTS)
+        core *= core.new_tensor([[[1.0 if base[j].kind == "level" else _SLOPE_SIZE]] for j in wandering])
+        factors = residuals.log_bayes_factors(since * core, LARGE_EFFECTS)
         if len(jumping) > len(wandering):
             main = columns[[j for j in jumping if j not in wandering]].float()
             factors = torch.cat([factors, residuals.log_bayes_factors(since[-2:] * main, SMALL_EFFECTS)])
@@ -169,7 +164,7 @@ class Drift(ModulePart):
         yield Proposal(float(factors[best]) - self.evidence, partial(self._add_jump, starts[best]))
         if not self.knots:
             knots = _knots(time)
-            walk = (_walk(time, knots).float()[:, None, :, None] * (core * sizes)).flatten(0, 1)
+            walk = (_walk(time, knots).float()[:, None, :, None] * core).flatten(0, 1)
             factor = float(residuals.log_bayes_factors(walk[None], LARGE_EFFECTS))
             yield Proposal(factor - self.evidence * _DRIFT_EVIDENCE, partial(self._add_walk, knots))
 
@@ -181,9 +176,7 @@ class Drift(ModulePart):
             self.horizon, self.jumps = self.jumps[0], self.jumps[1:]
 
     def _add_walk(self, knots: list[float]) -> None:
-        logger.warning(
-            "Demand is drifting; from customer %s on, recent sales count more.", f"{knots[0]:,.0f}"
-        )
+        logger.warning(f"Demand is drifting; from customer {knots[0]:,.0f} on, recent sales count more.")
         self.knots = knots
 
 

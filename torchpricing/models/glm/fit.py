@@ -1,24 +1,22 @@
 """Fit a GLM with given columns: tune the prior, run L-BFGS and estimate the dispersion, until all settle."""
 
-from copy import deepcopy
+from copy import copy
 from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor
 
 from torchpricing.core import Offers
+from torchpricing.models.family import pearson_dispersion
 from torchpricing.models.glm.design import Design, Likelihood
 from torchpricing.models.glm.priors import Prior, RisingDemandPenalty, Typical
 from torchpricing.models.score_tests import Fit
-from torchpricing.optim.lbfgs import minimise
-from torchpricing.optim.linalg import FitError, inverse, solve
+from torchpricing.optim import FitError, inverse, minimise, solve
 
 LEAST_PENALTY = 1e-9  # even plain maximum likelihood keeps this much, so that separable data give a finite θ
 _SETTLED = 5  # a round that moves w by less than this many tolerances is the last
 _SAME_LOSS = 1e-8  # so is one that changes the loss by less, as on separable data, where w never settles
 _DISPERSION_SLACK = 3  # the dispersion moves θ only through the prior, so it may settle this much less
-_SUMMARY_ROWS = 1000  # at most this many summarised rows vote for the old dispersion, so that it can change
-_FEW_RESIDUALS = 3  # with fewer degrees of freedom than this, the old dispersion has a vote too
 _LEAST_DISPERSION = 1e-12  # of the squared scale, for responses with no noise
 
 
@@ -37,7 +35,7 @@ class Budget(NamedTuple):
 
 def fit_glm(
     design: Design,
-    offers: Offers[Tensor],
+    offers: Offers,
     start: tuple[Tensor, float],
     typical: Typical,
     prior: Prior,
@@ -63,10 +61,8 @@ def fit_glm(
         FitError: If the loss or its curvature is not finite.
     """
     (w, dispersion), terms, likelihood = start, design.terms, Likelihood(design, offers)
-    prior = deepcopy(prior)
-    rising = RisingDemandPenalty(
-        design.feature_map, offers, len(terms), typical.scale, prior.falling * penalty
-    )
+    prior = copy(prior)  # tuning replaces its variances, and so leaves the original's alone
+    rising = RisingDemandPenalty(design, offers, typical.scale, prior.falling * penalty)
 
     def loss(theta: Tensor, dispersion: float, mean: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = (part / dispersion for part in likelihood(theta))
@@ -90,7 +86,8 @@ def fit_glm(
         w = likelihood.predict(theta)
         if typical.family.least_dispersion is not None:
             used = float((inverse(hessian) * curvature).sum())
-            dispersion = _pearson_dispersion(offers, w, used, dispersion, typical)
+            dispersion = pearson_dispersion(typical.family, offers, w, dispersion, used)
+            dispersion = max(dispersion, _LEAST_DISPERSION * typical.scale**2)
         moved = float((w - before).square().mean().sqrt()) / typical.scale
         moved = max(moved, abs(dispersion / old_dispersion - 1) / _DISPERSION_SLACK)
         if moved < _SETTLED * budget.tolerance or abs(value - old_value) < _SAME_LOSS:
@@ -98,15 +95,3 @@ def fit_glm(
     hessian = curvature * (old_dispersion / dispersion) + precision.diag() + rising.curvature(theta)
     fit = Fit(typical.family, typical.scale, theta, inverse(hessian), w, dispersion, value, mean, precision)
     return fit, prior
-
-
-def _pearson_dispersion(
-    offers: Offers[Tensor], w: Tensor, used: float, old: float, typical: Typical
-) -> float:
-    """Estimate the dispersion from the residuals of real offers, of which θ has `used` some degrees."""
-    n_real, family = float(offers.real.sum()), typical.family
-    free = max(0.0, n_real * w.shape[1] - used)
-    squares = float(offers.real @ family.pearson(w, offers.y).sum(1))
-    votes = min(_SUMMARY_ROWS, len(offers) - n_real) + (free < _FEW_RESIDUALS)
-    estimate = (squares + votes * old) / (free + votes)
-    return max(estimate, family.least_dispersion or 0.0, _LEAST_DISPERSION * typical.scale**2)

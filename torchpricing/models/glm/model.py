@@ -20,7 +20,7 @@ from torchpricing.models.glm.fit import Budget, fit_glm
 from torchpricing.models.glm.priors import Hierarchical, Prior, Typical
 from torchpricing.models.parametric import ParametricModel
 from torchpricing.models.score_tests import LARGE_EFFECTS, Fit, Proposal, Residuals
-from torchpricing.optim.linalg import inverse
+from torchpricing.optim import inverse
 
 logger = logging.getLogger("torchpricing")
 
@@ -29,7 +29,7 @@ _ONLINE = Budget(rounds=4, prior_steps=4, tolerance=math.inf, additions=4)
 _THOROUGH = Budget(rounds=20, prior_steps=12, tolerance=1e-5, additions=16)
 _TRUSTED_STEP = 1.5  # a Newton step that moves some w by more than this many scales gives way to a refit
 _FIRST_SEARCH = 50.0  # offers; fewer cannot speak for any new column
-_SEARCH_GROWTH = 1.6  # a search costs as much as a refit, so after a clear no it sits the next one out
+_SEARCH_GROWTH = 2.0  # a search costs as much as a refit, so after a clear no it sits the next one out
 _NEAR_MISS = -2.0  # a log Bayes factor that is this near its threshold is no clear no
 _TESTED_CELLS = 2**24  # of candidate columns, which bounds a search's memory
 _TESTED_COLUMNS = 8  # about this many candidate columns are held at once for each feature
@@ -110,7 +110,7 @@ class GLM(ParametricModel):
     def curve_at(self, x: Tensor, theta: Tensor) -> Callable[[Tensor], Tensor]:
         return self.feature_map.curve(x, theta)
 
-    def refit(self, offers: Offers[Tensor], thorough: bool = False) -> None:
+    def refit(self, offers: Offers, thorough: bool = False) -> None:
         """Rescale ψ to the offers, fit θ, and add the blocks of columns that the evidence asks for."""
         budget = _THOROUGH if thorough else _ONLINE
         budget = budget._replace(tolerance=min(budget.tolerance, self.tolerance))
@@ -139,7 +139,7 @@ class GLM(ParametricModel):
             drift.suspect = []
         self.fitted += 1
 
-    def update(self, offers: Offers[Tensor]) -> bool:
+    def update(self, offers: Offers) -> bool:
         """Take one Newton step on the new offers, with the fit so far as the prior."""
         if not self.fitted:
             return False
@@ -153,7 +153,7 @@ class GLM(ParametricModel):
             self._set_estimate(self.theta + step, covariance)
         return trusted
 
-    def surprised(self, offers: Offers[Tensor]) -> bool:
+    def surprised(self, offers: Offers) -> bool:
         if not self.drift or not self.fitted:
             return False
         w = self(offers.x, offers.price)
@@ -165,7 +165,7 @@ class GLM(ParametricModel):
 
     @property
     def changed_at(self) -> float:
-        drift = self.drift
+        drift: Any = self._modules.get("drift")  # every quote asks, and nn.Module's attribute look-up is slow
         return max(0.0, drift.jumps[-1]) if drift and drift.jumps else 0.0
 
     @property
@@ -174,7 +174,7 @@ class GLM(ParametricModel):
             return math.inf
         return float((self.covariance.diagonal() / self.drift.pace).min())
 
-    def summarise(self, offers: Offers[Tensor]) -> tuple[Tensor, Tensor]:
+    def summarise(self, offers: Offers) -> tuple[Tensor, Tensor]:
         """Return each row's fitted mean [N, K], and its leverage [N]: its share in what is known of θ."""
         design, theta = Design(self.feature_map, self.drift), self._all_coefficients()
         means, leverages = [], []
@@ -189,7 +189,7 @@ class GLM(ParametricModel):
         """Return θ, followed by the coefficients that let the past differ from the present."""
         return torch.cat([self.theta, self.drift.offsets]) if self.drift else self.theta
 
-    def _warm_start(self, offers: Offers[Tensor], flat: Tensor) -> tuple[Tensor, float]:
+    def _warm_start(self, offers: Offers, flat: Tensor) -> tuple[Tensor, float]:
         """Return the w [N, K] and the dispersion for a refit to start from.
 
         That is the last fit, unless a `flat` line does better: a wild θ has no curvature to come back by.
@@ -208,11 +208,12 @@ class GLM(ParametricModel):
         d = len(self.feature_map.terms)
         self._set_estimate(fit.theta[:d], fit.covariance[:d, :d].clone())
         self.dispersion, self.mean_loss = fit.dispersion, fit.loss / n
-        self.prior.load_state_dict(prior.state_dict())
+        for name in prior.saved:
+            setattr(self.prior, name, getattr(prior, name))
         if self.drift:
             self.drift.store(fit.theta[d:], 1 / fit.prior_precision[d:], self.feature_map.terms)
 
-    def _best_proposal(self, design: Design, offers: Offers[Tensor], fit: Fit, most_rows: int) -> Proposal:
+    def _best_proposal(self, design: Design, offers: Offers, fit: Fit, most_rows: int) -> Proposal:
         """Test, on at most `most_rows` of the offers, each block of columns that could join the model."""
         cells = fit.w.shape[1] * (len(fit.theta) + _TESTED_COLUMNS * self.problem.n_features)
         rows = slice(None, None, math.ceil(len(offers) / max(1, min(most_rows, _TESTED_CELLS // cells))))

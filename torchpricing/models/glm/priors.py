@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, softplus
 
-from torchpricing.core import Array, ModulePart, Offers, Problem, number
-from torchpricing.core.scaling import price_scale
+from torchpricing.core import Array, ModulePart, Offers, Problem, number, price_scale
 from torchpricing.models.family import Family
-from torchpricing.models.features.base import FeatureMap, Term
+from torchpricing.models.features.base import Term
+from torchpricing.models.glm.design import Design
 
 # The prior deviation of each kind of column, in units of the family's scale, before the data move it.
 _DEVIATIONS = {
@@ -28,12 +28,8 @@ _DEVIATIONS = {
     "jump main": 0.1,
     "drift": 0.3,
 }
-_NOT_LEARNED = {
-    "level",
-    "free",
-    "jump",
-    "jump slope",
-}  # too few columns share these for a variance to be learned
+# Too few columns share these for a variance to be learned.
+_NOT_LEARNED = {"level", "free", "jump", "jump slope"}
 _TILT_MEAN, _TILT_DEVIATION = 0.08, 0.1  # the prior on the tilt, which `Hierarchical` explains
 _FEW_COLUMNS = 4  # a larger group is expected to explain no more in all than this many columns would
 _SOFTNESS = 0.1  # of the scale: the range of slopes over which the penalty on rising demand sets in
@@ -174,13 +170,11 @@ class Hierarchical(Prior):
         self.variances = dict(zip([*place, *names], [*own.tolist(), *usual.tolist()], strict=True))
         return mean, variance
 
-    def _tilt(
-        self, main_effect: Array, mean: Array, variance: Array, covariance: Array, linear: Array
-    ) -> float:
-        """Return the posterior mean of the tilt t, if θ's prior mean is `mean` + t × `main_effect`."""
-        direction = main_effect / variance
+    def _tilt(self, main: Array, mean: Array, variance: Array, covariance: Array, linear: Array) -> float:
+        """Return the posterior mean of the tilt t, if θ's prior mean is `mean` + t × `main`."""
+        direction = main / variance
         score = direction @ (covariance @ (linear + mean / variance) - mean)
-        information = max(0.0, float(direction @ (main_effect - covariance @ direction)))
+        information = max(0.0, float(direction @ (main - covariance @ direction)))
         return float((score + _TILT_MEAN / _TILT_DEVIATION**2) / (information + 1 / _TILT_DEVIATION**2))
 
 
@@ -190,21 +184,18 @@ class RisingDemandPenalty:
     It grows only linearly, so data that insist overrule it.
 
     Args:
-        feature_map: ψ.
+        design: The columns.
         offers: The customers, and the prices at which their slopes are taken.
-        width: The length of θ, which may have further entries after those of ψ.
         scale: The size of a large change in w.
         strength: The penalty, in nats, if everybody's slope is well above 0.
     """
 
-    def __init__(
-        self, feature_map: FeatureMap, offers: Offers[Tensor], width: int, scale: float, strength: float
-    ) -> None:
-        some = offers.thinned(_SLOPE_ROWS)
+    def __init__(self, design: Design, offers: Offers, scale: float, strength: float) -> None:
+        some, feature_map = offers.thinned(_SLOPE_ROWS), design.feature_map
         steps = price_scale(some.price, some.cost, some.weight, some.high[0] - some.low[0])[1].diag()
         here, moved = feature_map(some.x, some.price), some.price + steps[:, None] * bool(strength)
         slopes = torch.cat([(feature_map(some.x, price) - here)[:, k] for k, price in enumerate(moved)])
-        self.rows = pad(slopes, (0, width - here.shape[2])) / (scale * _SOFTNESS)
+        self.rows = pad(slopes, (0, len(design.terms) - here.shape[2])) / (scale * _SOFTNESS)
         self.weight = strength / len(some)
 
     def __call__(self, theta: Tensor) -> tuple[Tensor, Tensor]:

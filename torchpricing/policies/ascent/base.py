@@ -9,8 +9,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from torchpricing.core import Offers, Part, Problem, State, number, whole_number
-from torchpricing.core.modules import in_mode, seeded
+from torchpricing.core import Metrics, Offers, Part, Problem, State, in_mode, number, seeded, whole_number
 from torchpricing.core.part import snapshot
 from torchpricing.policies.base import Policy, Sampler
 from torchpricing.policies.scales import Scales
@@ -46,10 +45,8 @@ class AscentRule(Part, ABC):
     saved: ClassVar[tuple[str, ...]] = ("rng",)
 
     def __init__(self, batch_size: int, steps: int, other_costs: float) -> None:
-        self.batch_size, self.steps = (
-            whole_number("batch_size", batch_size, 2),
-            whole_number("steps", steps, 1),
-        )
+        self.batch_size = whole_number("batch_size", batch_size, 2)
+        self.steps = whole_number("steps", steps, 1)
         self.other_costs = number("other_costs", other_costs, most=0.9)
 
     def bind(self, problem: Problem) -> None:
@@ -61,17 +58,13 @@ class AscentRule(Part, ABC):
         self.network, self.scales = network, scales
         self.torch_optimizer: torch.optim.Optimizer | None = None
         with seeded(self.problem.rng("example"), self.problem.device), torch.no_grad():
-            self._example = torch.randn(_EXAMPLE_ROWS, len(scales.gain), dtype=torch.float32).to(
-                scales.gain.device
-            )
+            self._example = torch.randn_like(scales.gain.expand(_EXAMPLE_ROWS, -1), dtype=torch.float32)
             before = torch.get_rng_state()
             deepcopy(network).train()(self._example)
             self._draws = not self._example.is_cpu or not torch.equal(before, torch.get_rng_state())
 
     @abstractmethod
-    def climb(
-        self, policy: Policy, sample: Sampler, learning_rate: float, thorough: bool
-    ) -> dict[str, float]:
+    def climb(self, policy: Policy, sample: Sampler, learning_rate: float, thorough: bool) -> Metrics:
         """Train the attached network, which is that of `policy`. `Policy.improve` explains the rest."""
 
     def state_dict(self) -> State:
@@ -89,7 +82,7 @@ class AscentRule(Part, ABC):
         except (TypeError, ValueError) as error:
             raise ValueError(f"the optimizer cannot be built for the policy's weights: {error}") from error
 
-    def _batch(self, sample: Sampler, thorough: bool) -> tuple[Offers[Tensor], slice]:
+    def _batch(self, sample: Sampler, thorough: bool) -> tuple[Offers, slice]:
         """Draw offers whose weights sum to 1. Returns them, and the rows whose costs are not made up."""
         offers = sample(self.batch_size * (_THOROUGH_BATCHES if thorough else 1))
         offers = Offers(offers.table.clone(), offers.columns)

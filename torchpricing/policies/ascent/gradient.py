@@ -5,10 +5,9 @@ from functools import partial
 from typing import Any, cast
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from torchpricing.core import TINY, Offers
-from torchpricing.core.modules import clamp_inward
+from torchpricing.core import TINY, Metrics, Offers, clamp_inward
 from torchpricing.policies.ascent.base import AscentRule, OptimizerFactory
 from torchpricing.policies.base import Policy, Sampler
 from torchpricing.policies.scales import Scales
@@ -48,9 +47,7 @@ class GradientAscent(AscentRule):
         super().attach(network, scales)
         self._build_optimizer(self.optimizer or _ADAM, [p for p in network.parameters() if p.requires_grad])
 
-    def climb(
-        self, policy: Policy, sample: Sampler, learning_rate: float, thorough: bool
-    ) -> dict[str, float]:
+    def climb(self, policy: Policy, sample: Sampler, learning_rate: float, thorough: bool) -> Metrics:
         optimizer = cast(torch.optim.Optimizer, self.torch_optimizer)
         rounds = _THOROUGH_ROUNDS if thorough else 1
         for done in range(rounds):
@@ -64,7 +61,7 @@ class GradientAscent(AscentRule):
                     optimizer.step(partial(self._backward, policy, self._batch(sample, thorough)[0]))
         return {"learning_rate": rate, "gradient_norm": self._norm}
 
-    def _backward(self, policy: Policy, offers: Offers[Tensor]) -> Any:
+    def _backward(self, policy: Policy, offers: Offers) -> Any:
         """Put the gradient of minus the mean reward into the weights, and return that loss."""
         policy.zero_grad()
         price = clamp_inward(policy(offers.x, offers.cost), offers.low, offers.high)

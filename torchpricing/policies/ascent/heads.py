@@ -12,7 +12,7 @@ Layer = tuple[Tensor, Tensor | None]
 
 _NUDGES = (-3.0, 3.9)  # large and uneven, so that no squashing or mixing after a layer can hide
 _ROUNDING = 1e-4  # of float32, for outputs of that size
-_DAMPING = 4e-4  # keeps what a batch says nothing about, such as a rare segment, as it was
+_DAMPING = 3e-3  # keeps what a batch says little about as it was, so that the heads do not overfit it
 
 
 class Pass(NamedTuple):
@@ -115,9 +115,7 @@ class Heads:
         damping = _DAMPING * self.batch_size / len(seen) * weight.sum(0, keepdim=True).T
         gram.diagonal(dim1=1, dim2=2).add_(damping)
         step = torch.linalg.solve_ex(gram, (weighted @ (goal - output).T[..., None]).double())[0][..., 0]
-        step, parameters = step.float().nan_to_num(0.0, 0.0, 0.0), self.parameters()
-        for parameter, part in zip(
-            parameters, step.split([p[0].numel() for p in parameters], 1), strict=True
-        ):
+        step, weights = step.float().nan_to_num(0.0, 0.0, 0.0), self.parameters()
+        for parameter, part in zip(weights, step.split([p[0].numel() for p in weights], 1), strict=True):
             parameter.add_(part.view(parameter.shape))
         return torch.addmm(output, seen, step.T)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor, nn
 
-from torchpricing.core import TINY, Offers, Problem, number
+from torchpricing.core import TINY, Metrics, Offers, Problem, number
 from torchpricing.policies.ascent.base import AscentRule, OptimizerFactory
 from torchpricing.policies.ascent.heads import Heads, Pass
 from torchpricing.policies.base import Policy, Sampler
@@ -25,26 +25,26 @@ class _Budget(NamedTuple):
 
 
 class _Step(NamedTuple):
-    """A Newton step in the prices of B offers. `reward` is [B], and the other tensors are [B, K]."""
+    """A Newton step from `start` to `target` for B offers. `reward` is [B], and the other tensors [B, K]."""
 
-    offers: Offers[Tensor]
+    offers: Offers
     start: Tensor
+    target: Tensor
+    weight: Tensor
     reward: Tensor
     gradient: Tensor
     curvature: Tensor
-    beyond: Tensor
-    target: Tensor
-    weight: Tensor
 
 
 _ONLINE = _Budget(rounds=4, settled=0.25, lag=float("inf"))  # the next block carries on from here
 _THOROUGH = _Budget(rounds=30, settled=0.02, lag=0.1)
 _BETAS = (0.8, 0.99)  # Adam's memory is short, as its targets move with every block
-_DIFFERENCE = 1e-3  # of the longest step: the distance over which the curvature is measured
+_DIFFERENCE = 1e-3  # of the trusted distance: the step over which the curvature is measured
 _LEAST_WEIGHT = 0.03  # of the mean, so that customers who are unlikely to buy still get a sensible price
 _BEYOND_WEIGHT = 0.05  # for a price that is rightly beyond its bound, and only has to stay near it
-_OVERSHOOT = 0.25  # of the longest step: how far beyond a bound a price is aimed, so that it is surely on it
 _POOR, _GOOD = 0.25, 0.75  # the usual shares of the predicted gain at which a trust region shrinks and grows
+# Measuring the scales costs a fifth of a round, so it waits unless an input or an output is this large.
+_RESCALE_EVERY, _OUT_OF_SCALE = 8, 8.0
 _LEAST_TRUST = 1e-3  # so that the region can always grow back within a few blocks
 
 
@@ -75,12 +75,12 @@ class NaturalAscent(AscentRule):
         ValueError: If a setting is out of range, or the optimiser cannot be built.
     """
 
-    saved = (*AscentRule.saved, "trust")
+    saved = (*AscentRule.saved, "trust", "rounds")
     fixed = ("optimizer",)
 
     def __init__(
         self,
-        batch_size: int = 384,
+        batch_size: int = 512,
         natural: bool = True,
         steps: int = 8,
         adam_rate: float = 0.03,
@@ -94,7 +94,7 @@ class NaturalAscent(AscentRule):
 
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
-        self.trust = 1.0
+        self.trust, self.rounds = 1.0, 0
 
     def attach(self, network: nn.Module, scales: Scales) -> None:
         super().attach(network, scales)
@@ -103,69 +103,55 @@ class NaturalAscent(AscentRule):
         others = [p for p in network.parameters() if p.requires_grad and id(p) not in solved]
         self._build_optimizer(self.optimizer or partial(torch.optim.Adam, betas=_BETAS, fused=True), others)
 
-    def climb(
-        self, policy: Policy, sample: Sampler, learning_rate: float, thorough: bool
-    ) -> dict[str, float]:
+    def climb(self, policy: Policy, sample: Sampler, learning_rate: float, thorough: bool) -> Metrics:
         budget, rate = _THOROUGH if thorough else _ONLINE, min(1.0, learning_rate)  # 1 is a full Newton step
         for _ in range(budget.rounds):
             offers, real = self._batch(sample, thorough)
             run = self.heads.run(self.scales.inputs(offers.x, offers.cost))
             step = self._newton_step(policy.objective, offers, self.scales.price(run.output), rate)
+            self.rounds += 1
+            due = self.rounds <= _RESCALE_EVERY or self.rounds % _RESCALE_EVERY == 0
+            due = due or max(run.inputs.abs().max(), run.output.abs().max()) > _OUT_OF_SCALE
+            if rescaled := due and self.scales.update(offers[real], step.target[real]):
+                run = self.heads.run(self.scales.inputs(offers.x, offers.cost))
             before = [parameter.detach().clone() for parameter in self.network.parameters()]
-            if self.scales.update(offers[real], step.target.clamp(offers.low, offers.high)[real]):
-                run, before = (
-                    self.heads.run(self.scales.inputs(offers.x, offers.cost)),
-                    [],
-                )  # there is no way back
-            price, lag = self._follow(step, run, rate, budget)
-            moved = float(
-                (step.weight * (price - step.start).square()).sum()
-                / (step.weight @ self.scales.unit.square()).sum()
-            )
-            settled = moved**0.5 < budget.settled * self.trust and (
-                lag <= budget.lag * self.tolerance or not self.torch_optimizer
-            )
-            if self._judge(policy.objective, step, price, before) and settled:
+            price, settled = self._follow(step, run, rate, budget)
+            if not rescaled and self._judge(policy.objective, step, price, before) and settled:
                 break
-        norm = float(step.gradient.masked_fill(step.beyond, 0.0).square().sum(1).mean().sqrt())
+        norm = float(step.gradient.square().sum(1).mean().sqrt())
         return {"learning_rate": rate, "gradient_norm": norm, "trust_region": self.trust}
 
-    def _newton_step(self, objective: Objective, offers: Offers[Tensor], start: Tensor, rate: float) -> _Step:
+    def _newton_step(self, objective: Objective, offers: Offers, start: Tensor, rate: float) -> _Step:
         """Find each price's target, where `start` [B, K] are the network's prices before any bound."""
-        cost, low, high, price = offers.cost, offers.low, offers.high, start.clamp(offers.low, offers.high)
-        longest = torch.maximum(self.scales.unit, (price - cost).abs() / 2)
-        radius = self.trust * longest
+        cost, price = offers.cost, start.clamp(offers.low, offers.high)
+        radius = self.trust * torch.maximum(self.scales.unit, (price - cost).abs() / 2)
         expansion = objective.derivatives(offers.x, cost, price, _DIFFERENCE * radius)
         reward, gradient, curvature = (values.nan_to_num(0.0, 0.0, 0.0) for values in expansion)
         curvature = torch.maximum(curvature, gradient.abs() / radius)  # this keeps the step within the region
         # Where nobody would buy there is no slope to follow, so the price goes back towards the cost.
         move = torch.where(curvature > 0, gradient / curvature, (cost - price).clamp(-radius, radius))
-        target = (price + rate * move).clamp(low - _OVERSHOOT * longest, high + _OVERSHOOT * longest)
         weight = (torch.maximum(curvature, _LEAST_WEIGHT * curvature.mean(0)) + TINY) * offers.weight[:, None]
-        # A price that is beyond its bound and pushed outwards is as good as it gets, and may stay.
-        beyond, stay = (start - price) * move > 0, start.clamp(low - longest, high + longest)
-        target = torch.where(beyond & ((stay - price).abs() > (target - price).abs()), stay, target)
+        beyond = (start - price) * move > 0
         weight = torch.where(beyond, _BEYOND_WEIGHT * weight, weight)
-        return _Step(offers, start, reward, gradient, curvature, beyond, target, weight)
+        return _Step(offers, start, price + rate * move, weight, reward, gradient * ~beyond, curvature)
 
-    def _follow(self, step: _Step, run: Pass, rate: float, budget: _Budget) -> tuple[Tensor, float]:
-        """Fit the network to the targets. Returns its prices, and the share of reward that the heads left."""
-        goal, weight = (
-            ((step.target - self.scales.centre) / self.scales.unit).float(),
-            step.weight * self.scales.unit.square(),
-        )
+    def _follow(self, step: _Step, run: Pass, rate: float, budget: _Budget) -> tuple[Tensor, bool]:
+        """Fit the network to the targets. Returns its new prices, and whether the climb may end here."""
+        goal = ((step.target - self.scales.centre) / self.scales.unit).float()
+        weight = step.weight * self.scales.unit.square()
         to_reward = float(weight.sum() / (2 * step.offers.weight @ step.reward.abs() + TINY))
         weight = (weight / weight.sum()).float()
         output = self.heads.fit(run, goal, weight)
-        lag, gain = (
-            to_reward * float((weight * gap.square()).sum()) for gap in (goal - output, output - run.output)
-        )
-        # Online, a lag that is smaller than the last move is lost in the model's own error.
+        lag = to_reward * float((weight * (goal - output).square()).sum())  # the share of reward left to gain
+        gain = to_reward * float((weight * (output - run.output).square()).sum())
+        # Online, a lag that is smaller than the last gain is lost in the model's own error.
         enough = min(budget.lag * self.tolerance, max(self.tolerance, gain))
         if self.torch_optimizer and (lag > enough or not self.heads.layers):
             self._regress(run.inputs, goal, weight, rate * self.trust)
             output = self.heads.fit(self.heads.run(run.inputs), goal, weight)
-        return self.scales.price(output), lag
+        moved = float((weight * (output - run.output).square()).sum().sqrt())
+        caught_up = lag <= budget.lag * self.tolerance or not self.torch_optimizer
+        return self.scales.price(output), caught_up and moved < budget.settled * self.trust
 
     @torch.no_grad()
     def _judge(self, objective: Objective, step: _Step, price: Tensor, before: list[Tensor]) -> bool:
@@ -176,27 +162,26 @@ class NaturalAscent(AscentRule):
         gain = objective.curve(offers.x, offers.cost)(price).nan_to_num(0.0, 0.0, 0.0) - step.reward
         # A loss within the tolerance is the price of serving unlikely buyers too.
         actual = float(offers.weight @ (gain + self.tolerance * step.reward.abs()))
-        if poor := bool(before) and actual < _POOR * max(0.0, predicted):
+        if poor := actual < _POOR * max(0.0, predicted):
             self.trust = max(_LEAST_TRUST, self.trust / 2)
         elif actual > _GOOD * predicted:
             self.trust = min(1.0, 2 * self.trust)
-        for parameter, old in zip(self.network.parameters(), before if actual < 0 else (), strict=False):
-            parameter.copy_(old)
+        if actual < 0:
+            for parameter, old in zip(self.network.parameters(), before, strict=True):
+                parameter.copy_(old)
         return not poor
 
     def _regress(self, inputs: Tensor, goal: Tensor, weight: Tensor, rate: float) -> None:
         """Let the optimiser move the network's output for `inputs` towards `goal` [B, K]."""
         optimizer = cast(torch.optim.Optimizer, self.torch_optimizer)
-        weights = optimizer.param_groups[0]["params"]
-        optimizer.param_groups[0]["lr"] = rate * (
-            optimizer.defaults["lr"] if self.optimizer else self.adam_rate
-        )
+        group = optimizer.param_groups[0]
+        group["lr"] = rate * (optimizer.defaults["lr"] if self.optimizer else self.adam_rate)
 
         def backward() -> Any:
             optimizer.zero_grad()
             loss = (weight * (self.network(inputs) - goal).square()).sum()
             if loss.isfinite():
-                loss.backward(inputs=weights)
+                loss.backward(inputs=group["params"])
             return loss.detach()
 
         with self._training():
