@@ -142,7 +142,7 @@ class Objective:
             return self.curve(x.double(), cost.double())(price.double())
 
     def at(self, w: Tensor, x: Tensor, price: Tensor, cost: Tensor) -> Tensor:
-        """Return r̄ [B] as a call does, but given the natural parameter `w` [B, K].
+        """Return r̄ [B] for `x`, `price` and `cost` as a call does, given the natural parameter `w` [B, K].
 
         A straight line of demand falls below 0 at a high price, where a negative margin would seem to gain.
         Negative demand therefore earns what no sale does. A reward that is not linear in y may take it for
@@ -160,27 +160,10 @@ class Objective:
         predictor = self.model.curve(x)
         return lambda price: self.at(predictor(price), x, price, cost)
 
-    def gradient(self, x: Tensor, cost: Tensor, prices: Tensor) -> tuple[Tensor, Tensor]:
-        """Differentiate r̄_θ by autograd, at P sets of prices in one backward pass.
-
-        Args:
-            x: The customers [B, F].
-            cost: The products' costs [B, K].
-            prices: The prices [P, B, K].
-
-        Returns:
-            r̄_θ [P, B], and its gradient in the price [P, B, K].
-        """
-        with autograd_on():
-            leaf = prices.flatten(0, 1).clone().requires_grad_()
-            value = self.curve(x.repeat(len(prices), 1), cost.repeat(len(prices), 1))(leaf)
-            gradient = torch.autograd.grad(value.sum(), leaf)[0]
-        return value.detach().view(prices.shape[:2]), gradient.view(prices.shape)
-
     def derivatives(
         self, x: Tensor, cost: Tensor, price: Tensor, step: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Expand r̄_θ to second order in each product's price.
+        """Expand r̄_θ to second order in each product's price, by autograd.
 
         Args:
             x: The customers [B, F].
@@ -192,7 +175,11 @@ class Objective:
         Returns:
             r̄_θ [B], its gradient [B, K], and the curvature −∂²r̄_θ/∂a_k² [B, K].
         """
-        prices = price.repeat(price.shape[1] + 1, 1, 1)
-        prices[1:].diagonal(dim1=0, dim2=2).add_(step)
-        value, gradient = self.gradient(x, cost, prices)
-        return value[0], gradient[0], (gradient[0] - gradient[1:].diagonal(dim1=0, dim2=2)) / step
+        b, k = price.shape
+        with autograd_on():
+            prices = price.repeat(k + 1, 1, 1)
+            prices[1:].diagonal(dim1=0, dim2=2).add_(step)
+            leaf = prices.view(-1, k).requires_grad_()
+            value = self.curve(x.repeat(k + 1, 1), cost.repeat(k + 1, 1))(leaf)
+            gradient = torch.autograd.grad(value.sum(), leaf)[0].view(k + 1, b, k)
+        return value.detach()[:b], gradient[0], (gradient[0] - gradient[1:].diagonal(dim1=0, dim2=2)) / step

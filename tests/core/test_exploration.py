@@ -1,6 +1,7 @@
 """Kernels draw what their densities say, and schedules follow their formulas."""
 
 import math
+from copy import deepcopy
 
 import numpy as np
 import pytest
@@ -76,3 +77,18 @@ def test_the_policy_steps_at_its_own_schedules_rate():
     agent, market = build("lr_schedule=inverse_root lr_schedule.scale=2")
     serve(agent, market, 1, size=400)
     assert agent.metrics()["learning_rate"] == pytest.approx(0.1)
+
+
+@pytest.mark.parametrize("kernel", ["informed", "uniform"])
+def test_the_test_rate_is_the_share_of_quotes_that_are_far_from_the_policy(kernel):
+    agent, market = build(f"exploration={kernel} policy=linear")
+    rates = []
+    for _ in range(8):
+        serve(agent, market, 1, size=100)
+        agent.schedule, rate = schedules.Constant(0.5), 0.5
+        x, twin = market.sample_customers(4000).x, deepcopy(agent)
+        own, quote = twin.recommend(x, cost=6.0), twin.quote(x, cost=6.0)
+        far = np.abs(quote.price - own) > 0.04 * (own - 6) * (kernel == "informed")
+        rates.append(agent.metrics()["test_rate"])
+        assert rates[-1] == pytest.approx(far.mean(), abs=0.03)
+    assert (min(rates) < rate / 2) == (kernel == "informed")

@@ -22,7 +22,18 @@ from torchpricing.agent.ledger.decisions import decision_log
 from torchpricing.agent.ledger.ledger import Ledger
 from torchpricing.agent.ledger.records import Status
 from torchpricing.agent.quoting import Quoter
-from torchpricing.core import Array, ArrayLike, Offers, Part, PriceRange, Problem, State, StrPath, number
+from torchpricing.core import (
+    Array,
+    ArrayLike,
+    Offers,
+    Part,
+    PriceRange,
+    Problem,
+    State,
+    StrPath,
+    number,
+    squeezed,
+)
 from torchpricing.core.modules import autograd_on, in_mode, unshared
 from torchpricing.core.offers import Quotes
 from torchpricing.exploration import Informed, Kernel
@@ -209,7 +220,7 @@ class Agent(Part):
         epsilon = self._exploration_rate(n)
         price, explored, draws = self._quoter.explore(quotes, recommended, epsilon, self.rng)
         quotes.set_prices(price, recommended, epsilon, explored if draws else None)
-        return Quote(_squeezed(price), self.ledger.open(quotes, draws, self.n_logged), explored)
+        return Quote(squeezed(price), self.ledger.open(quotes, draws, self.n_logged), explored)
 
     @_exclusive
     def observe(self, id: ArrayLike, y: ArrayLike) -> None:
@@ -309,7 +320,7 @@ class Agent(Part):
         Raises:
             ValueError: Where `quote` would.
         """
-        return _squeezed(self._quoter.recommend(self._customers(x, cost, (floor, ceiling, reference))))
+        return squeezed(self._quoter.recommend(self._customers(x, cost, (floor, ceiling, reference))))
 
     @_exclusive
     @torch.no_grad()
@@ -327,7 +338,7 @@ class Agent(Part):
             ValueError: If an input has the wrong shape or is not finite, or the agent has no demand model.
         """
         offers = self._offers(x, price, 0.0)
-        return _squeezed(self.model.mean(offers.x, offers.price).cpu().numpy())
+        return squeezed(self.model.mean(offers.x, offers.price).cpu().numpy())
 
     @_exclusive
     @torch.no_grad()
@@ -576,9 +587,7 @@ class Agent(Part):
                     getattr(self, name).load_state_dict(value.state_dict())
 
     def __getstate__(self) -> State:
-        with (
-            self._lock
-        ):  # a process pool moves the tensors that it gets into shared memory, so it gets copies
+        with self._lock:  # it gives out copies, as a process pool moves tensors into shared memory
             attributes = {name: value for name, value in vars(self).items() if not name.endswith("_lock")}
             return deepcopy(attributes, {id(self): self})
 
@@ -632,7 +641,7 @@ class Agent(Part):
 
         If `strict`, every rule must have what it rests on. With no `limits` at all, no rule applies.
         """
-        guardrails, columns = self.guardrails, {}
+        guardrails, columns = self.guardrails, State()
         if products := self.product_names:
             cost = checks.by_product(cost, products)
             limits = limits and tuple(checks.by_product(limit, products) for limit in limits)
@@ -673,7 +682,3 @@ class Agent(Part):
 
     def _now(self) -> float:
         return number("the clock's time", self.clock(), -np.inf)
-
-
-def _squeezed(values: Array) -> Array:
-    return values[:, 0] if values.shape[1] == 1 else values

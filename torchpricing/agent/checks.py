@@ -160,7 +160,7 @@ def reward_works(objective: Objective, offers: Offers) -> None:
     price = some.price.clamp(some.low, some.high)
     try:
         if objective.model.predicts:
-            value, gradient = objective.gradient(some.x, some.cost, price[None])
+            value, gradient, _ = objective.derivatives(some.x, some.cost, price, torch.zeros_like(price))
         else:
             value = gradient = objective.reward(some.x, price, torch.ones_like(price), some.cost)
     except Exception as error:  # the user's code may raise anything

@@ -94,7 +94,7 @@ class ModelFreePolicy(Policy):
 
     @abstractmethod
     def learn(self, context: Tensor, offers: Offers, reward: Tensor, kernel: Kernel, rate: float) -> Metrics:
-        """Do the work of `take`, given also the offers' `context` [N, width]."""
+        """Do the work of `take` on `offers`, `reward`, `kernel` and `rate`, given their `context`."""
 
     def improve(self, sample: Sampler, learning_rate: float, thorough: bool) -> NoReturn:
         raise ValueError(f"{type(self).__name__} has no model to climb; it needs a ModelFreeLearner")

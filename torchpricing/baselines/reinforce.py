@@ -69,7 +69,10 @@ class Reinforce(ModelFreePolicy):
         return self._unclamped(self.context(x, cost)).clamp(self.low, self.high)
 
     def price_gradient(self, context: Tensor, offers: Offers, reward: Tensor, kernel: Kernel) -> Tensor:
-        """Return each offer's estimate [N, K] of the reward's slope in the mean price; see `learn`."""
+        """Estimate the slope [N, K] of the mean reward in the mean price, from each of the `offers`.
+
+        `context` [N, width] describes them, `reward` [N] is what they earned, and `kernel` drew their prices.
+        """
         price = self._unclamped(context).clamp(offers.low, offers.high)
         given = (offers.x, offers.cost, price, offers.low, offers.high)
         left, right, weight = kernel.bands(*(values.cpu().numpy() for values in given))

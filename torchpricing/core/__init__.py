@@ -5,7 +5,7 @@ from torchpricing.core.offers import Offers, Quotes
 from torchpricing.core.part import ModulePart, Part, snapshot
 from torchpricing.core.problem import Problem
 from torchpricing.core.scaling import feature_scale, price_scale
-from torchpricing.core.types import Array, ArrayLike, Frame, Metrics, PriceRange, State, StrPath
+from torchpricing.core.types import Array, ArrayLike, Frame, Metrics, PriceRange, State, StrPath, squeezed
 from torchpricing.core.validation import TINY, number, whole_number
 
 __all__ = ["Offers", "Part", "Problem"]  # the other names are for the package's own use

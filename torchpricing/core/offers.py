@@ -6,11 +6,12 @@ from typing import Any, Generic, Literal, Self
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from typing_extensions import TypeVar
 
 from torchpricing.core.problem import Problem
-from torchpricing.core.types import Array
+from torchpricing.core.types import Array, ArrayLike
 
 Values = TypeVar("Values", Array, Tensor, default=Tensor)
 
@@ -68,7 +69,7 @@ class Offers(Generic[Values]):
         self.columns = columns
 
     @classmethod
-    def of(cls, problem: Problem, n: int, **fields: Any) -> Any:
+    def of(cls, problem: Problem, n: int, **fields: ArrayLike) -> Any:
         """Make a NumPy table.
 
         Args:
@@ -98,7 +99,7 @@ class Offers(Generic[Values]):
     def __setitem__(self, rows: Any, other: "Offers[Any]") -> None:
         self.table[rows] = other.table[:, : self.table.shape[1]]
 
-    def take(self: "Offers[Array]", rows: Any) -> Any:
+    def take(self: "Offers[Array]", rows: NDArray[np.intp]) -> Any:
         """Return a copy of the `rows` with these numbers, which is faster than indexing."""
         return type(self)(self.table.take(rows, 0), self.columns)
 
@@ -154,7 +155,7 @@ class Quotes(Offers[Array]):
         table[at["x"]], table[at["cost"]] = x, cost
         return Quotes(table, at)
 
-    def set_prices(self, price: Array, policy_price: Array, epsilon: float, explored: Any) -> None:
+    def set_prices(self, price: Array, policy_price: Array, epsilon: float, explored: NDArray | None) -> None:
         """Write the prices, and how they came about. `explored` [B] is None if none was."""
         table, at = self.table, self.columns
         table[at["price"]], table[at["policy_price"]], table[at["epsilon"]] = price, policy_price, epsilon

@@ -122,12 +122,11 @@ class ModulePart(nn.Module, Part):
             destination[prefix + PLAIN_VALUES] = entry
 
     def _load_from_state_dict(self, state_dict: State, prefix: str, *arguments: Any) -> None:
-        _, _, missing, _, errors = arguments
+        missing = arguments[2]  # torch's list of the missing keys
         plain = state_dict.pop(prefix + PLAIN_VALUES, {})
         plain = json.loads(plain.cpu().numpy().tobytes()) if isinstance(plain, Tensor) else plain
         if plain.get("built as", own := self._built_as()) != own:
-            errors.append(f"the state is of a part with {plain['built as']}, and this one has {own}")
-            return
+            raise RuntimeError(f"the state is of a part with {plain['built as']}, and this one has {own}")
         for name in self.saved:
             present, value = getattr(self, name), state_dict.get(prefix + name)
             if name in plain:

@@ -46,9 +46,7 @@ class Problem:
         self.n_products = len(self.low)
         self.device = _device(device)
         self.on_cpu = self.device.type == "cpu"
-        self.product_features = {
-            name: [int(column) for column in columns] for name, columns in (product_features or {}).items()
-        }
+        self.product_features = {name: list(map(int, at)) for name, at in (product_features or {}).items()}
         for name, columns in self.product_features.items():
             if len(columns) != self.n_products or not all(0 <= c < n_features for c in columns):
                 raise ValueError(
@@ -70,7 +68,7 @@ class Problem:
         return torch.as_tensor(values, dtype=torch.float64, device=self.device)
 
     def check_shapes(self, x: Tensor, **by_product: Tensor) -> None:
-        """Raise ValueError unless `x` is [B, F] and each other tensor is [B, K].
+        """Raise ValueError unless `x` is [B, F] and each tensor in `by_product` is [B, K].
 
         A tensor of shape [B] would broadcast against one of [B, 1] without complaint.
         """

@@ -29,3 +29,8 @@ State: TypeAlias = dict[str, Any]
 """What a part has learned, as tensors and plain values by name."""
 Metrics: TypeAlias = dict[str, float]
 StrPath: TypeAlias = str | os.PathLike[str]
+
+
+def squeezed(values: Array) -> Array:
+    """Return `values` [B, K] as users get them: [B] if there is one product."""
+    return values[:, 0] if values.shape[1] == 1 else values

@@ -7,15 +7,5 @@ from .spec import LogSpec, ReadOptions
 from .table import Table
 from .writing import write_csv
 
-__all__ = [
-    "DataError",
-    "Encoded",
-    "LogSpec",
-    "OfferLog",
-    "ReadOptions",
-    "Schema",
-    "Table",
-    "read_log",
-    "read_table",
-    "write_csv",
-]
+__all__ = ["DataError", "Encoded", "LogSpec", "OfferLog", "ReadOptions", "Schema", "Table"]
+__all__ += ["read_log", "read_table", "write_csv"]

@@ -88,8 +88,7 @@ class _Resolver:
     def refuse_unused(self) -> None:
         """Refuse code that was passed and is not needed, since an ignored reward would mean wrong prices."""
         for name, value in self.named.items():
-            code = [item for item in _code_in(value) if callable(item) and not isinstance(item, Part)]
-            code = [item for item in code if not recipe.builtin_name(item)]
+            code = [item for item in _code_in(value) if callable(item) and _is_own(item)]
             harmless = value is None or (callable(value) and not code)
             if name not in self.spent and not harmless and not any(item in self.used for item in code):
                 raise ValueError(
@@ -101,10 +100,7 @@ class _Resolver:
         for name in reversed(place):
             if name not in self.spent and self.named.get(name) is not None:
                 code = list(_code_in(self.named[name]))
-                fitting = [item for item in code if _matches(item, node)] or [
-                    item for item in code if not recipe.builtin_name(item) and not isinstance(item, Part)
-                ]
-                if fitting:
+                if fitting := [item for item in code if _matches(item, node)] or list(filter(_is_own, code)):
                     self.spent.add(name)
                     return fitting[0]
         offered = [item for value in (*self.own, *self.named.values()) for item in _code_in(value)]
@@ -148,6 +144,10 @@ def _code_in(value: Any) -> Iterator[Any]:
             yield from _code_in(item)
     elif value is not None and not isinstance(value, int | float | str | dict):
         yield value
+
+
+def _is_own(item: Any) -> bool:
+    return not recipe.builtin_name(item) and not isinstance(item, Part)
 
 
 def _matches(value: Any, node: dict[str, Any]) -> bool:

@@ -157,10 +157,8 @@ def _check(data: bytes, pricer: _Pricer) -> None:
 @contextmanager
 def _quiet() -> Iterator[None]:
     """The exporter warns of its own internals, and prints whole graphs when it fails."""
-    loggers = [
-        logging.getLogger(name)
-        for name in ("torch.onnx", "torch.fx.experimental.symbolic_shapes", "onnxscript", "onnx_ir")
-    ]
+    names = ("torch.onnx", "torch.fx.experimental.symbolic_shapes", "onnxscript", "onnx_ir")
+    loggers = [logging.getLogger(name) for name in names]
     levels = [logger.level for logger in loggers]
     for logger in loggers:
         logger.setLevel(logging.CRITICAL)

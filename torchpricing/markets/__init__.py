@@ -8,14 +8,5 @@ from torchpricing.markets.paper import PaperMarket
 from torchpricing.markets.products import ProductsMarket
 from torchpricing.markets.segments import SegmentsMarket
 
-__all__ = [
-    "Customers",
-    "DemandCurve",
-    "GLMMarket",
-    "InsuranceMarket",
-    "Market",
-    "NonlinearMarket",
-    "PaperMarket",
-    "ProductsMarket",
-    "SegmentsMarket",
-]
+__all__ = ["Customers", "DemandCurve", "GLMMarket", "InsuranceMarket", "Market", "NonlinearMarket"]
+__all__ += ["PaperMarket", "ProductsMarket", "SegmentsMarket"]

@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchpricing.core import Array, ArrayLike, PriceRange, Problem, State
+from torchpricing.core import Array, ArrayLike, PriceRange, Problem, State, squeezed
 from torchpricing.markets.noise import Noise
 from torchpricing.optim import best_prices
 from torchpricing.rewards import Profit, Reward
@@ -196,7 +196,7 @@ class Market(ABC):
         Raises:
             ValueError: If `price` has the wrong shape or is not finite.
         """
-        return self._public(self._mean(customers, price))
+        return squeezed(self._mean(customers, price))
 
     def respond(self, customers: Customers, price: ArrayLike) -> Array:
         """Draw the customers' random responses to some prices.
@@ -211,7 +211,7 @@ class Market(ABC):
         Raises:
             ValueError: If `price` has the wrong shape or is not finite.
         """
-        return self._public(self.noise.sample(self._mean(customers, price), self._response_rng))
+        return squeezed(self.noise.sample(self._mean(customers, price), self._response_rng))
 
     def expected_reward(self, customers: Customers, price: ArrayLike, reward: Reward | None = None) -> Array:
         """Give the true expected reward of some prices.
@@ -242,7 +242,7 @@ class Market(ABC):
             The best prices, [B] or [B, K].
         """
         low, high = self._columns(customers, self.low), self._columns(customers, self.high)
-        return self._public(best_prices(self._reward_curve(customers, reward), low, high).detach().numpy())
+        return squeezed(best_prices(self._reward_curve(customers, reward), low, high).detach().numpy())
 
     def state_dict(self) -> State:
         """Record where the market stands, so that a run can be resumed.
@@ -290,6 +290,3 @@ class Market(ABC):
         if not np.isfinite(values).all():
             raise ValueError("price holds NaN or infinity")
         return torch.from_numpy(np.full(shape, values))
-
-    def _public(self, values: Array) -> Array:
-        return values[:, 0] if self.n_products == 1 else values

@@ -20,6 +20,8 @@ from torchpricing.rewards import Objective, Profit
 logger = logging.getLogger("torchpricing")
 
 _LOSS_LEADER_ROWS = 64  # customers on whom the objective is asked whether it gains from a price below cost
+_SMALL_LOSS = 1e-3  # of the range: how far below the cost that price lies
+_ROUNDING = 1e-12  # of the usual reward; a smaller gain is none
 
 
 class NetworkPolicy(Policy):
@@ -160,12 +162,18 @@ class NetworkPolicy(Policy):
     def _loss_leaders(self, offers: Offers) -> list[bool]:
         """Return whether the objective gains from selling each product below its cost.
 
-        It does if it slopes downwards where the price equals the cost: for revenue, under a target for the
-        book, or for a product that helps to sell another. Every other row tries a cost from across the range.
+        It can for revenue, under a target for the book, or for a product that helps to sell another. Half of
+        the customers are given costs from across the range, so that the answer outlasts a change of cost.
         """
-        cost = offers.cost.clone()
-        cost[::2] = self.low + (self.high - self.low) * torch.linspace(0, 1, len(cost[::2])).to(cost)[:, None]
-        prices = (offers.price + cost - offers.cost).clamp(self.low, self.high).repeat(cost.shape[1], 1, 1)
-        prices.diagonal(dim1=0, dim2=2).copy_(cost.clamp(self.low, self.high))
-        slope = self.objective.gradient(offers.x, cost, prices)[1].diagonal(dim1=0, dim2=2)
-        return ((slope < 0) & (cost >= self.low)).any(0).tolist()
+        cost, span = offers.cost.clone(), self.high - self.low
+        cost[::2] = self.low + span * torch.linspace(0, 1, len(cost[::2])).to(cost)[:, None]
+        curve, usual = self.objective.curve(offers.x, cost), offers.price + cost - offers.cost
+
+        def reward(k: int, price: Tensor) -> Tensor:
+            """Return r̄_θ [B] with the product k at `price`, and the others at their usual margins."""
+            prices = usual.clone()
+            prices[:, k] = price[:, k]
+            return curve(prices.clamp(self.low, self.high))
+
+        gains = [reward(k, cost - _SMALL_LOSS * span) - reward(k, cost) for k in range(len(span))]
+        return (torch.stack(gains) > _ROUNDING * curve(offers.price).abs().nanmean()).any(1).tolist()

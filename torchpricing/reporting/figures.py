@@ -7,7 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchpricing.agent import Agent
-from torchpricing.evaluation.offline.sample import as_columns, squeezed
+from torchpricing.core import squeezed
+from torchpricing.evaluation.offline.sample import as_columns
 from torchpricing.markets import Customers, Market
 
 _MOST_PANELS = 4

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from torchpricing.agent import Agent
+from torchpricing.agent.storage import replace_file
 from torchpricing.data import write_csv
 
 AGENT_FILE = "agent.pt"
@@ -53,9 +54,7 @@ def prepare_folder(folder: Path) -> None:
 
 def write_text(path: Path, text: str) -> None:
     """Write a file atomically, so that a reader finds the old file or the new one, never half of it."""
-    partial = path.with_name(f".{path.name}.partial")
-    partial.write_text(text, encoding="utf-8")
-    partial.replace(path)
+    replace_file(path, text.encode())
 
 
 def plain(value: Any) -> Any:

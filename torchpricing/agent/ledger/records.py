@@ -120,9 +120,7 @@ class Records(Part):
         """Return the rows of the decision log, which are then complete."""
         self._fill_propensities()
         recent = self.first_row(self.next_id - self.log_size)
-        return np.concatenate(
-            [np.flatnonzero(self.status[:recent] <= Status.HELD), np.arange(recent, self.size)]
-        )
+        return np.r_[np.flatnonzero(self.status[:recent] <= Status.HELD), recent : self.size]
 
     def _fill_propensities(self) -> None:
         quotes = self.quotes

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchpricing.agent import Agent
-from torchpricing.core import Array
+from torchpricing.core import Array, squeezed
 from torchpricing.data import OfferLog
 from torchpricing.evaluation.offline import cautions, curves, leaks
 from torchpricing.evaluation.offline.cautions import Caution
@@ -15,7 +15,7 @@ from torchpricing.evaluation.offline.corridor import apply_corridor, corridor_ap
 from torchpricing.evaluation.offline.curves import Curves, Elasticity
 from torchpricing.evaluation.offline.old_prices import OldPrices
 from torchpricing.evaluation.offline.predictor import Predictor
-from torchpricing.evaluation.offline.sample import Sample, segmentations, squeezed
+from torchpricing.evaluation.offline.sample import Sample, segmentations
 from torchpricing.evaluation.offline.value import LEAST_ROWS, MODEL_BASED, PolicyValue, policy_value
 from torchpricing.evaluation.offline.weights import LoggingPolicy
 

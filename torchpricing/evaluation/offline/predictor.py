@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchpricing.agent import Agent
-from torchpricing.core import Array, Offers
-from torchpricing.evaluation.offline.sample import Sample, as_columns, blocks, squeezed
+from torchpricing.core import Array, Offers, squeezed
+from torchpricing.evaluation.offline.sample import Sample, as_columns, blocks
 from torchpricing.models import GLM, LinearMap
 
 # These are prior standard deviations, on the family's scale, for what a log may leave undetermined: the

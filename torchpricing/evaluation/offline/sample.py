@@ -112,11 +112,6 @@ def as_columns(values: Array) -> Array:
     return values[:, None] if values.ndim == 1 else values
 
 
-def squeezed(values: Array) -> Array:
-    """Reshape [N, K] to what the agent takes, which is [N] for one product."""
-    return values[:, 0] if values.shape[1] == 1 else values
-
-
 def blocks(n: int, width: int) -> Iterator[slice]:
     """Cut n rows into slices that take a few megabytes each, at `width` numbers for each row."""
     size = max(256, 2**19 // max(width, 1))

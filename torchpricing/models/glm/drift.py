@@ -136,7 +136,10 @@ class Drift(ModulePart):
             self.jumps = [*self.jumps[:-1], float(times[1:][allowed][total[allowed].argmax()])]
 
     def store(self, offsets: Tensor, variance: Tensor, base: Sequence[Term]) -> None:
-        """Keep `offsets`, the extra columns' coefficients, and take the walk's pace from their `variance`."""
+        """Keep `offsets`, the extra columns' coefficients, and take the walk's pace from their `variance`.
+
+        `base` are the feature map's own columns.
+        """
         self.offsets, self.pace = offsets.clone(), offsets.new_zeros(len(base))
         if self.knots:
             wandering = _select(base)[1]

@@ -5,15 +5,6 @@ from torchpricing.paper.theory.diagnostics import Diagnostics
 from torchpricing.paper.theory.information import KernelConstants, kernel_constants, total_information
 from torchpricing.paper.theory.truth import RewardConstants, reward_constants, true_theta
 
-__all__ = [
-    "Diagnostics",
-    "KernelConstants",
-    "RewardConstants",
-    "error_bound",
-    "exploration_error_bound",
-    "exploration_margin",
-    "kernel_constants",
-    "reward_constants",
-    "total_information",
-    "true_theta",
-]
+__all__ = ["Diagnostics", "KernelConstants", "RewardConstants", "error_bound"]
+__all__ += ["exploration_error_bound", "exploration_margin", "kernel_constants", "reward_constants"]
+__all__ += ["total_information", "true_theta"]

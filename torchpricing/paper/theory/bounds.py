@@ -93,6 +93,5 @@ def exploration_error_bound(
 def _log_term(trials: int, dimension: int, delta: float) -> float:
     """Compute L = ln(2dT²/δ)."""
     number("delta", delta, most=3 / math.pi**2, open=True)
-    return math.log(
-        2 * whole_number("dimension", dimension, 1) * whole_number("trials", trials, 1) ** 2 / delta
-    )
+    d, t = whole_number("dimension", dimension, 1), whole_number("trials", trials, 1)
+    return math.log(2 * d * t**2 / delta)

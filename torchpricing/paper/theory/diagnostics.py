@@ -7,13 +7,8 @@ import numpy as np
 from torchpricing.agent import Agent
 from torchpricing.markets import Market
 from torchpricing.paper import PaperGLM, Replay
+from torchpricing.paper.theory import information
 from torchpricing.paper.theory.bounds import error_bound, exploration_error_bound, exploration_margin
-from torchpricing.paper.theory.information import (
-    KernelConstants,
-    kernel_constants,
-    paper_model,
-    total_information,
-)
 from torchpricing.paper.theory.truth import customer_grid, reward_constants, true_theta
 
 logger = logging.getLogger("torchpricing")
@@ -21,10 +16,10 @@ logger = logging.getLogger("torchpricing")
 _CUSTOMERS = 4096
 
 
-def market_kernel_constants(agent: Agent, market: Market) -> KernelConstants:
+def market_kernel_constants(agent: Agent, market: Market) -> information.KernelConstants:
     """Estimate ρ_H and C_H for the agent's present exploration kernel, on the market's customers."""
     people = market.sample_customers(_CUSTOMERS)
-    return kernel_constants(agent, people.x, people.cost)
+    return information.kernel_constants(agent, people.x, people.cost)
 
 
 class Diagnostics:
@@ -49,7 +44,7 @@ class Diagnostics:
     """
 
     def __init__(self, agent: Agent, market: Market, delta: float = 0.05) -> None:
-        self.agent, self.model, self.delta = agent, paper_model(agent), delta
+        self.agent, self.model, self.delta = agent, information.paper_model(agent), delta
         self.theta_star = true_theta(agent, market)
         self.kernel = market_kernel_constants(agent, market)
         self.reward = reward_constants(agent, market)
@@ -67,20 +62,20 @@ class Diagnostics:
             ValueError: If `delta` is outside the range that a bound allows.
         """
         agent, (rho_h, c_h), trials = self.agent, self.kernel, self.agent.n_observed
-        information = total_information(agent)
+        total = information.total_information(agent)
         explored = sum(min(1.0, agent.schedule(t)) for t in range(1, trials + 1))
         values = self.kernel._asdict() | self.reward._asdict()
         values["theorem_scale"] = self.kernel.theorem_scale
-        values["least_information"] = float(np.linalg.eigvalsh(information)[0])
+        values["least_information"] = float(np.linalg.eigvalsh(total)[0])
         values["epsilon_sum"] = explored
         if isinstance(agent.policy, Replay) and len(agent.policy.steps):
             values["eta_times_l_a"] = float(agent.policy.steps[-1, 0]) * self.reward.l_a
         if trials:
-            margin = exploration_margin(explored, trials, len(information), rho_h, c_h, self.delta)
+            margin = exploration_margin(explored, trials, len(total), rho_h, c_h, self.delta)
             values |= {"exploration_margin": margin, "exploration_bound_void": float(margin <= 0)}
         if (star := self.theta_star) is not None:
             values["theta_error"] = float(np.linalg.norm(self.model.theta.cpu().numpy() - star))
-            values["error_bound"] = error_bound(information, star, self.delta)
+            values["error_bound"] = error_bound(total, star, self.delta)
             if trials:
                 bound = exploration_error_bound(explored, trials, star, rho_h, c_h, self.delta)
                 values["exploration_error_bound"] = bound

@@ -117,9 +117,8 @@ def customer_grid(
         raise ValueError("the agent and the market differ in their number of features or products")
     people = market.sample_customers(customers)
     cost = problem.tensor(people.cost).reshape(customers, -1)
-    return people[np.arange(customers).repeat(prices)], *spread(
-        problem, problem.tensor(people.x), cost, prices
-    )
+    tensors = spread(problem, problem.tensor(people.x), cost, prices)
+    return people[np.arange(customers).repeat(prices)], *tensors
 
 
 def _sensitivity(agent: Agent, star: Tensor, x: Tensor, cost: Tensor, price: Tensor) -> float:

@@ -65,7 +65,17 @@ class AscentRule(Part, ABC):
 
     @abstractmethod
     def climb(self, policy: Policy, sample: Sampler, learning_rate: float, thorough: bool) -> Metrics:
-        """Train the attached network, which is that of `policy`. `Policy.improve` explains the rest."""
+        """Train the attached network.
+
+        Args:
+            policy: The policy that the network belongs to. It has the objective.
+            sample: `sample(n)` draws n past offers.
+            learning_rate: The step size η.
+            thorough: Whether to climb all the way to the top.
+
+        Returns:
+            Metrics, with the step size that was taken as `learning_rate`.
+        """
 
     def state_dict(self) -> State:
         moments = self.torch_optimizer.state_dict()["state"] if self.torch_optimizer else {}

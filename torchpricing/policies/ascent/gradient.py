@@ -7,13 +7,14 @@ from typing import Any, cast
 import torch
 from torch import nn
 
-from torchpricing.core import TINY, Metrics, Offers, clamp_inward
+from torchpricing.core import Metrics, Offers, clamp_inward
 from torchpricing.policies.ascent.base import AscentRule, OptimizerFactory
 from torchpricing.policies.base import Policy, Sampler
 from torchpricing.policies.scales import Scales
 
 _ADAM = partial(torch.optim.Adam, lr=0.01)
 _LARGEST_NORM = 1.0  # gradients are clipped to this, as a steep demand curve gives rare and huge ones
+_LEAST_SIZE = 1e-12  # of the price's unit; a smaller reward would overflow the network's float32 gradient
 _THOROUGH_ROUNDS = 12  # a thorough climb repeats the steps this often, at a rate that falls towards 0
 
 
@@ -53,25 +54,29 @@ class GradientAscent(AscentRule):
         for done in range(rounds):
             rate = optimizer.defaults["lr"] * learning_rate * (1 - done / rounds)
             optimizer.param_groups[0]["lr"] = rate
-            with torch.no_grad():
-                offers = sample(self.batch_size)
-                self.scales.update(offers, policy(offers.x, offers.cost))
+            size = self._measure(policy, sample(self.batch_size))
             with self._training():
                 for _ in range(self.steps):
-                    optimizer.step(partial(self._backward, policy, self._batch(sample, thorough)[0]))
+                    optimizer.step(partial(self._backward, policy, self._batch(sample, thorough)[0], size))
         return {"learning_rate": rate, "gradient_norm": self._norm}
 
-    def _backward(self, policy: Policy, offers: Offers) -> Any:
+    def _backward(self, policy: Policy, offers: Offers, size: float) -> Any:
         """Put the gradient of minus the mean reward into the weights, and return that loss."""
         policy.zero_grad()
         price = clamp_inward(policy(offers.x, offers.cost), offers.low, offers.high)
         reward = policy.objective(offers.x, price, offers.cost)
-        # Relative to the reward's size, one learning rate suits cents and millions alike.
-        loss = -offers.weight @ reward / (offers.weight @ reward.detach().abs() + TINY)
         # Where nobody would buy there is no slope to follow, so those prices are led downwards.
-        loss = loss + offers.weight @ ((price / self.scales.unit).sum(1) * (reward == 0))
+        stranded = (price / self.scales.unit).sum(1) * (reward == 0)
+        loss = offers.weight @ (stranded - reward / size)
         loss.backward()
         self._norm = float(nn.utils.clip_grad_norm_(policy.parameters(), _LARGEST_NORM))
         if not math.isfinite(self._norm):  # one undefined reward must not spoil the weights
             policy.zero_grad(set_to_none=False)
         return loss.detach()
+
+    @torch.no_grad()
+    def _measure(self, policy: Policy, offers: Offers) -> float:
+        """Update the scales, and return the reward's size, so that one rate suits cents and millions."""
+        self.scales.update(offers, policy(offers.x, offers.cost))
+        reward = policy.objective(offers.x, policy(offers.x, offers.cost), offers.cost)
+        return max(float(reward.abs().nanmean()), _LEAST_SIZE * float(self.scales.unit.mean()))

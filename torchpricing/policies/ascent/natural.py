@@ -111,7 +111,7 @@ class NaturalAscent(AscentRule):
             step = self._newton_step(policy.objective, offers, self.scales.price(run.output), rate)
             self.rounds += 1
             due = self.rounds <= _RESCALE_EVERY or self.rounds % _RESCALE_EVERY == 0
-            due = due or max(run.inputs.abs().max(), run.output.abs().max()) > _OUT_OF_SCALE
+            due = due or float(max(run.inputs.abs().max(), run.output.abs().max())) > _OUT_OF_SCALE
             if rescaled := due and self.scales.update(offers[real], step.target[real]):
                 run = self.heads.run(self.scales.inputs(offers.x, offers.cost))
             before = [parameter.detach().clone() for parameter in self.network.parameters()]
