@@ -1,7 +1,7 @@
-"""Writes version1.pt and version1.json, which every later release must open and agree with.
+"""Writes the stored agent of the present format, which every later release must open and agree with.
 
-Run it as `python -m tests.live.make_fixture`. Once version 1 is released, never run it again: a new format
-gets a new pair of files beside these.
+Run it as `python -m tests.live.make_fixture` when the format's version has been raised. It leaves the files
+of earlier versions alone, and refuses to write a version again.
 """
 
 import json
@@ -9,11 +9,14 @@ from pathlib import Path
 
 import torchpricing
 from tests.live.shop import COST, RANGE, customers, past_offers, sell
+from torchpricing.agent.storage import VERSION
 from torchpricing.config import attach_schema
 from torchpricing.data import Schema
 
 
 def main():
+    path = Path(__file__).with_name(f"version{VERSION}.pt")
+    assert not path.exists(), f"{path.name} is stored already"
     rules = [
         "policy.width=8",
         "guardrails.min_margin=0.5",
@@ -25,9 +28,10 @@ def main():
     attach_schema(agent, Schema.numeric(["income", "distance", "age"], family="bernoulli", response="bought"))
     agent.fit(*past_offers(100), cost=COST)
     sell(agent, 8)
+    agent.schedule.scale = 3.0
     x = customers(5)
     waiting = agent.quote(x, cost=COST)
-    agent.save(Path(__file__).with_name("version1.pt"))
+    agent.save(path)
     expected = {
         "x": x.tolist(),
         "open": waiting.id.tolist(),
@@ -35,7 +39,7 @@ def main():
         "recommend": agent.recommend(x, cost=COST).tolist(),
         "demand": agent.demand(x, 5.0).tolist(),
     }
-    Path(__file__).with_name("version1.json").write_text(json.dumps(expected, indent=1) + "\n")
+    path.with_suffix(".json").write_text(json.dumps(expected, indent=1) + "\n")
 
 
 if __name__ == "__main__":

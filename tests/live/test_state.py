@@ -182,8 +182,13 @@ def test_a_newer_file_asks_for_an_upgrade(path):
         load(path)
 
 
-def test_version_1_still_opens():
-    agent, expected = load(HERE / "version1.pt"), json.loads((HERE / "version1.json").read_text())
+@pytest.mark.parametrize("version", range(1, storage.VERSION + 1))
+def test_every_version_still_opens(version, path):
+    stored = HERE / f"version{version}.pt"
+    assert torch.load(stored)["version"] == version
+    load(stored).save(path)  # in today's format
+    assert same(load(path).state_dict(), load(stored).state_dict())
+    agent, expected = load(stored), json.loads(stored.with_suffix(".json").read_text())
     assert agent.recommend(expected["x"], cost=COST) == pytest.approx(expected["recommend"], rel=1e-5)
     assert agent.demand(expected["x"], 5.0) == pytest.approx(expected["demand"], rel=1e-9)
     assert agent.decision_log(expected["open"][0])["price"].tolist() == expected["quoted"]

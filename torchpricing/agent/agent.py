@@ -22,20 +22,8 @@ from torchpricing.agent.ledger.decisions import decision_log
 from torchpricing.agent.ledger.ledger import Ledger
 from torchpricing.agent.ledger.records import Status
 from torchpricing.agent.quoting import Quoter
-from torchpricing.core import (
-    Array,
-    ArrayLike,
-    Offers,
-    Part,
-    PriceRange,
-    Problem,
-    State,
-    StrPath,
-    number,
-    squeezed,
-)
-from torchpricing.core.modules import autograd_on, in_mode, unshared
-from torchpricing.core.offers import Quotes
+from torchpricing.core import Offers, Part, Problem, Quotes, autograd_on, in_mode, number, unshared
+from torchpricing.core.types import Array, ArrayLike, PriceRange, State, StrPath, squeezed
 from torchpricing.exploration import Informed, Kernel
 from torchpricing.guardrails import Guardrails
 from torchpricing.models import GLM, DemandModel
@@ -575,9 +563,7 @@ class Agent(Part):
         if name not in _ROLES or vars(self).get(name, value) is value:
             super().__setattr__(name, value)
         elif name in ("learner", "ledger", "guardrails"):
-            raise AttributeError(
-                f"the {name} cannot be replaced; change its settings, or call set_guardrails"
-            )
+            raise AttributeError(f"the {name} cannot be replaced; change its settings, or use set_guardrails")
         else:
             with self._lock, self._undone_on_error():
                 trained = isinstance(value, nn.Module) and "problem" in vars(value)
@@ -593,6 +579,7 @@ class Agent(Part):
 
     def __setstate__(self, state: State) -> None:
         vars(self).update(state, _lock=threading.RLock(), _save_lock=threading.Lock())
+        unshared(nn.ModuleList([self.model, self.policy]), self.problem)  # this claims the copy's weights
 
     def _adopt(self, name: str, part: Role) -> Role:
         """Return `part`, or one like it if it serves another agent, bound for the role `name`."""
@@ -622,7 +609,7 @@ class Agent(Part):
 
     def _retrain(self) -> None:
         with autograd_on():
-            self.learner.retrain()
+            self.learner.improve_policy(thorough=True)
         follow_guardrails(self.learner, thorough=True)
 
     @contextmanager

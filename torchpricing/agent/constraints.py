@@ -1,10 +1,9 @@
 """What the guardrails need as the agent learns: the typical customer, and the multiplier of a target."""
 
 import numpy as np
-from torch import Tensor
 
 from torchpricing.agent.learner import Learner
-from torchpricing.core import Offers, autograd_on
+from torchpricing.core import autograd_on
 
 _RECENT = 8192  # customers whose mean demand stands for the book's
 # The most Newton steps, and the share of the target that may be missed.
@@ -22,21 +21,18 @@ def follow_guardrails(learner: Learner, thorough: bool = False) -> None:
         return
     # After a log the target is for the recommended prices, as the agent may never explore.
     epsilon, rate = (0.0, 1.0) if thorough else (learner.epsilon, learner.learning_rate)
-
-    def prices(offers: Offers, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-        customers = offers.arrays()
-        if grid := guardrails.grid:  # these offers may be older than the grid
-            customers.low = grid.up(customers.low)
-            customers.high = np.maximum(customers.low, grid.down(customers.high))
-        own = quoter.recommend(customers)
-        return offers.x.new_tensor(own), offers.x.new_tensor(quoter.explore(customers, own, epsilon, rng)[0])
-
     target.plan(learner.seen, learner.age)
-    offers = history.offers(0 if thorough else max(0, history.size - _RECENT))
-    rounds, tolerance = _THOROUGH if thorough else _ONLINE
+    customers = history.offers(0 if thorough else max(0, history.size - _RECENT)).arrays()
+    if grid := guardrails.grid:  # these offers may be older than the grid
+        customers.low = grid.up(customers.low)
+        customers.high = np.maximum(customers.low, grid.down(customers.high))
+    (rounds, tolerance), problem = _THOROUGH if thorough else _ONLINE, learner.problem
     with autograd_on():
         for _ in range(rounds):
-            if missed := target.step(learner.objective, offers, prices, learner.seen, rate):
+            own = quoter.recommend(customers)
+            customers.price = quoter.explore(customers, own, epsilon, target.rng)[0]
+            offers = customers.tensors(problem.device)
+            if missed := target.step(learner.objective, offers, problem.tensor(own), learner.seen, rate):
                 learner.climb(rate, thorough and missed < _NEARLY_MET)
             if missed < tolerance:
                 break

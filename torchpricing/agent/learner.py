@@ -1,6 +1,5 @@
 """When and how the agent learns from what it has observed."""
 
-import logging
 import math
 
 import numpy as np
@@ -8,12 +7,10 @@ import torch
 
 from torchpricing.agent.history import History
 from torchpricing.agent.quoting import Quoter
-from torchpricing.core import Array, Metrics, Offers, Part, Problem, number, snapshot, whole_number
+from torchpricing.core import Array, Metrics, Offers, Part, Problem, logger, number, snapshot, whole_number
 from torchpricing.optim import FitError
 from torchpricing.rewards import Objective
 from torchpricing.schedules import Schedule
-
-logger = logging.getLogger("torchpricing")
 
 _LEAST_CAPACITY = 256  # the summary of a smaller history could not pin θ
 _SETTLED_GROWTH = 2.5  # blocks grow this much faster once cheap steps are all but exact
@@ -149,10 +146,6 @@ class Learner(Part):
         watch_due = self.seen + max(_LEAST_WATCH * self.least_block, math.ceil(self.watch_growth * self.age))
         ahead = [due for due in (self.refit_due, self.seen + self.capacity - history.size) if due > self.seen]
         self.due = min(self.step_due, watch_due, *ahead)
-
-    def retrain(self) -> None:
-        """Climb a changed objective to its top, on the model as it is."""
-        self.improve_policy(thorough=True)
 
     @property
     def _settled(self) -> bool:

@@ -136,8 +136,8 @@ class ModelFreeLearner(Learner):
             self._adapt_kernel()
         return False
 
-    def retrain(self) -> None:
-        """Start again, the schedules too, since old rewards say nothing of a new objective."""
+    def improve_policy(self, thorough: bool = False) -> None:
+        """Start again, however `thorough`: this follows a new objective, of which old rewards say nothing."""
         self._policy.restart()
         self.origin, self._stand_in.restarted_at = self.seen, self._stand_in.clock
         self._adapt_kernel()

@@ -16,12 +16,8 @@ def main(argv: Sequence[str]) -> int:
         description="Group simulated runs by their overrides, and show regret with 95% intervals over seeds.",
     )
     parser.add_argument("folders", nargs="+", type=Path, metavar="FOLDER", help="a run, or a folder of runs")
-    parser.add_argument(
-        "--plot",
-        type=Path,
-        metavar="FILE",
-        help="a .png, .svg or .pdf (default: compare.png in the first folder)",
-    )
+    about = "a .png, .svg or .pdf (default: compare.png in the first folder)"
+    parser.add_argument("--plot", type=Path, metavar="FILE", help=about)
     arguments = parser.parse_intermixed_args(argv[1:])
     runs, notices = read_runs(arguments.folders)
     groups = group_runs(runs)

@@ -64,11 +64,8 @@ def _parser(command: str) -> argparse.ArgumentParser:
     parser.add_argument("agent", type=Path, metavar="AGENT.pt", help="a saved agent")
     kind = "the file to write" if command == "export" else "CSV, TSV, Parquet or xlsx, read by column name"
     parser.add_argument("file", type=Path, metavar=file, help=kind)
-    parser.add_argument(
-        "--trust",
-        action="store_true",
-        help="import the classes and functions of your own that AGENT.pt names",
-    )
+    trusted = "import the classes and functions of your own that AGENT.pt names"
+    parser.add_argument("--trust", action="store_true", help=trusted)
     if command == "export":
         parser.add_argument("--limits", action="store_true", help="add the inputs floor and ceiling")
         return parser

@@ -109,8 +109,8 @@ class ModulePart(nn.Module, Part):
         """Describe what another part must share with this one for a state to mean the same in both."""
         settings = {name: getattr(self, name) for name in self.fixed}
         settings |= {"n_features": self.problem.n_features, "n_products": self.problem.n_products}
-        shown = {name: getattr(value, "name", value) for name, value in settings.items()}
-        return ", ".join(f"{name}={v}" for name, v in shown.items() if isinstance(v, str | int | float))
+        shown = {k: list(v) if isinstance(v, tuple) else getattr(v, "name", v) for k, v in settings.items()}
+        return ", ".join(f"{k}={v}" for k, v in shown.items() if isinstance(v, str | int | float | list))
 
     def _save_to_state_dict(self, destination: State, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)

@@ -1,16 +1,11 @@
 """A target for mean demand over the whole book, met at the least loss of reward."""
 
-import logging
-from collections.abc import Callable
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchpricing.core import TINY, Offers, Part, Problem, number
+from torchpricing.core import TINY, Offers, Part, Problem, logger, number
 from torchpricing.rewards import Objective
-
-logger = logging.getLogger("torchpricing")
 
 _MOST_MAKE_UP = 0.1  # of the target; a long shortfall is not made up for ever
 _LEAST_BLOCK, _BLOCK_GROWTH, _MOST_BLOCK = 50, 0.04, 5000  # λ moves each time the offers grow by this share
@@ -50,24 +45,16 @@ class Target(Part):
         """Set when λ is next due, in offers seen; `age` of them came since demand last jumped."""
         self.due = seen + min(max(_LEAST_BLOCK, int(age * _BLOCK_GROWTH)), _MOST_BLOCK)
 
-    def step(
-        self,
-        objective: Objective,
-        offers: Offers,
-        prices: Callable[[Offers, np.random.Generator], tuple[Tensor, Tensor]],
-        seen: int,
-        rate: float,
-    ) -> float:
+    def step(self, objective: Objective, offers: Offers, own: Tensor, seen: int, rate: float) -> float:
         """Move λ once, and return the share of the target that was missed; 0 if λ stays as it is.
 
-        `prices` gives the policy's prices for `offers`, and those on offer after the ε coin, [N, K] each.
+        `offers` have the prices that they would get now, exploration included. `own` [N, K] are the policy's.
         """
-        own, offered = prices(offers, self.rng)
         share, model = offers.weight / offers.weight.sum(), objective.model
         edge = offers.low if self.sign > 0 else offers.high
         with torch.no_grad():
             predictor = model.curve(offers.x)
-            demands = [share @ model.family.mean(predictor(price)).sum(1) for price in (offered, own, edge)]
+            demands = [share @ model.family.mean(predictor(a)).sum(1) for a in (offers.price, own, edge)]
         now, unexplored, utmost = map(float, demands)
         self._check_reach(utmost, seen)
         gap = self.sign * (self._aim(seen) - now)
@@ -88,9 +75,7 @@ class Target(Part):
         self.shortfall = min(max(self.shortfall, -most), most)
         return self.level + self.sign * max(0.0, self.shortfall) / horizon
 
-    def _response(
-        self, objective: Objective, offers: Offers, price: Tensor, tighter: bool
-    ) -> tuple[float, float, bool]:
+    def _response(self, objective: Objective, offers: Offers, price: Tensor, more: bool) -> tuple[float, ...]:
         """Return d(demand)/dλ, the reward that a unit of demand brings, and whether any price can move."""
         x, cost, share = offers.x, offers.cost, offers.weight / offers.weight.sum()
         span = self.problem.tensor(self.problem.high - self.problem.low)
@@ -99,7 +84,7 @@ class Target(Part):
             leaf = price.clone().requires_grad_()
             demand = objective.model.mean(x, leaf).sum(1)
             (elasticity,) = torch.autograd.grad(demand.sum(), leaf)
-        free = price > offers.low if tighter == (self.sign > 0) else price < offers.high
+        free = price > offers.low if more == (self.sign > 0) else price < offers.high
         # At a customer's best price, ∂a/∂λ = (∂E[y]/∂a) / κ.
         slopes = free * elasticity.square() / torch.maximum(curvature.abs(), gradient.abs() / span)
         mean = max(abs(float(share @ demand.detach())), TINY)

@@ -1,16 +1,13 @@
 """Lets an agent read frames as its log was read, without the agent importing the data layer."""
 
-import logging
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from torchpricing.agent import Agent
-from torchpricing.core import Array
+from torchpricing.core import Array, logger
 
 if TYPE_CHECKING:  # the data layer is imported on first use, so that an agent on arrays never loads polars
     from torchpricing.data import Schema
-
-logger = logging.getLogger("torchpricing")
 
 
 class Encoder:

@@ -83,11 +83,8 @@ class _Pricer(nn.Module):
         super().__init__()
         self.policy, self.model, self.guardrails = agent.policy, agent.model, agent.guardrails
         self.problem, self.history = agent.problem, agent.learner.history
-        guardrails = self.guardrails
-        if guardrails.unlocated:
-            raise ValueError(
-                f"the guardrails name the feature {guardrails.unlocated[0]!r}; call name_features first"
-            )
+        if unknown := (guardrails := agent.guardrails).unlocated:
+            raise ValueError(f"the guardrails name the feature {unknown[0]!r}; call name_features first")
         needed = {limit: bool(guardrails.sources[limit]) for limit in ("floor", "ceiling")}
         needed["reference"], in_x = guardrails.needs_reference, guardrails.in_x
         wanted = {k: (on and k not in in_x) or (limits and k != "reference") for k, on in needed.items()}

@@ -1,8 +1,8 @@
 """How responses scatter around a market's mean demand."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,9 +12,7 @@ from torchpricing.core import Array, number
 from torchpricing.models import Bernoulli, Family, Gamma, Gaussian, Multinomial, Poisson
 from torchpricing.rewards import Reward, expected_reward
 
-_FAMILIES: dict[str, Callable[[], Family]] = {
-    family.name: family for family in (Bernoulli, Poisson, Gaussian, Gamma, Multinomial)
-}
+_FAMILIES: dict[str, Any] = {f.name: f for f in (Bernoulli, Poisson, Gaussian, Gamma, Multinomial)}
 _MIXTURE_NODES = 16
 
 

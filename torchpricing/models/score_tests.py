@@ -63,7 +63,7 @@ class Residuals:
         self.score = fit.family.score(w, offers.y) * weight[:, None]
         eye = torch.eye(w.shape[1], dtype=w.dtype, device=w.device).expand(len(w), -1, -1)
         self._root = fit.family.whiten(w, eye) * weight.sqrt()[:, None, None]
-        design = (psi * self._root if self._root.shape[1:] == (1, 1) else self._root @ psi).flatten(0, 1)
+        design = (self._root @ psi).flatten(0, 1)
         unwhiten = inverse_root(design.T @ design + fit.prior_precision.diag())
         # Whitened in float64, the design is well enough conditioned for the float32 products below.
         self._design = (design @ unwhiten).float()
@@ -72,11 +72,8 @@ class Residuals:
 
     def test(self, columns: Tensor) -> tuple[Tensor, Tensor]:
         """Return the score [G, c] and information [G, c, c] of G blocks of c `columns`, [G, c, N, K]."""
-        columns, root = columns.float(), self._root.float()
-        if root.shape[1:] == (1, 1):
-            whitened = columns[..., 0] * root[:, 0, 0]
-        else:
-            whitened = torch.einsum("nrk,gcnk->gcnr", root, columns).flatten(2)
+        columns = columns.float()
+        whitened = torch.einsum("nrk,gcnk->gcnr", self._root.float(), columns).flatten(2)
         overlap = (whitened @ self._design).double()
         information = (whitened @ whitened.mT).double() - overlap @ overlap.mT
         score = (columns.flatten(2) @ self.score.flatten().float()).double() - overlap @ self._unfitted

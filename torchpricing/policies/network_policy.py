@@ -1,6 +1,5 @@
 """A policy made from any network: raw units go in, and admissible prices come out."""
 
-import logging
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpricing.core import Metrics, Offers, Problem, autograd_on, clamp_inward, seeded, unshared
+from torchpricing.core import Metrics, Offers, Problem, autograd_on, clamp_inward, logger, seeded, unshared
 from torchpricing.policies.ascent.base import AscentRule
 from torchpricing.policies.ascent.natural import NaturalAscent
 from torchpricing.policies.base import Policy, Sampler
@@ -16,8 +15,6 @@ from torchpricing.policies.monotone import Shaped
 from torchpricing.policies.networks import MLP
 from torchpricing.policies.scales import Scales
 from torchpricing.rewards import Objective, Profit
-
-logger = logging.getLogger("torchpricing")
 
 _LOSS_LEADER_ROWS = 64  # customers on whom the objective is asked whether it gains from a price below cost
 _SMALL_LOSS = 1e-3  # of the range: how far below the cost that price lies

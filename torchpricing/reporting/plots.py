@@ -91,15 +91,10 @@ def _curve(curves: Curves, line: Points, dots: Points, label: str, raw: Points |
     axes.errorbar(*dots, fmt="o", ms=4, lw=1, color=_INK, label="observed")
     if raw is not None:
         axes.plot(raw.at, raw.value, "o", ms=4, mfc="none", color=_GREY, label="observed, raw")
-    low, high = axes.get_ylim()
+    (low, high), lower, upper = axes.get_ylim(), line.value - line.error, line.value + line.error
     # A band that has blown up must not flatten the curve.
-    axes.set_ylim(
-        max(min(low, np.min(line.value - line.error)), 2 * low - high),
-        min(max(high, np.max(line.value + line.error)), 2 * high - low),
-    )
-    axes.fill_between(
-        line.at, line.value - line.error, line.value + line.error, color=_MODEL, alpha=0.2, lw=0
-    )
+    axes.set_ylim(max(min(low, lower.min()), 2 * low - high), min(max(high, upper.max()), 2 * high - low))
+    axes.fill_between(line.at, lower, upper, color=_MODEL, alpha=0.2, lw=0)
     axes.axvline(curves.means[0], color=_GREY, ls=":", label="old mean")
     axes.axvline(curves.means[1], color=_NEW, ls="--", label="new mean")
     for start, end in ((line.at[0], curves.seen[0]), (curves.seen[1], line.at[-1])):

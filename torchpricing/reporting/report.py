@@ -39,19 +39,14 @@ def render(template: str, **values: Any) -> str:
 
 def coefficient_values(summary: Mapping[str, Any], family: str) -> dict[str, Any]:
     """Prepare the rows for the templates' table of coefficients, with the flexible terms set apart."""
-    rows: dict[bool, list[dict[str, Any]]] = {False: [], True: []}
+    rows: dict[str, list[dict[str, Any]]] = {"plain": [], "flexible": []}
     for name, row in summary["coefficients"].items():
         known = row["estimate"] is not None and row["std_error"] is not None
         interval = Estimate.around(row["estimate"], row["std_error"]) if known else None
         significant = interval is not None and interval.low * interval.high > 0
-        rows[bool(_FLEXIBLE.match(name))].append(
-            {"name": name, "interval": interval, "significant": significant, **row}
-        )
-    return {
-        "plain": rows[False],
-        "flexible": rows[True],
-        "scale": _SCALES.get(family, "the natural parameter"),
-    }
+        shown = {"name": name, "interval": interval, "significant": significant, **row}
+        rows["flexible" if _FLEXIBLE.match(name) else "plain"].append(shown)
+    return {**rows, "scale": _SCALES.get(family, "the natural parameter")}
 
 
 def log_report(findings: Findings, advice: Advice, summary: Mapping[str, Any], title: str) -> str:
@@ -93,9 +88,8 @@ def _product(findings: Findings, advice: Advice, k: int) -> dict[str, Any]:
         label = _DEMAND.get(log.family, "mean demand")
         points = value and calibration(value.predicted[:, k], value.held_out.y[:, k])
         if points:
-            product["missed"] = (
-                f"{(np.abs(points.value - points.at) > points.error).sum()} of {len(points.at)}"
-            )
+            missed = np.abs(points.value - points.at) > points.error
+            product["missed"] = f"{missed.sum()} of {len(missed)}"
         product["plots"] = {
             "demand": plots.demand_plot(curves, label),
             "reward": plots.reward_plot(curves, f"{advice.noun} per offer"),

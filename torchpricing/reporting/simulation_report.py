@@ -25,10 +25,8 @@ def write_simulation_report(
     customers, noun = market.sample_customers(_CUSTOMERS), reward_noun(agent.reward)
     best = as_columns(market.best_price(customers, agent.reward))
     learned = as_columns(agent.recommend(customers.x, cost=customers.cost))
-    most, earned = (
-        float(market.expected_reward(customers, squeezed(price), agent.reward).mean())
-        for price in (best, learned)
-    )
+    most = float(market.expected_reward(customers, squeezed(best), agent.reward).mean())
+    earned = float(market.expected_reward(customers, squeezed(learned), agent.reward).mean())
     page = render(
         "simulation.html",
         title="a simulated market",
@@ -59,11 +57,9 @@ def _product_plots(
     for level in grid:
         price = squeezed(np.where(np.arange(best.shape[1]) == k, level, best))
         demands = agent.demand(customers.x, price), market.demand(customers, price)
-        rewards = (
-            agent.expected_reward(customers.x, price, customers.cost),
-            market.expected_reward(customers, price, agent.reward),
-        )
-        rows.append([as_columns(demand)[:, k].mean() for demand in demands] + [r.mean() for r in rewards])
+        modelled = agent.expected_reward(customers.x, price, customers.cost)
+        true = market.expected_reward(customers, price, agent.reward)
+        rows.append([*(as_columns(demand)[:, k].mean() for demand in demands), modelled.mean(), true.mean()])
     curves = np.array(rows).T
     return {
         "demand": plots.truth_plot(grid, curves[0], curves[1], "mean demand"),

@@ -1,6 +1,5 @@
 """A run on a log of past offers, which fits an agent, evaluates it and writes the results."""
 
-import logging
 import os
 import textwrap
 from collections.abc import Iterable
@@ -13,7 +12,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchpricing.agent import Agent
 from torchpricing.config import attach_schema, build_agent, compose
-from torchpricing.core import PriceRange, StrPath, whole_number
+from torchpricing.core import PriceRange, StrPath, logger, whole_number
 from torchpricing.data import LogSpec, OfferLog, read_log
 from torchpricing.data.response import FAMILIES
 from torchpricing.data.sources import Source
@@ -21,8 +20,6 @@ from torchpricing.evaluation.offline.cautions import Caution
 from torchpricing.evaluation.offline.findings import Findings, Study, examine
 from torchpricing.reporting.advice import advise
 from torchpricing.runs import console, outputs
-
-logger = logging.getLogger("torchpricing")
 
 
 class LogResult:
@@ -135,14 +132,9 @@ def _learn(cfg: DictConfig, source: Source, keys: dict[str, Any]) -> LogResult:
     study = Study.of(log, spec.randomised, whole_number("seed", cfg.seed, least=0))
 
     def new_agent() -> Agent:
-        agent = build_agent(
-            cfg,
-            log.x.shape[1],
-            _price_range(log),
-            family=log.family,
-            outside_option=log.outside_option,
-            product_features=log.schema.product_features,
-        )
+        response: dict[str, Any] = {"family": log.family, "outside_option": log.outside_option}
+        shared = log.schema.product_features
+        agent = build_agent(cfg, log.x.shape[1], _price_range(log), product_features=shared, **response)
         attach_schema(agent, log.schema)
         return agent
 
@@ -153,11 +145,8 @@ def _learn(cfg: DictConfig, source: Source, keys: dict[str, Any]) -> LogResult:
     # The agents that are fitted here serve only the evaluation, so their warnings are dropped.
     with console.collect_warnings([], hide=True):
         findings = examine(agent, study, new_agent, may_hold=spec.price_range is None)
-    cautions = [
-        *findings.cautions,
-        *(Caution("fit", sentence) for sentence in complaints),
-        *(Caution("file", sentence, grave=False) for sentence in log.warnings),
-    ]
+    cautions = [*findings.cautions, *(Caution("fit", sentence) for sentence in complaints)]
+    cautions += [Caution("file", sentence, grave=False) for sentence in log.warnings]
     notices = list(log.notices)
     if OmegaConf.select(cfg, "model.family") == "auto":
         notices.append(f"Chose model={log.family} from the response; set model= to choose another.")

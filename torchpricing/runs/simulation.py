@@ -120,16 +120,12 @@ class _Run:
         outputs.prepare_folder(self.folder)
         if not self.simulation.served:  # An earlier run's config must never be resumed with this run's agent.
             (self.folder / RUN_CONFIG_FILE).unlink(missing_ok=True)
-        return Board(
-            self.folder / outputs.TENSORBOARD_FOLDER, self.config.hyperparameters(), self.board_position
-        )
+        folder = self.folder / outputs.TENSORBOARD_FOLDER
+        return Board(folder, self.config.hyperparameters(), self.board_position)
 
     def _save(self, board: Board) -> None:
-        self.agent.extras[_STATE_KEY] = {
-            "progress": self.simulation.state_dict(),
-            "warnings": self.warnings,
-            "board": board.position(),
-        }
+        state = {"progress": self.simulation.state_dict(), "warnings": self.warnings}
+        self.agent.extras[_STATE_KEY] = state | {"board": board.position()}
         self.agent.save(self.folder / outputs.AGENT_FILE)
         self._saved_at = time.monotonic()
 

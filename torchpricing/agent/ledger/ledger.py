@@ -1,6 +1,5 @@
 """The quotes that wait for their outcome, and the most recent ones that have had it."""
 
-import logging
 import math
 from typing import Any
 
@@ -9,10 +8,7 @@ from numpy.typing import NDArray
 
 from torchpricing.agent.ledger.records import Ids, Records, Status
 from torchpricing.agent.quoting import Draws
-from torchpricing.core import Array, Metrics, Part, Problem, Quotes, number, whole_number
-
-logger = logging.getLogger("torchpricing")
-
+from torchpricing.core import Array, Metrics, Part, Problem, Quotes, logger, number, whole_number
 
 _REFUSALS = {
     Status.HELD: "already has its outcome; send each outcome once",

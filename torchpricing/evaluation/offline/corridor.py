@@ -27,12 +27,8 @@ def corridor_applies(agent: Agent, sample: Sample, rules: list[OldPrices]) -> bo
     their rules.
     """
     guardrails = agent.guardrails
-    ruled = (
-        guardrails.needs_reference
-        or any(guardrails.sources.values())
-        or guardrails.ruled_columns
-        or guardrails.target
-    )
+    limited = guardrails.needs_reference or any(guardrails.sources.values())
+    ruled = limited or guardrails.ruled_columns or guardrails.target
     personal = all(rule.explained > _PERSONAL for rule in rules) and sample.price.min() > 0
     free = isinstance(agent.policy, NetworkPolicy) and not isinstance(agent.policy.network, Shaped)
     return bool(personal and free and not ruled)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpricing.agent import Agent
-from torchpricing.core import Array, Offers, squeezed
+from torchpricing.core import Array, Offers, autograd_on, squeezed
 from torchpricing.evaluation.offline.sample import Sample, as_columns, blocks
 from torchpricing.models import GLM, LinearMap
 
@@ -49,9 +49,7 @@ class Predictor:
     def recommend(self, sample: Sample) -> Array:
         """Give the policy's prices φ(x), [N, K]."""
         parts = (sample[rows] for rows in blocks(len(sample), 32))
-        return np.concatenate(
-            [as_columns(self.agent.recommend(part.x, cost=squeezed(part.cost))) for part in parts]
-        )
+        return as_columns(np.concatenate([self.agent.recommend(p.x, squeezed(p.cost)) for p in parts]))
 
     @torch.no_grad()
     def values(self, x: Array, price: Array, function: Function) -> Array:
@@ -80,11 +78,9 @@ class Predictor:
 
     def log_likelihood(self, sample: Sample) -> float:
         """Sum the rows' log-likelihoods, without the penalty."""
-        y, dispersion = self.tensor(sample.y), self.model.dispersion
-        terms = self.values(
-            sample.x, sample.price, lambda w, rows: self.family.log_likelihood(w, y[rows], dispersion)
-        )
-        return float(terms.sum())
+        parts = (sample[rows] for rows in blocks(len(sample), self._cells))
+        terms = (self.model.log_likelihood(*map(self.tensor, (p.x, p.price, p.y))) for p in parts)
+        return sum(float(term.sum()) for term in terms)
 
     def gradients(
         self, x: Array, price: Array, function: Function, weights: Array | None = None
@@ -97,7 +93,7 @@ class Predictor:
         values, total = [], self.tensor(np.zeros((len(weights), self.width)))
         for rows in blocks(len(x), self._cells):
             w, psi = self._w_and_psi(x[rows], price[rows])
-            with torch.inference_mode(False), torch.enable_grad():
+            with autograd_on():
                 leaf = w.clone().requires_grad_()
                 value = function(leaf, rows)
                 if value.requires_grad:

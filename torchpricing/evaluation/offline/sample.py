@@ -30,9 +30,8 @@ class Sample:
     @classmethod
     def of(cls, log: OfferLog) -> "Sample":
         """Take all the rows of a log, without copying them."""
-        return cls(
-            log.x, as_columns(log.price), as_columns(log.y), as_columns(log.cost), np.arange(len(log.x))
-        )
+        price, y, cost = map(as_columns, (log.price, log.y, log.cost))
+        return cls(log.x, price, y, cost, np.arange(len(log.x)))
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -85,9 +85,9 @@ class FlexibleMap(LinearMap):
                 continue
             j, a, k, b = torch.tensor(blocks, device=basis.device).unbind(-1)
             sizes = basis.new_tensor([_size(unit) for unit in blocks[0]])[:, None]
-            columns = _pick(basis, a, j).mul_(sizes)
+            columns = basis[a, j].mul_(sizes)
             if b.any():
-                columns *= _pick(basis, b, k)
+                columns *= basis[b, k]
             factors = residuals.log_bayes_factors_by_product(columns, SMALL_EFFECTS)
             best = int(factors.argmax())
             # The best of many candidates needs more evidence than a lone one.
@@ -149,10 +149,8 @@ class FlexibleMap(LinearMap):
         scores = sum(((low * score) @ low.T).square() for score in residuals.score.T.float())
         scores = torch.as_tensor(scores).view(orders, f, orders, f)
         smooth = [(a, b) for a in range(1, orders + 1) for b in range(1, orders + 1) if a + b > 2]
-        for kind, strength, shape in (
-            ("pair", scores[0, :, 0], [(1, 1)]),
-            ("surface", scores.sum((0, 2)) - scores[0, :, 0], smooth),
-        ):
+        linear, curved = scores[0, :, 0], scores.sum((0, 2)) - scores[0, :, 0]
+        for kind, strength, shape in (("pair", linear, [(1, 1)]), ("surface", curved, smooth)):
             batches: dict[int, dict[str, list[Unit]]] = {}
             for flat in strength.triu(1).flatten().argsort(descending=True, stable=True).tolist():
                 j, k = features[flat // f], features[flat % f]
@@ -209,9 +207,3 @@ class FlexibleMap(LinearMap):
 def _size(unit: Unit) -> float:
     """Return the factor on a unit's prior deviation. Higher orders are expected to matter less."""
     return float(2 / max(2, unit[1] + unit[3]))
-
-
-def _pick(basis: Tensor, order: Tensor, feature: Tensor) -> Tensor:
-    """Return basis[order, feature], picked by whole rows, which is several times faster."""
-    rows = basis.flatten(0, 1).index_select(0, (order * basis.shape[1] + feature).flatten())
-    return rows.view(*order.shape, -1)

@@ -1,18 +1,16 @@
 """Notice demand that jumps or drifts, and let the past differ from the present."""
 
-import logging
 from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import product
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchpricing.core import ModulePart, Offers, Problem, number
+from torchpricing.core import ModulePart, Offers, Problem, logger, number
 from torchpricing.models.features.base import FeatureMap, Term
 from torchpricing.models.score_tests import LARGE_EFFECTS, SMALL_EFFECTS, Proposal, Residuals
-
-logger = logging.getLogger("torchpricing")
 
 _WATCHED = 2048  # the newest residuals that are watched; a refit finds what takes longer to show
 _MOST_JUMPS = 6  # offers from before more jumps than this say too little of today to be given columns
@@ -86,11 +84,9 @@ class Drift(ModulePart):
     def terms(self, base: Sequence[Term]) -> list[Term]:
         """Return the extra columns, for a feature map with the columns `base`."""
         jumping, wandering = _select(base)
-        terms = [
-            Term(f"{base[j].key}<{n}", _JUMP_KINDS[base[j].kind], f"jump {n}", size=base[j].size)
-            for n in range(len(self.jumps))
-            for j in jumping
-        ]
+        terms = []
+        for n, term in product(range(len(self.jumps)), [base[j] for j in jumping]):
+            terms.append(Term(f"{term.key}<{n}", _JUMP_KINDS[term.kind], f"jump {n}", size=term.size))
         for n in range(len(self.knots) - 1):
             terms += [Term(f"{base[j].key}~{n}", "drift", f"drift {base[j].kind}") for j in wandering]
         return terms

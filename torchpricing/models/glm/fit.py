@@ -15,7 +15,6 @@ from torchpricing.optim import FitError, inverse, minimise, solve
 
 LEAST_PENALTY = 1e-9  # even plain maximum likelihood keeps this much, so that separable data give a finite θ
 _SETTLED = 5  # a round that moves w by less than this many tolerances is the last
-_SAME_LOSS = 1e-8  # so is one that changes the loss by less, as on separable data, where w never settles
 _DISPERSION_SLACK = 3  # the dispersion moves θ only through the prior, so it may settle this much less
 _LEAST_DISPERSION = 1e-12  # of the squared scale, for responses with no noise
 
@@ -69,9 +68,8 @@ def fit_glm(
         shrinkage, (rise, rise_gradient) = precision * (theta - mean), rising(theta)
         return value + shrinkage @ (theta - mean) / 2 + rise, gradient + shrinkage + rise_gradient
 
-    value = float("inf")
     for _ in range(budget.rounds):
-        before, old_value, old_dispersion = w, value, dispersion
+        before, old_dispersion = w, dispersion
         curvature, projection, score = (part / dispersion for part in likelihood.quadratic(w))
         if not (curvature.isfinite().all() and score.isfinite().all()):
             raise FitError("the loss's curvature is not finite")
@@ -90,7 +88,7 @@ def fit_glm(
             dispersion = max(dispersion, _LEAST_DISPERSION * typical.scale**2)
         moved = float((w - before).square().mean().sqrt()) / typical.scale
         moved = max(moved, abs(dispersion / old_dispersion - 1) / _DISPERSION_SLACK)
-        if moved < _SETTLED * budget.tolerance or abs(value - old_value) < _SAME_LOSS:
+        if moved < _SETTLED * budget.tolerance:
             break
     hessian = curvature * (old_dispersion / dispersion) + precision.diag() + rising.curvature(theta)
     fit = Fit(typical.family, typical.scale, theta, inverse(hessian), w, dispersion, value, mean, precision)

@@ -1,6 +1,5 @@
 """The generalised linear demand model, which is the paper's Example 2.1 with a prior in place of ½‖θ‖²."""
 
-import logging
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpricing.core import TINY, Offers, Problem, number
+from torchpricing.core import TINY, Offers, Problem, logger, number
 from torchpricing.models.families import Bernoulli
 from torchpricing.models.family import Family
 from torchpricing.models.features.base import FeatureMap
@@ -22,15 +21,12 @@ from torchpricing.models.parametric import ParametricModel
 from torchpricing.models.score_tests import LARGE_EFFECTS, Fit, Proposal, Residuals
 from torchpricing.optim import inverse
 
-logger = logging.getLogger("torchpricing")
-
 # Online, the next refit soon corrects this one. After a log, nothing does.
 _ONLINE = Budget(rounds=4, prior_steps=4, tolerance=math.inf, additions=4)
 _THOROUGH = Budget(rounds=20, prior_steps=12, tolerance=1e-5, additions=16)
 _TRUSTED_STEP = 1.5  # a Newton step that moves some w by more than this many scales gives way to a refit
 _FIRST_SEARCH = 50.0  # offers; fewer cannot speak for any new column
-_SEARCH_GROWTH = 2.0  # a search costs as much as a refit, so after a clear no it sits the next one out
-_NEAR_MISS = -2.0  # a log Bayes factor that is this near its threshold is no clear no
+_SEARCH_GROWTH = 2.0  # a search costs as much as a refit, so after finding nothing it sits the next one out
 _TESTED_CELLS = 2**24  # of candidate columns, which bounds a search's memory
 _TESTED_COLUMNS = 8  # about this many candidate columns are held at once for each feature
 _TESTED_ROWS = 17000  # online; what so many rows cannot show costs next to no profit
@@ -132,7 +128,7 @@ class GLM(ParametricModel):
                 break
             best = self._best_proposal(design, offers, fit, len(offers) if urgent else _TESTED_ROWS)
             if not best.margin > 0:
-                self.search_due = n if best.margin > _NEAR_MISS else n * _SEARCH_GROWTH
+                self.search_due = n * _SEARCH_GROWTH
                 break
             best.accept()
         if drift:

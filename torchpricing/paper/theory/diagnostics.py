@@ -1,17 +1,14 @@
 """Follow the paper's constants and bounds along a run on a simulated market."""
 
-import logging
-
 import numpy as np
 
 from torchpricing.agent import Agent
+from torchpricing.core import logger
 from torchpricing.markets import Market
 from torchpricing.paper import PaperGLM, Replay
 from torchpricing.paper.theory import information
 from torchpricing.paper.theory.bounds import error_bound, exploration_error_bound, exploration_margin
 from torchpricing.paper.theory.truth import customer_grid, reward_constants, true_theta
-
-logger = logging.getLogger("torchpricing")
 
 _CUSTOMERS = 4096
 

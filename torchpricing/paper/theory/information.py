@@ -1,6 +1,5 @@
 """The information matrix H, summed over an agent's trials and averaged over its kernel."""
 
-import logging
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -10,10 +9,8 @@ import torch
 from torch import Tensor
 
 from torchpricing.agent import Agent, checks
-from torchpricing.core import Array, ArrayLike
+from torchpricing.core import Array, ArrayLike, logger
 from torchpricing.paper import PaperModel
-
-logger = logging.getLogger("torchpricing")
 
 _DRAWS = 2**15
 _CELLS = 2**22
