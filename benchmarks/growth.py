@@ -13,6 +13,7 @@ from contest import Stopwatch, agent_for, market_named, one_quiet_thread
 from study_runs import mean_and_error, print_table
 
 from torchpricing import Agent
+from torchpricing.core import Offers, Quotes
 from torchpricing.evaluation.regret import Simulation
 
 BATCH_SIZE = 100
@@ -28,12 +29,11 @@ def peak_megabytes() -> float:
 
 def table_bound(agent: Agent, waiting: int) -> float:
     """The megabytes that the history and the ledger can reach while at most `waiting` quotes are open."""
-    history, records = agent.learner.history, agent.ledger.records
+    history_row, ledger_row = (table.of(agent.problem, 1).table.nbytes for table in (Offers, Quotes))
     # Both tables keep spare rows: the history a few thousand, the ledger up to as many again as it needs.
-    history_rows = history.capacity + 4096
-    ledger_rows = 2 * (records.log_size + waiting + BATCH_SIZE + 1024)
-    ledger_row = 8 * records.fields.width + 9  # with its id and status
-    return (history_rows * 8 * history.columns.width + ledger_rows * ledger_row) / 1e6
+    history_rows = agent.learner.capacity + 4096
+    ledger_rows = 2 * (agent.ledger.log_size + waiting + BATCH_SIZE + 1024)
+    return (history_rows * history_row + ledger_rows * (ledger_row + 9)) / 1e6  # with an id and a status
 
 
 def measure(seed: int, stops: Sequence[int]) -> list[tuple[float, float, float]]:

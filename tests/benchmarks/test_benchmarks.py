@@ -142,5 +142,6 @@ def test_the_tables_stay_within_the_stated_bound(scripts):
     agent = scripts.contest.agent_for(market, "learner.capacity=2000 ledger.log_size=3000 policy=linear")
     simulate(agent, market, 10_000, scripts.growth.BATCH_SIZE)
     records = agent.ledger.records
-    held = sum(t.nbytes for t in (agent.learner.history._table, records.table, records.ids, records.status))
+    tables = agent.learner.history._rows.table, records.quotes.table, records.ids, records.status
+    held = sum(table.nbytes for table in tables)
     assert 0.5 < held / 1e6 / scripts.growth.table_bound(agent, scripts.growth.BATCH_SIZE) <= 1

@@ -31,6 +31,7 @@ _DEVIATIONS = {
 # Too few columns share these for a variance to be learned.
 _NOT_LEARNED = {"level", "free", "jump", "jump slope"}
 _TILT_MEAN, _TILT_DEVIATION = 0.08, 0.1  # the prior on the tilt, which `Hierarchical` explains
+_FEW_COLUMNS = 4  # a larger group is expected to explain no more in all than this many columns would
 _SOFTNESS = 0.1  # of the scale: the range of slopes over which the penalty on rising demand sets in
 _SLOPE_ROWS = 256  # customers whose slopes stand for everybody's
 
@@ -148,6 +149,7 @@ class Hierarchical(Prior):
         members = np.bincount(group)
         deviations = _DEVIATIONS | {"slope": typical.family.price_effect[1]}
         guess = np.bincount(group, [deviations[t.kind] ** 2 for t in chosen]) / members
+        guess *= np.minimum(1, _FEW_COLUMNS / members)
         # The slope's usual variance is known; only its heavy tail is learned, for a very steep market.
         known, tied = np.array([name == "slope" for name in names]), parent >= 0
         usual = np.array([self.variances.get(name, guess[g]) for name, g in names.items()])
