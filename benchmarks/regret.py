@@ -170,6 +170,12 @@ def departures(runs: Runs) -> None:
     _contrast(runs, DEPARTURES)
 
 
+def ascents(runs: Runs) -> None:
+    """the plain policy gradient in place of the preconditioned one"""
+    plain = ("buy_or_not", "insurance", "segments", "nonlinear", "cost_jump")
+    _contrast(runs, {"ascent=gradient": plain, "ascent=gradient optimizer=sgd": ("insurance", "nonlinear")})
+
+
 def policies(runs: Runs) -> None:
     """percent of profit lost by each architecture, and in brackets its lag at the end"""
     tasks, rows = _tasks(runs, "insurance", "nonlinear"), []
@@ -186,7 +192,7 @@ def neural(runs: Runs) -> None:
 
 
 SECTIONS: dict[str, Callable[[Runs], None]] = {
-    section.__name__: section for section in (markets, vowpal, sizes, departures, policies, neural)
+    section.__name__: section for section in (markets, vowpal, sizes, departures, ascents, policies, neural)
 }
 
 

@@ -17,7 +17,7 @@ _LEAST_LOSS = 0.05  # × stride²: the share of the reward that even a seemingly
 _LEAST_CURVATURE = 0.7  # of the reward, in margins; profit is seldom flatter than that at its peak
 _PAYOFF_RANGE = (1e-9, 1e6)  # which keeps a payoff's logarithm finite
 _NO_DISTANCE = 1e-9  # the squared distance of tests that the bounds leave no room for
-_FREE = 0.15  # of the ordinary sales ahead; they teach θ for free, but late, and only if the model is right
+_FREE = 0.3  # of the ordinary sales ahead; they teach θ for free, but late, and only if the model is right
 _SHARPNESS = 5  # how far the tests lean to the cheaper side; a few on the other show a wrong link
 
 
