@@ -1,6 +1,6 @@
 # Test prices near φ(x), as many as the uncertainty in θ pays for.
 _target_: torchpricing.exploration.Informed
 step: 0.35  # how far a test price lies from φ(x), as a share of the margin over cost
-narrow: 0.03  # how far the other explored prices stray
+narrow: 0.037  # how far the other explored prices stray
 horizon: 15000  # customers that early information is expected to serve; lower it for a short season
 opening: 20  # the first prices, which are spread over the range

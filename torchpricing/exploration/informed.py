@@ -42,7 +42,8 @@ class Informed(Kernel):
     Args:
         step: How far a test lies from φ(x), as a share of the margin over cost. The kernel shortens it where
             demand is steep, and lengthens it where ε supplies too few tests.
-        narrow: How far the other draws stray from φ(x), as a share of the margin.
+        narrow: How far the other draws stray from φ(x), as a share of the margin. Once the tests have
+            stopped, only these draws can show that θ is wrong.
         horizon: The number of customers whom early information is expected to serve.
         opening: The number of first prices, which are spread over the range above the cost.
 
@@ -54,7 +55,7 @@ class Informed(Kernel):
     saved = ("weights", "testing", "stride", "edges", "rest")
 
     def __init__(
-        self, step: float = 0.35, narrow: float = 0.03, horizon: float = 15000, opening: int = 20
+        self, step: float = 0.35, narrow: float = 0.037, horizon: float = 15000, opening: int = 20
     ) -> None:
         self.step = number("step", step, most=_LONGEST, open=True)
         self.narrow = number("narrow", narrow, most=1.0, open=True)
