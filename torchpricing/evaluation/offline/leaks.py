@@ -88,7 +88,7 @@ def leaks_and_separation(log: OfferLog, sample: Sample, penalised: bool) -> Iter
             "no finite estimate; gather more offers, or remove any feature that was recorded after the sale.",
         )
     elif pure := list(_pure_levels(log, sample, events, penalised)):
-        shown = "; ".join(pure[:3]) + f"; and {len(pure) - 3} more" * (len(pure) > 3)
+        shown = _first_few(pure, 3)
         yield Caution(
             "separation",
             f"Some rows have a certain outcome (separation: {shown}), so their prices are guesses; merge "
@@ -260,10 +260,14 @@ def redundant_columns(log: OfferLog) -> Iterator[Caution]:
             parts = [names[kept[m]] for m in np.flatnonzero(np.abs(combinations[i, :i]) > 0.01)]
             faults.append(f"{show(names[j])} follows from {listing(parts, 4)}")
     if faults:
-        shown = "; ".join(faults[:4]) + f"; and {len(faults) - 4} more" * (len(faults) > 4)
+        shown = _first_few(faults, 4)
         yield Caution(
             "redundant",
             f"Some columns are redundant ({shown}), so their separate coefficients mean nothing; remove "
             "the repeats from data.features.",
             grave=False,
         )
+
+
+def _first_few(clauses: list[str], most: int) -> str:
+    return "; ".join(clauses[:most]) + f"; and {len(clauses) - most} more" * (len(clauses) > most)
