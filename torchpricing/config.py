@@ -53,23 +53,50 @@ def explain(error: BaseException) -> str:
 
 
 def make_agent(
-    n_features: int, price_range: PriceRange, overrides: Iterable[str] | None = None, seed: int | None = None
+    n_features: int | None = None,
+    price_range: PriceRange | None = None,
+    overrides: Iterable[str] | None = None,
+    seed: int | None = None,
+    *,
+    features: Mapping[str, str] | None = None,
 ) -> Agent:
     """Build an agent from the same settings as the command line takes.
 
     Args:
-        n_features: The number of columns that describe a customer.
+        n_features: The number of columns that describe a customer. `features` makes it needless.
         price_range: The lowest and the highest price, `(low, high)`, or one such pair for each product.
         overrides: Changes to the defaults, such as `["model=poisson", "policy=linear"]`.
         seed: It wins over a `seed=` among the overrides. The default is 0.
+        features: The kind of each feature by its name, which is `number` or `category`. A category needs no
+            list of levels, as new ones join when they are quoted.
 
     Returns:
         An agent that has learned nothing yet.
 
     Raises:
-        ValueError: If an override is unknown, or a setting is out of range.
+        ValueError: If an argument is missing, an override is unknown, or a setting is out of range.
     """
-    return build_agent(compose(overrides or ()), n_features, price_range, seed=seed)
+    if price_range is None:
+        raise ValueError("make_agent needs a price_range, such as (5, 30)")
+    if features is None:
+        if n_features is None:
+            raise ValueError("make_agent needs n_features, or features such as {'age': 'number'}")
+        return build_agent(compose(overrides or ()), n_features, price_range, seed=seed)
+    if not isinstance(features, Mapping) or not all(isinstance(name, str) for name in features):
+        raise ValueError(
+            f"features must give a kind for each name, such as {{'age': 'number'}}, not {features!r}"
+        )
+    for name, kind in features.items():
+        if kind not in ("number", "category"):
+            raise ValueError(f"the feature {name!r} has the kind {kind!r}; it must be 'number' or 'category'")
+    if n_features not in (None, len(features)):
+        raise ValueError(f"n_features is {n_features}, but features names {len(features)}; leave it out")
+    categories = {name: j for j, (name, kind) in enumerate(features.items()) if kind == "category"}
+    agent = build_agent(
+        compose(overrides or ()), len(features), price_range, categories=categories, seed=seed
+    )
+    agent.name_features(list(features))
+    return agent
 
 
 def build_agent(
@@ -80,6 +107,7 @@ def build_agent(
     family: str = "bernoulli",
     outside_option: bool = True,
     product_features: Mapping[str, Sequence[int]] | None = None,
+    categories: Mapping[str, int | Sequence[int]] | None = None,
     seed: int | None = None,
 ) -> Agent:
     """Build the agent that `cfg` describes. `family` and `outside_option` settle what it leaves at `auto`."""
@@ -104,6 +132,7 @@ def build_agent(
         model=_build("model", resolved["model"]),
         policy=_build_policy(resolved),
         product_features=product_features,
+        categories=categories,
         seed=cfg.seed if seed is None else seed,
         device=cfg.device,
         **{name: _build(name, resolved[name]) for name in _PARTS if name in resolved},

@@ -123,13 +123,14 @@ class Objective:
     def __init__(self, model: DemandModel, reward: Reward, bonus: float = 0.0) -> None:
         self.model, self.reward, self.bonus = model, reward, bonus
 
-    def __call__(self, x: Tensor, price: Tensor, cost: Tensor) -> Tensor:
+    def __call__(self, x: Tensor, price: Tensor, cost: Tensor, reference: Tensor | None = None) -> Tensor:
         """Compute the expected reward. Gradients flow into the price, and never into θ.
 
         Args:
             x: The customers [B, F], in raw units.
             price: Their prices [B, K]. With one product that is [B, 1].
             cost: The products' costs [B, K].
+            reference: The customers' usual prices [B, K]. The default is what the model knows as usual.
 
         Returns:
             r̄_θ [B] in float64. It is exact, with no sampling.
@@ -137,9 +138,11 @@ class Objective:
         Raises:
             ValueError: If an argument has another shape.
         """
-        self.model.problem.check_shapes(x, price=price, cost=cost)
+        self.model.problem.check_shapes(
+            x, price=price, cost=cost, reference=cost if reference is None else reference
+        )
         with frozen(self.model), in_mode(self.model, training=False):
-            return self.curve(x.double(), cost.double())(price.double())
+            return self.curve(x.double(), cost.double(), reference)(price.double())
 
     def at(self, w: Tensor, x: Tensor, price: Tensor, cost: Tensor) -> Tensor:
         """Return r̄ [B] for `x`, `price` and `cost` as a call does, given the natural parameter `w` [B, K].
@@ -155,13 +158,13 @@ class Objective:
             value = value.minimum(expected_reward(self.reward, family, w, x, price, cost, dispersion))
         return value + self.bonus * family.mean(raised).sum(-1) if self.bonus else value
 
-    def curve(self, x: Tensor, cost: Tensor) -> Callable[[Tensor], Tensor]:
-        """Return the function from prices [B, K] to r̄_θ [B], for the customers `x` with `cost` [B, K]."""
-        predictor = self.model.curve(x)
+    def curve(self, x: Tensor, cost: Tensor, reference: Tensor | None = None) -> Callable[[Tensor], Tensor]:
+        """Return the function from prices [B, K] to r̄_θ [B], for `x`, `cost` and `reference` as in a call."""
+        predictor = self.model.curve_for(x, cost, reference)
         return lambda price: self.at(predictor(price), x, price, cost)
 
     def derivatives(
-        self, x: Tensor, cost: Tensor, price: Tensor, step: Tensor
+        self, x: Tensor, cost: Tensor, price: Tensor, step: Tensor, reference: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Expand r̄_θ to second order in each product's price, by autograd.
 
@@ -171,6 +174,7 @@ class Objective:
             price: The prices [B, K].
             step: The curvature is a difference of gradients over this distance [B, K], which costs a third
                 of differentiating twice.
+            reference: The customers' usual prices [B, K], if they are known.
 
         Returns:
             r̄_θ [B], its gradient [B, K], and the curvature −∂²r̄_θ/∂a_k² [B, K].
@@ -180,6 +184,7 @@ class Objective:
             prices = price.repeat(k + 1, 1, 1)
             prices[1:].diagonal(dim1=0, dim2=2).add_(step)
             leaf = prices.view(-1, k).requires_grad_()
-            value = self.curve(x.repeat(k + 1, 1), cost.repeat(k + 1, 1))(leaf)
+            reference = reference if reference is None else reference.repeat(k + 1, 1)
+            value = self.curve(x.repeat(k + 1, 1), cost.repeat(k + 1, 1), reference)(leaf)
             gradient = torch.autograd.grad(value.sum(), leaf)[0].view(k + 1, b, k)
         return value.detach()[:b], gradient[0], (gradient[0] - gradient[1:].diagonal(dim1=0, dim2=2)) / step

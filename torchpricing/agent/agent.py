@@ -35,6 +35,7 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 Role = TypeVar("Role", bound=Part)
 
 _EPSILON_SCALE = 10.0  # ε is high, since the default kernel spends it only on the tests that pay
+_NEWEST_OUTCOMES = 64  # the oldest quote among so many shows how late outcomes come
 _ROLES: dict[str, type[Part]] = {
     "model": DemandModel,
     "policy": Policy,
@@ -65,7 +66,7 @@ class Quote:
 def _exclusive(method: Method) -> Method:
     """Run a method for one thread at a time, with the modules in `eval` mode.
 
-    A call that fails also forgets the features' names if it took them from a first frame.
+    A call that fails also forgets the features' names if it took them from a first frame, and any new levels.
     """
 
     @wraps(method)
@@ -74,12 +75,16 @@ def _exclusive(method: Method) -> Method:
             if self.model.training or self.policy.training:
                 with in_mode(self.model, self.policy, training=False):
                     return locked(self, *args, **kwargs)
-            names = self.feature_names
+            names, categories = self.feature_names, self.problem.categories
+            sizes = categories and (self.n_quoted + self.n_logged, list(map(len, categories)))
             try:
                 return method(self, *args, **kwargs)
             except ValueError:
                 if self.feature_names is not names:
                     self._connect(names)
+                if sizes and sizes[0] == self.n_quoted + self.n_logged:  # no row holds their codes
+                    for category, size in zip(categories, sizes[1], strict=True):
+                        category.truncate(size)
                 raise
 
     return cast(Method, locked)
@@ -108,6 +113,8 @@ class Agent(Part):
         ledger: It keeps the quotes that wait for their outcome.
         guardrails: Rules that hold for every price. By default there are none.
         product_features: For each name, the K columns of x that describe one product each.
+        categories: For each category's name, the column of x that holds it. Its levels join as they come,
+            from frames or dicts. A list is a run of one-hot columns, whose levels are pooled in the same way.
         seed: It decides all that the agent draws at random.
         device: Where the model and the policy run.
 
@@ -139,10 +146,11 @@ class Agent(Part):
         ledger: Ledger | None = None,
         guardrails: Guardrails | None = None,
         product_features: Mapping[str, Sequence[int]] | None = None,
+        categories: Mapping[str, int | Sequence[int]] | None = None,
         seed: int = 0,
         device: str = "cpu",
     ) -> None:
-        self.problem = Problem(n_features, price_range, product_features, seed, device)
+        self.problem = Problem(n_features, price_range, product_features, seed, device, categories)
         self.model = self._adopt("model", GLM() if model is None else model)
         self.objective = Objective(self.model, as_reward(reward))
         self.policy = self._adopt("policy", policy if isinstance(policy, Policy) else NetworkPolicy(policy))
@@ -160,7 +168,8 @@ class Agent(Part):
         self.clock: Callable[[], float] = time.time
         self._blank = Quotes.of(self.problem, 1)
         self._lock, self._save_lock = threading.RLock(), threading.Lock()
-        self._connect(None)
+        coded = {c.columns[0]: c.name for c in self.problem.categories if not c.one_hot}
+        self._connect([coded.get(j, f"x{j}") for j in range(n_features)] if coded else None)
         if self.ledger.expires:
             checks.no_sale_is_possible(self.model)
         checks.reward_works(self.objective, self.learner.history.offers())
@@ -181,13 +190,14 @@ class Agent(Part):
         and the three limits are each one number, one for each customer [B], or [B, K] for K products.
 
         Args:
-            x: The customers, as [B, F] numbers in raw units, or as a pandas or polars frame, which is read
-                by its columns' names.
+            x: The customers, as [B, F] numbers in raw units, or as a pandas or polars frame, a dict for one
+                customer or a list of dicts, which are read by their columns' names.
             cost: What a unit costs. The default is 0, but for a frame it is found as in the log that the
                 agent was trained on.
             floor: The lowest price that each customer may be offered.
             ceiling: The highest.
-            reference: The price that the guardrails `max_change` and `max_change_amount` measure from.
+            reference: The price that each customer usually gets. Prices start there, demand and the policy
+                see them relative to it, and the guardrail `max_change` measures from it.
 
         Returns:
             A `Quote`, with the prices to charge in `.price` and the ids for `observe` in `.id`.
@@ -201,10 +211,14 @@ class Agent(Part):
             >>> quote = agent.quote([[34, 1200.0], [61, 300.0]], cost=8.0)
             >>> agent.observe(quote.id, [1, 0])  # the first customer bought at quote.price[0]
         """
-        quotes = self._customers(x, cost, (floor, ceiling, reference))
-        recommended = self._quoter.recommend(quotes)  # this comes first, as it may still refuse the call
+        quotes = self._customers(x, cost, (floor, ceiling, reference), grow=True)
+        recommended = self._quoter.recommend(quotes, quotes.has_reference)  # it may still refuse the call
         if self.ledger.needs_sweep(n := len(recommended)) and self._sweep(room=n):
             recommended = self._quoter.recommend(quotes)
+        if quotes.has_reference and self.policy.uses_reference:
+            self.exploration.start_near_policy()
+        if self.ledger.waiting and self.n_quoted >= self.learner.review_due:
+            self.learner.review(self.ledger.waiting_since(self._oldest_expected()), self.n_quoted)
         epsilon = self._exploration_rate(n)
         price, explored, draws = self._quoter.explore(quotes, recommended, epsilon, self.rng)
         quotes.set_prices(price, recommended, epsilon, explored if draws else None)
@@ -269,12 +283,12 @@ class Agent(Part):
             cost: What a unit cost, as for `quote`.
             floor: The lowest price that the policy should learn for each customer.
             ceiling: The highest.
-            reference: The price that a largest change measures from.
+            reference: The price that each customer usually gets.
 
         Raises:
             ValueError: If there are no rows, or an input is not as `quote` and `observe` need it.
         """
-        offers = self._customers(x, cost, (floor, ceiling, reference), strict=False)
+        offers = self._customers(x, cost, (floor, ceiling, reference), strict=False, grow=True)
         offers.price = self._prices(price, len(offers))
         offers.y = checks.responses(y, len(offers), self.model, self.product_names)
         if not offers:
@@ -300,7 +314,7 @@ class Agent(Part):
             cost: What a unit costs, as for `quote`.
             floor: The lowest price that each customer may be offered.
             ceiling: The highest.
-            reference: The price that a largest change measures from.
+            reference: The price that each customer usually gets.
 
         Returns:
             φ(x) within the guardrails: [B], or [B, K] for several products.
@@ -308,16 +322,28 @@ class Agent(Part):
         Raises:
             ValueError: Where `quote` would.
         """
-        return squeezed(self._quoter.recommend(self._customers(x, cost, (floor, ceiling, reference))))
+        customers = self._customers(x, cost, (floor, ceiling, reference))
+        # Under `max_change`, an agent that has done nothing yet recommends what release 1.0 did.
+        idle = self.guardrails.needs_reference and not self.n_quoted + self.n_logged
+        return squeezed(self._quoter.recommend(customers, customers.has_reference and not idle))
 
     @_exclusive
     @torch.no_grad()
-    def demand(self, x: ArrayLike, price: ArrayLike) -> Array:
+    def demand(
+        self,
+        x: ArrayLike,
+        price: ArrayLike,
+        cost: ArrayLike | None = None,
+        *,
+        reference: ArrayLike | None = None,
+    ) -> Array:
         """Predict the mean response at any price, whatever the guardrails.
 
         Args:
             x: The customers, as for `quote`.
             price: One number, or one for each customer: [B], or [B, K] for several products.
+            cost: What a unit costs, in case demand depends on it. The default is the customer's usual cost.
+            reference: The price that each customer usually gets. The default is what the agent has seen.
 
         Returns:
             The model's E[y]: [B], or [B, K].
@@ -325,18 +351,26 @@ class Agent(Part):
         Raises:
             ValueError: If an input has the wrong shape or is not finite, or the agent has no demand model.
         """
-        offers = self._offers(x, price, 0.0)
-        return squeezed(self.model.mean(offers.x, offers.price).cpu().numpy())
+        offers = self._offers(x, price, 0.0 if cost is None else cost, reference)
+        return squeezed(self.model.family.mean(self.model.predict(offers)).cpu().numpy())
 
     @_exclusive
     @torch.no_grad()
-    def expected_reward(self, x: ArrayLike, price: ArrayLike, cost: ArrayLike | None = None) -> Array:
+    def expected_reward(
+        self,
+        x: ArrayLike,
+        price: ArrayLike,
+        cost: ArrayLike | None = None,
+        *,
+        reference: ArrayLike | None = None,
+    ) -> Array:
         """Predict what an offer earns at any price. `objective` is the differentiable form of this.
 
         Args:
             x: The customers, as for `quote`.
             price: Their prices, as for `demand`.
             cost: What a unit costs, as for `quote`.
+            reference: The price that each customer usually gets, as for `demand`.
 
         Returns:
             The model's r̄_θ(x, price) [B], without the multiplier of any target for the book.
@@ -344,8 +378,23 @@ class Agent(Part):
         Raises:
             ValueError: Where `demand` would.
         """
-        offers = self._offers(x, price, cost)
-        return Objective(self.model, self.reward)(offers.x, offers.price, offers.cost).cpu().numpy()
+        offers, objective = self._offers(x, price, cost, reference), Objective(self.model, self.reward)
+        return objective(offers.x, offers.price, offers.cost, offers.reference).cpu().numpy()
+
+    @_exclusive
+    def encode(self, x: ArrayLike) -> Array:
+        """Turn customers into the numbers that `policy`, `model` and `objective` take as x.
+
+        Args:
+            x: The customers, as for `quote`.
+
+        Returns:
+            [B, F]. A category's column holds each level's position in `levels`, or −1 for a new level.
+
+        Raises:
+            ValueError: If a column is missing, or a number is not finite.
+        """
+        return self._customers(x, 0.0, None).x.copy()
 
     @_exclusive
     @torch.no_grad()
@@ -365,7 +414,7 @@ class Agent(Part):
         customers = self._customers(x, cost, (None, None, None), strict=False)
         customers.price = self._quoter.recommend(customers)
         offers = customers.tensors(self.problem.device)
-        curve = self.objective.curve(offers.x, offers.cost)
+        curve = self.objective.curve(offers.x, offers.cost, offers.reference)
         best = curve(best_prices(curve, offers.low, offers.high))
         return float((best - curve(offers.price)).clamp(min=0).mean())
 
@@ -443,6 +492,11 @@ class Agent(Part):
     def ascent(self) -> AscentRule | None:
         """The rule that trains the policy's network, or None if the policy has no network."""
         return self.policy.ascent if isinstance(self.policy, NetworkPolicy) else None
+
+    @property
+    def levels(self) -> dict[str, list[str]]:
+        """The levels that each category has had so far, in the order of their codes."""
+        return {c.name: list(c.levels) for c in self.problem.categories if not c.one_hot}
 
     @property
     def n_quoted(self) -> int:
@@ -552,9 +606,15 @@ class Agent(Part):
                 plan["settings"] = recipe.describe(recipe.settings(self))
             storage.write(path, plan, state)
 
+    def state_dict(self) -> State:
+        return super().state_dict() | {"levels": self.levels}
+
     def load_state_dict(self, state: State) -> None:
         with autograd_on():
             self._connect(state["feature_names"])  # this comes first, as rules on features shape the policy
+            for category in self.problem.categories:
+                category.truncate(0)
+                category.adopt(state["levels"].get(category.name, []))
             super().load_state_dict(state)
             self._connect(self.feature_names)
 
@@ -623,31 +683,43 @@ class Agent(Part):
             self.load_state_dict(state)
             raise
 
-    def _customers(self, x: Any, cost: Any, limits: tuple | None, strict: bool = True) -> Quotes:
+    def _customers(
+        self, x: Any, cost: Any, limits: tuple | None, strict: bool = True, grow: bool = False
+    ) -> Quotes:
         """Return a table of the customers, with the bounds that the `limits` and the guardrails give them.
 
-        If `strict`, every rule must have what it rests on. With no `limits` at all, no rule applies.
+        If `strict`, every rule must have what it rests on. With no `limits` at all, no rule applies. New
+        levels join their categories if `grow` is set.
         """
         guardrails, columns = self.guardrails, State()
         if products := self.product_names:
             cost = checks.by_product(cost, products)
             limits = limits and tuple(checks.by_product(limit, products) for limit in limits)
-        if type(x) is not np.ndarray and (names := checks.column_names(x)) is not None:
+        if type(x) is not np.ndarray and (names := checks.column_names(x := inputs.as_frame(x))) is not None:
             if self.feature_names is None:
                 self.name_features(inputs.first_names(names, guardrails))
-            x, cost, columns = inputs.read_frame(x, cost, self.feature_names or [], self.encoder, guardrails)
+            x, cost, columns = inputs.read_frame(
+                x, cost, self.feature_names or [], self.encoder, guardrails, grow
+            )
         x = checks.features(x, self.problem.n_features)
+        if self.problem.categories:
+            inputs.check_codes(x, self.problem)
         costs = 0.0 if cost is None else checks.per_product("cost", cost, len(x), self.problem.n_products)
         customers = self._blank.for_customers(x, costs)
         if limits and (guardrails.limits_prices or not limits[0] is limits[1] is limits[2] is None):
             given = inputs.given_limits(x, limits, columns, guardrails)
             guardrails.set_bounds(customers, given, cost is not None, strict)
+            customers.has_reference = "reference" in given
         return customers
 
-    def _offers(self, x: ArrayLike, price: ArrayLike, cost: ArrayLike | None) -> Offers:
+    def _offers(
+        self, x: ArrayLike, price: ArrayLike, cost: ArrayLike | None, reference: ArrayLike | None
+    ) -> Offers:
         """Return offers for the model, which answers for any price, whatever the guardrails."""
         offers = self._customers(x, cost, None)
         offers.price = self._prices(price, len(offers))
+        limits = None, None, checks.by_product(reference, self.product_names)
+        offers.reference = inputs.given_limits(offers.x, limits, {}, self.guardrails).get("reference", np.nan)
         return offers.tensors(self.problem.device)
 
     def _prices(self, price: ArrayLike, n: int) -> Array:
@@ -661,6 +733,11 @@ class Agent(Part):
         due, now = self.learner.due, None if self.ledger.expire_after_seconds is None else self._now()
         self._learn(self.ledger.sweep(now, room, everything))
         return self.learner.due != due
+
+    def _oldest_expected(self) -> int:
+        """Return the first id whose outcome may still be on its way. Older open quotes look abandoned."""
+        newest = self.learner.history.offers(max(0, self.learner.history.size - _NEWEST_OUTCOMES))
+        return int(newest.time.min()) - self.n_logged if newest else 0
 
     def _exploration_rate(self, b: int) -> float:
         """Return ε for the next b customers, which is the schedule's value at the middle one."""

@@ -42,7 +42,7 @@ class History(Part):
         """Add `offers` to a history that is summarised at `capacity` rows, and return their number."""
         start, end = self.size, self.size + len(offers.table)
         if end > len(self._rows.table):
-            rows = self._rows.empty(max(end, min(_GROWTH * end, capacity + _SPARE_ROWS)))
+            rows = self._rows.empty(min(_GROWTH * end, max(capacity + _SPARE_ROWS, end + start // 2)))
             rows[:start], self._rows = self._rows[:start], rows
         self._rows[start:end], self.size = offers, end
         return end - start

@@ -1,18 +1,65 @@
-"""Read the features, costs and limits that a caller passes in frames with named columns."""
+"""Read the features, costs and limits that a caller passes in frames and dicts, by their names."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from torchpricing.agent import checks
-from torchpricing.core import Array, ArrayLike, Frame
+from torchpricing.core import UNKNOWN, Array, ArrayLike, Frame, Problem
 from torchpricing.guardrails import Guardrails
 from torchpricing.guardrails.features import column_named
 from torchpricing.guardrails.rules import LIMITS
 
 Encoder = Callable[[Any, bool, Sequence[str]], tuple[Array, Array | None, dict[str, Array]]]
 """Given a frame, whether its cost is wanted and some names, returns x, the cost and the columns so named."""
+
+
+class Columns:
+    """Lets customers that come as dicts be read as a frame is.
+
+    Args:
+        values: One customer as a dict, several as a list of dicts, or a dict with a list for each column.
+
+    Raises:
+        ValueError: If the lists differ in length.
+    """
+
+    def __init__(self, values: Any) -> None:
+        if not isinstance(values, Mapping):
+            if not all(isinstance(row, Mapping) for row in values):
+                raise ValueError("a list of customers must hold a dict for each of them")
+            # A key that some customer lacks is no column, so asking for it gives an error that names it.
+            values = {key: [row[key] for row in values] for key in values[0] if all(key in r for r in values)}
+        lengths = {len(value) for value in values.values() if np.ndim(value)}
+        if len(lengths) > 1:
+            raise ValueError(f"the columns of x have different lengths: {sorted(lengths)}")
+        self._length = max(lengths, default=1)
+        self.values = {k: v if np.ndim(v) else [v] * self._length for k, v in values.items()}
+        self.columns = list(self.values)
+
+    def __getitem__(self, column: Any) -> Any:
+        return self.values[column]
+
+    def __len__(self) -> int:
+        return self._length
+
+
+def as_frame(x: Any) -> Any:
+    """Return `x`, as `Columns` if it is a dict or a list of dicts."""
+    listed = isinstance(x, list | tuple) and len(x) > 0 and isinstance(x[0], Mapping)
+    return Columns(x) if listed or isinstance(x, Mapping) else x
+
+
+def check_codes(x: Array, problem: Problem) -> None:
+    """Raise ValueError unless each category's column of the array `x` holds codes that the agent has given."""
+    for category in (category for category in problem.categories if not category.one_hot):
+        codes = x[:, category.columns[0]]
+        if (bad := (codes != np.rint(codes)) | (codes < UNKNOWN) | (codes >= len(category))).any():
+            raise ValueError(
+                f"{codes[bad][0]:g} is not the code of a level of {category.name!r}; pass the customers as a "
+                "frame or as dicts, which may hold any level"
+            )
 
 
 def first_names(columns: list[str], rules: Guardrails) -> list[str]:
@@ -30,24 +77,40 @@ def first_names(columns: list[str], rules: Guardrails) -> list[str]:
 
 
 def read_frame(
-    frame: Frame, cost: ArrayLike | None, names: Sequence[str], encoder: Encoder | None, rules: Guardrails
+    frame: Frame,
+    cost: ArrayLike | None,
+    names: Sequence[str],
+    encoder: Encoder | None,
+    rules: Guardrails,
+    grow: bool,
 ) -> tuple[Array, ArrayLike | None, dict[str, Array]]:
-    """Return x [B, F], the `cost` or else the schema's, and the guardrails' columns, by name."""
+    """Return x [B, F], the `cost` or else the schema's, and the guardrails' columns, by name.
+
+    New levels join their categories if `grow` is set.
+    """
     if encoder is not None:
-        x, own_cost, limits = encoder(frame, cost is None, _source_names(rules))
+        x, own_cost, limits = encoder(
+            frame.values if isinstance(frame, Columns) else frame, cost is None, _source_names(rules)
+        )
         return x, own_cost if cost is None else cost, limits
     columns = list(frame.columns)
     labels = [str(column) for column in columns]
 
-    def column(name: str) -> Array:
+    def cells(name: str) -> Any:
         place = column_named(name, labels)
         if place is None or labels.count(labels[place]) > 1:
             raise ValueError(f"the frame needs one column {name!r}; its columns are {labels[:25]}")
-        return checks.floats(f"the column {name!r}", frame[columns[place]])
+        return frame[columns[place]]
+
+    def column(name: str) -> Array:
+        return checks.floats(f"the column {name!r}", cells(name))
 
     x = np.empty((len(frame), len(names)))
+    coded = {category.columns[0]: category for category in rules.problem.categories if not category.one_hot}
     for j, name in enumerate(names):
-        x[:, j] = checks.numbers(name, column(name))
+        x[:, j] = (
+            coded[j].encode(_listed(cells(name)), grow) if j in coded else checks.numbers(name, column(name))
+        )
     return x, cost, {n: column(n) for n in _source_names(rules) if column_named(n, labels) is not None}
 
 
@@ -63,6 +126,17 @@ def given_limits(x: Array, limits: tuple, columns: dict[str, Array], rules: Guar
                 values = np.stack(in_frame, 1) if len(in_frame) == len(sources) else x[:, rules.in_x[limit]]
                 given[limit] = np.broadcast_to(checks.numbers(limit, values, rules.allow_gaps), shape)
     return given
+
+
+def _listed(column: Any) -> Any:
+    """Return a column's values as Python's own, which are the fastest to look up."""
+    return (
+        column.to_list()
+        if hasattr(column, "to_list")
+        else column.tolist()
+        if hasattr(column, "tolist")
+        else column
+    )
 
 
 def _source_names(rules: Guardrails) -> list[str]:

@@ -7,7 +7,18 @@ import torch
 
 from torchpricing.agent.history import History
 from torchpricing.agent.quoting import Quoter
-from torchpricing.core import Array, Metrics, Offers, Part, Problem, logger, number, snapshot, whole_number
+from torchpricing.core import (
+    Array,
+    Metrics,
+    Offers,
+    Part,
+    Problem,
+    Quotes,
+    logger,
+    number,
+    snapshot,
+    whole_number,
+)
 from torchpricing.optim import FitError
 from torchpricing.rewards import Objective
 from torchpricing.schedules import Schedule
@@ -17,6 +28,7 @@ _SETTLED_GROWTH = 2.5  # blocks grow this much faster once cheap steps are all b
 _LEAST_WATCH = 15  # blocks between two looks for a jump; fewer offers could not raise the alarm
 # Under a drift: steps within the model's memory, and their least size.
 _DRIFT_STEPS, _LEAST_DRIFT_BLOCK = 4, 100
+_REVIEW_GROWTH = 0.05  # of the waiting quotes; after so many more, the kernel is told of them again
 _MOST_OVERFLOW = 4  # while fits fail, the history may grow to this many times its capacity
 
 
@@ -32,7 +44,8 @@ class Learner(Part):
             follows both.
         watch_growth: The model looks for a jump in demand each time they have grown by this share.
         least_block: The fewest offers between two steps.
-        capacity: The rows of history, past which older offers are summarised.
+        capacity: The rows of history, past which older offers are summarised. A category with many levels
+            raises it, so that each level keeps some rows.
 
     Attributes:
         history: The offers that the agent learns from.
@@ -43,7 +56,18 @@ class Learner(Part):
         ValueError: If a setting is out of range.
     """
 
-    saved = ("history", "seen", "origin", "stepped", "watched", "due", "step_due", "refit_due", "latest")
+    saved = (
+        "history",
+        "seen",
+        "origin",
+        "stepped",
+        "watched",
+        "due",
+        "step_due",
+        "refit_due",
+        "latest",
+        "review_due",
+    )
 
     def __init__(
         self,
@@ -65,6 +89,7 @@ class Learner(Part):
         self.seen = self.origin = 0  # `origin` of those offers came before the last jump in demand
         self.stepped = self.watched = 0  # the rows that the model has stepped on, and has looked at
         self.due = self.step_due = self.refit_due = self.least_block  # in offers seen
+        self.review_due = 0  # in quotes made
         self.latest: Metrics = {}
 
     def attach(self, objective: Objective, quoter: Quoter, schedule: Schedule, lr_schedule: Schedule) -> None:
@@ -108,7 +133,7 @@ class Learner(Part):
         Returns:
             Whether it was due, so that the policy should follow.
         """
-        history, full = self.history, self.history.size >= self.capacity
+        history, full = self.history, self.history.size >= self._room
         if full:  # cheap steps have not seen corrected responses, and a summary would lose them
             refit = self.seen >= self.refit_due or history.amended
         else:
@@ -129,6 +154,12 @@ class Learner(Part):
             self.climb(self.learning_rate, thorough)
             policy, kernel, _ = self.quoter
             kernel.adapt(self.objective, policy, self.history.sample, max(1, self.age), self.epsilon)
+            self.review_due = 0
+
+    def review(self, waiting: Quotes, n_quoted: int) -> None:
+        """Tell the kernel of the quotes that are `waiting`, now that `n_quoted` have been made in all."""
+        self.quoter.kernel.expect(waiting)
+        self.review_due = n_quoted + max(self.least_block, round(_REVIEW_GROWTH * len(waiting)))
 
     def climb(self, rate: float, thorough: bool) -> None:
         """Improve the policy at the step size `rate`, to the top if `thorough`, and keep its metrics."""
@@ -139,18 +170,23 @@ class Learner(Part):
         """Summarise a full history, and work out when there is next something to do."""
         history = self.history
         # A summary rests on the fit, so after a failed one it is put off.
-        if history.size >= self.capacity and (self._fitted or history.size >= _MOST_OVERFLOW * self.capacity):
-            history.compact(self.model.summarise, self.capacity)
+        if history.size >= self._room and (self._fitted or history.size >= _MOST_OVERFLOW * self._room):
+            history.compact(self.model.summarise, self._room)
             self.stepped = history.size
         self.watched = history.size
         watch_due = self.seen + max(_LEAST_WATCH * self.least_block, math.ceil(self.watch_growth * self.age))
-        ahead = [due for due in (self.refit_due, self.seen + self.capacity - history.size) if due > self.seen]
+        ahead = [due for due in (self.refit_due, self.seen + self._room - history.size) if due > self.seen]
         self.due = min(self.step_due, watch_due, *ahead)
+
+    @property
+    def _room(self) -> int:
+        """The rows at which the history is summarised."""
+        return max(self.capacity, self.model.least_history)
 
     @property
     def _settled(self) -> bool:
         """Whether demand has stood still for a whole history. A refit then waits for a full one."""
-        return self.age >= self.capacity and self.model.memory == math.inf
+        return self.age >= self._room and self.model.memory == math.inf
 
     def _cheap_step(self) -> bool:
         try:

@@ -34,19 +34,24 @@ class Quoter(NamedTuple):
     kernel: Kernel
     guardrails: Guardrails
 
-    def recommend(self, customers: Offers[Array]) -> Array:
+    def recommend(self, customers: Offers[Array], has_reference: bool = True) -> Array:
         """Return φ(x) [B, K], within each customer's bounds and on the grid of prices.
+
+        The policy is shown the customers' reference prices only if they have any, as `has_reference` says.
 
         Raises:
             ValueError: If the policy gives NaN, or prices of the wrong shape.
         """
         guardrails, cost, low, high = self.guardrails, customers.cost, customers.low, customers.high
         x = guardrails.disguise(customers.x, guardrails.hidden_columns)
+        policy, problem = self.policy, guardrails.problem
+        tensor = torch.from_numpy if problem.on_cpu else problem.tensor
         with torch.inference_mode():  # the policy gets copies, as a user's own may write to them
-            if guardrails.problem.on_cpu:
-                price = self.policy(torch.from_numpy(x), torch.from_numpy(cost.copy())).numpy()
+            if has_reference and policy.uses_reference:
+                result = policy(tensor(x), tensor(cost.copy()), reference=tensor(customers.reference.copy()))
             else:
-                price = self.policy(*map(guardrails.problem.tensor, (x, cost))).cpu().numpy()
+                result = policy(tensor(x), tensor(cost.copy()))
+            price = result.numpy(force=not problem.on_cpu)
         if price.shape != cost.shape:
             raise ValueError(f"the policy gave prices of shape {list(price.shape)}, not {list(cost.shape)}")
         if grid := guardrails.grid:

@@ -10,8 +10,9 @@ from torchpricing.policies import Policy, Sampler
 class Greedy(Policy):
     """argmax_a r̄_θ(x, a), by a search over the range. It has nothing to learn, and never lags the model."""
 
-    def forward(self, x: Tensor, cost: Tensor) -> Tensor:
-        return best_prices(self.objective.curve(x, cost), self.low.expand_as(cost), self.high.expand_as(cost))
+    def forward(self, x: Tensor, cost: Tensor, reference: Tensor | None = None) -> Tensor:
+        curve = self.objective.curve(x, cost, reference)
+        return best_prices(curve, self.low.expand_as(cost), self.high.expand_as(cost))
 
     def improve(self, sample: Sampler, learning_rate: float, thorough: bool) -> Metrics:
         return {"learning_rate": 0.0}

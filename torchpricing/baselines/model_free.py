@@ -54,6 +54,7 @@ class ModelFreePolicy(Policy):
 
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
+        problem.refuse_codes(self)
         if not isinstance(self.objective.model, NoDemand):
             raise ValueError(
                 f"{type(self).__name__} needs NoDemand and ModelFreeLearner beside it; "

@@ -2,6 +2,7 @@
 
 import logging
 
+from torchpricing.core.categories import UNKNOWN, Category
 from torchpricing.core.modules import autograd_on, clamp_inward, frozen, in_mode, seeded, unshared
 from torchpricing.core.offers import Offers, Quotes
 from torchpricing.core.part import ModulePart, Part, snapshot

@@ -119,6 +119,15 @@ class Offers(Generic[Values]):
         """Return a copy of the rows as a NumPy table."""
         return Offers(self.table.cpu().numpy().copy(), self.columns)
 
+    def with_features(self: "Offers[Tensor]", x: Tensor) -> "Offers[Tensor]":
+        """Return a copy of the rows that has `x` [N, ·], of any width, in place of their features."""
+        old = self.columns["x"][1].stop
+        shift, columns = x.shape[1] - old, {}
+        for name, (rows, at) in self.columns.items():
+            columns[name] = rows, at + shift if type(at) is int else slice(at.start + shift, at.stop + shift)
+        columns["x"] = slice(None), slice(0, x.shape[1])
+        return Offers(torch.cat([x, self.table[:, old:]], 1), columns)
+
     def thinned(self, most: int) -> Self:
         """Return at most `most` rows, evenly spread."""
         return self if len(self) <= most else self[:: math.ceil(len(self) / most)]
@@ -146,6 +155,9 @@ class Quotes(Offers[Array]):
     kernel_propensity = Field()
     on_grid = Field()
     quoted_at = Field(blank=math.nan)
+
+    has_reference = False
+    """Whether a call has given these quotes reference prices."""
 
     # These two are on the path of every quote, so each fills several fields in one call.
 

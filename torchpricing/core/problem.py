@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpricing.core.categories import Category
 from torchpricing.core.types import Array, ArrayLike, PriceRange
 from torchpricing.core.validation import whole_number
 
@@ -22,11 +23,14 @@ class Problem:
             coefficient.
         seed: It decides all that the agent draws at random.
         device: Where the model and the policy run.
+        categories: For each category's name, the column of x with its codes, or its run of one-hot columns.
 
     Attributes:
         n_products: K.
         low: The lowest price of each product [K].
         high: The highest price of each product [K].
+        categories: The categories, with the levels that they have had so far.
+        numeric: The other columns of x.
 
     Raises:
         ValueError: If an argument is out of range, or the device cannot be used.
@@ -39,6 +43,7 @@ class Problem:
         product_features: Mapping[str, Sequence[int]] | None = None,
         seed: int = 0,
         device: str = "cpu",
+        categories: Mapping[str, int | Sequence[int]] | None = None,
     ) -> None:
         self.n_features = whole_number("n_features", n_features, least=0)
         self.seed = whole_number("seed", seed, least=0)
@@ -47,8 +52,15 @@ class Problem:
         self.device = _device(device)
         self.on_cpu = self.device.type == "cpu"
         self.product_features = {name: list(map(int, at)) for name, at in (product_features or {}).items()}
+        self.categories = [Category(name, columns) for name, columns in (categories or {}).items()]
+        free = set(range(self.n_features))
+        for category in self.categories:
+            if not (at := category.columns) or at != list(range(at[0], at[-1] + 1)) or not free >= set(at):
+                raise ValueError(f"the category {category.name!r} needs a column of x, or a run, of its own")
+            free -= set(at)
+        self.numeric = sorted(free)
         for name, columns in self.product_features.items():
-            if len(columns) != self.n_products or not all(0 <= c < n_features for c in columns):
+            if len(columns) != self.n_products or not free >= set(columns):
                 raise ValueError(
                     f"product feature {name!r} lists the columns {columns}; it needs one column of x, "
                     f"from 0 to {n_features - 1}, for each of the {self.n_products} products"
@@ -57,7 +69,34 @@ class Problem:
     def arguments(self) -> dict[str, Any]:
         """Return the arguments that build this problem again, as plain values by name."""
         same = {name: getattr(self, name) for name in ("n_features", "product_features", "seed")}
+        same["categories"] = {c.name: c.columns if c.one_hot else c.columns[0] for c in self.categories}
         return same | {"price_range": np.stack([self.low, self.high], 1).tolist(), "device": str(self.device)}
+
+    def without_categories(self) -> "Problem":
+        """Return the problem whose x has only the numeric columns."""
+        if not self.categories:
+            return self
+        shared = {name: [self.numeric.index(j) for j in at] for name, at in self.product_features.items()}
+        changes = {"n_features": len(self.numeric), "product_features": shared, "categories": None}
+        return Problem(**self.arguments() | changes)
+
+    def refuse_codes(self, part: object) -> None:
+        """Raise ValueError if x holds a category's codes, which `part` would take for quantities."""
+        if coded := [category.name for category in self.categories if not category.one_hot]:
+            raise ValueError(
+                f"{type(part).__name__} cannot use the category {coded[0]!r} here; use the default model and "
+                "policy, or give one-hot columns as numbers"
+            )
+
+    @property
+    def levels(self) -> list[list[str]]:
+        """A copy of each category's levels. Assigning to it adopts those of a loaded state."""
+        return [list(category.levels) for category in self.categories]
+
+    @levels.setter
+    def levels(self, levels: list[list[str]]) -> None:
+        for category, names in zip(self.categories, levels, strict=True):
+            category.adopt(names)
 
     def rng(self, purpose: str) -> np.random.Generator:
         """Return a random stream for `purpose`, so that one part's draws never move another's."""

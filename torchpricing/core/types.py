@@ -1,7 +1,7 @@
 """The types that the package's signatures share."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -21,8 +21,8 @@ class Frame(Protocol):
 
 
 Array: TypeAlias = npt.NDArray[np.float64]
-ArrayLike: TypeAlias = npt.ArrayLike | Tensor | Frame
-"""Numbers as a caller may give them: a number, a list, a NumPy array, a tensor or a frame."""
+ArrayLike: TypeAlias = npt.ArrayLike | Tensor | Frame | Mapping[str, Any] | Sequence[Mapping[str, Any]]
+"""Numbers as a caller may give them: a number, a list, a NumPy array, a tensor, a frame or dicts."""
 PriceRange: TypeAlias = Sequence[float] | Sequence[Sequence[float]] | Array
 """One pair `(low, high)`, or one such pair for each product."""
 State: TypeAlias = dict[str, Any]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchpricing.core import TINY, Array, Part
+from torchpricing.core import TINY, Array, Part, Quotes
 from torchpricing.policies import Policy, Sampler
 from torchpricing.rewards import Objective
 
@@ -77,6 +77,12 @@ class Kernel(Part, ABC):
     def test_share(self) -> float:
         """The share of the kernel's draws that are real tests, and not just close to φ(x)."""
         return 1.0
+
+    def start_near_policy(self) -> None:
+        """Learn that the untrained policy charges the customers' reference prices, and so is not far off."""
+
+    def expect(self, waiting: Quotes) -> None:
+        """Learn of the quotes that are still `waiting` for their outcomes. The agent says so now and then."""
 
     def adapt(self, objective: Objective, policy: Policy, sample: Sampler, age: float, rate: float) -> None:
         """Follow the model, after it and the policy have learned.

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 import torch
 
-from torchpricing.core import TINY, Array, Problem, number
+from torchpricing.core import TINY, Array, Problem, Quotes, number
 from torchpricing.exploration.base import Bands, Kernel
 from torchpricing.exploration.planning import Plan, plan_tests
 from torchpricing.exploration.simple import margin
@@ -20,6 +20,12 @@ from torchpricing.rewards import Objective
 _OPENING_EDGES = np.array([0.0, 0.03, 0.12, 0.3, 0.6, 1.0])
 _OPENING_WEIGHTS = np.array([0.06, 0.12, 0.34, 0.34, 0.14])
 _PLANNING_ROWS = 256  # past customers who stand for those to come
+_LEAST_PLANNING_ROWS = 12  # for each product
+_FIRST_TESTS = 150.0  # around a reference price, before any outcome has come
+# The far bands' ends and least widths, in margins from φ(x). The upper one reaches four times the margin.
+_FAR_EDGES = np.array([[-0.85, -0.5, 0.2], [0.6, 3.0, 0.2]])
+_FAR_BELOW = 0.5  # of the far looks
+_FAR_BOOST = 4  # they are this much more frequent once demand may have a second peak
 _RAMP = 10  # at first, no more than this many customers are expected for each that has come
 _MEMORIES = 10  # under a drift, information serves for at most this many of the model's memories
 _SPREAD, _LEAST_DRAWS = 0.12, 10.0  # the needed tests are spread over this much growth, or this many draws
@@ -30,11 +36,13 @@ _SHORTAGE_AGE, _MOST_SHORTAGE = 1000, 4.0  # from this age, too few draws make t
 
 
 class Informed(Kernel):
-    """A narrow band around φ(x), and two test bands, one below and one above it.
+    """A narrow band around φ(x), a test band on each side of it, and a far band beyond each of those.
 
     The error in θ costs each future customer ½ tr(AΣ), where Σ is θ's covariance and A says how the best
     price answers to θ. A test price shrinks Σ and costs some reward now. The test bands get the weight at
     which the two balance, on the side where information is cheaper, and none once it no longer pays.
+    Tests that still wait for their outcome count as made. All this trusts the model, so the far bands always
+    keep a small weight. They show a model that is wrong, and a second peak of profit.
 
     Information pays most early, so it is bought as if ten more customers will come for each that has, up to
     `horizon`, and never fewer than have come. With a model that has no covariance, every draw is a test.
@@ -42,29 +50,37 @@ class Informed(Kernel):
     Args:
         step: How far a test lies from φ(x), as a share of the margin over cost. The kernel shortens it where
             demand is steep, and lengthens it where ε supplies too few tests.
-        narrow: How far the other draws stray from φ(x), as a share of the margin. Once the tests have
-            stopped, only these draws can show that θ is wrong.
+        narrow: How far the other draws stray from φ(x), as a share of the margin.
         horizon: The number of customers whom early information is expected to serve.
-        opening: The number of first prices, which are spread over the range above the cost.
+        opening: The number of first prices, which are spread over the range above the cost. With reference
+            prices, they are tests around those.
+        far: The share of the draws that look far away.
 
     Raises:
         ValueError: If a setting is out of range.
     """
 
     avoids_losses = True
-    saved = ("weights", "testing", "stride", "edges", "rest")
+    saved = ("weights", "stride", "edges", "rest", "wanted", "far_share")
 
     def __init__(
-        self, step: float = 0.35, narrow: float = 0.037, horizon: float = 15000, opening: int = 20
+        self,
+        step: float = 0.35,
+        narrow: float = 0.037,
+        horizon: float = 15000,
+        opening: int = 20,
+        far: float = 0.015,
     ) -> None:
         self.step = number("step", step, most=_LONGEST, open=True)
         self.narrow = number("narrow", narrow, most=1.0, open=True)
         self.horizon, self.opening = number("horizon", horizon), number("opening", opening)
+        self.far = number("far", far, most=1 / _FAR_BOOST)
 
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
-        self.weights = np.empty((0, 3))  # one row a product, once the opening is over
-        self.testing = True
+        self.weights = np.empty((0, 5))  # of the bands, for each product, once the opening is over
+        # For each product: the tests to make, the draws to spread them over, and the odds of the two sides.
+        self.wanted, self.far_share = np.empty((0, 4)), 0.0
         self._set_stride(self.step)
         self.rest = [0.0, 0.0]  # the ages between which there is no need to look again
 
@@ -73,39 +89,55 @@ class Informed(Kernel):
             start = np.minimum(np.maximum(low, cost), (low + high) / 2)[..., None]
             edges = np.minimum(start + (high[..., None] - start) * _OPENING_EDGES, high[..., None])
             return Bands(edges[..., :-1], edges[..., 1:], _OPENING_WEIGHTS * np.ones((*price.shape, 1)))
-        reach = margin(price, cost, low, high)
-        if not self.testing:  # most draws need only the narrow band
-            reach *= self.edges.item(0)
-            left, right = np.maximum(price + reach, low), np.minimum(price - reach, high)
-            return Bands(left[..., None], right[..., None], np.ones((*price.shape, 1)))
-        price, reach, low, high = price[..., None], reach[..., None], low[..., None], high[..., None]
-        # A band that would cross a bound is slid back inside, so that it keeps a width and a density.
-        width = np.minimum(reach * self.edges[1], high - low)
+        reach = margin(price, cost, low, high)[..., None]
+        price, low, high = price[..., None], low[..., None], high[..., None]
+        # A band that would cross a bound is cut off there, but keeps some width and so a density.
+        width = np.minimum(reach * self.edges[2], high - low)
         left = np.maximum(np.minimum(price + reach * self.edges[0], high - width), low)
-        return Bands(left, np.minimum(left + width, high), self.weights[None].repeat(len(x), 0))
+        right = np.minimum(np.maximum(price + reach * self.edges[1], left + width), high)
+        return Bands(left, right, self.weights[None].repeat(len(x), 0))
 
     @property
     def test_share(self) -> float:
         return 1 - float(self.weights[:, 0].prod()) if len(self.weights) else 1.0
 
+    def start_near_policy(self) -> None:
+        if not len(self.weights):
+            self.wanted = np.tile([_FIRST_TESTS, _LEAST_DRAWS, 0.5, 0.5], (self.problem.n_products, 1))
+            self._set_weights(0.0)
+
+    def expect(self, waiting: Quotes) -> None:
+        if len(self.wanted):
+            reach = margin(waiting.policy_price, waiting.cost, waiting.low, waiting.high)
+            self._set_weights(
+                (np.abs(waiting.price - waiting.policy_price) > self.edges[2, 0] * reach).sum(0)
+            )
+
     def adapt(self, objective: Objective, policy: Policy, sample: Sampler, age: float, rate: float) -> None:
-        if (age < self.opening and not len(self.weights)) or self.rest[0] < age < self.rest[1]:
+        if (age < self.opening and not self.rest[0]) or self.rest[0] < age < self.rest[1]:
             return
-        k = self.problem.n_products
+        k, model = self.problem.n_products, objective.model
         plan = Plan(np.full(k, math.inf), np.full((k, 2), 0.5), 0.0)
-        if isinstance(model := objective.model, GLM):
-            offers = sample(_PLANNING_ROWS)
+        if isinstance(model, GLM):
+            offers = sample(k * max(_PLANNING_ROWS // k, _LEAST_PLANNING_ROWS))
             with torch.no_grad():
-                price = policy(offers.x, offers.cost).clamp(offers.low, offers.high)
+                price = policy.prices(offers).clamp(offers.low, offers.high)
             ahead = min(max(age, min(self.horizon, _RAMP * age)), _MEMORIES * model.memory)
             with suppress(FitError):  # θ is then too poorly known to plan by, so test freely
                 plan = plan_tests(objective, model, offers, price, self.stride, ahead)
                 self._fit_stride(plan, max(1.0, age * rate) if age > _SHORTAGE_AGE else math.inf)
         draws = max(_LEAST_DRAWS, _SPREAD * min(age, model.memory) * rate)
-        share = np.minimum(1.0, plan.tests[:, None] / draws)
-        self.weights = np.concatenate([1 - share, share * plan.side], 1)
-        self.testing = bool(share.any())
-        self.rest = [age, age if self.testing else age + _PAUSE * min(age, model.memory)]
+        self.wanted = np.column_stack([plan.tests, np.full(k, draws), plan.side])
+        self.far_share = self.far * (1 if model.single_peaked else _FAR_BOOST) / k
+        self._set_weights(0.0)
+        self.rest = [age, age if plan.tests.any() else age + _PAUSE * min(age, model.memory)]
+
+    def _set_weights(self, unanswered: Array | float) -> None:
+        """Weigh the bands, given how many of each product's tests [K] still wait for their outcome."""
+        tests, draws, *side = self.wanted.T
+        share, far = np.clip((tests - unanswered) / draws, 0, 1), np.full(len(tests), self.far_share)
+        near = (1 - far) * np.stack([1 - share, *(share * side)])
+        self.weights = np.column_stack([*near, _FAR_BELOW * far, (1 - _FAR_BELOW) * far])
 
     def _fit_stride(self, plan: Plan, supply: float) -> None:
         """Shorten the step where demand is steep, and lengthen it where ε supplies too few tests."""
@@ -119,4 +151,5 @@ class Informed(Kernel):
         self.stride = stride
         narrow = self.narrow * min(1.0, stride / self.step)
         middle, width = np.array([0.0, -stride, stride]), np.array([2 * narrow, *[_TEST_WIDTH * stride] * 2])
-        self.edges = np.stack([middle - width / 2, width])  # each band's left end and width, in margins
+        near = np.stack([middle - width / 2, middle + width / 2, width])
+        self.edges = np.column_stack([near, _FAR_EDGES.T])  # each band's ends and least width, in margins

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchpricing.core import TINY, Array, Offers
 from torchpricing.exploration.simple import margin
 from torchpricing.models import GLM
+from torchpricing.models.glm.levels import inverse_blocks
 from torchpricing.optim import inverse
 from torchpricing.rewards import Objective
 
@@ -33,75 +34,113 @@ class Plan(NamedTuple):
 
 
 class _Trials(NamedTuple):
-    """The model at P = 1 + 3K prices: φ(x), and for each product a nudge, a test below and a test above."""
+    """The model at four prices for each of B customers: φ(x), a nudge, a test below and a test above.
+
+    Only one product's price moves for a customer, and the products take turns.
+    """
 
     reward: Tensor
-    """[P, B]"""
+    """[4, B]"""
     by_theta: Tensor
-    """[P, B, d]: ∂r̄/∂θ"""
-    information: Tensor
-    """[P, d, d]: what one such offer tells of θ, on average"""
+    """[4, B, d]: ∂r̄/∂θ"""
+    white: Tensor
+    """[4, B, ·, d]: a root of what each offer tells of θ"""
     distance: Tensor
-    """[K, 2, B]: how far the tests lie from φ(x) within the bounds, as shares of the margin"""
+    """[2, B]: how far the tests lie from φ(x) within the bounds, as shares of the margin"""
+    by_level: Tensor
+    """[4, B, 2]: ∂r̄ in the two effects of the customer's level"""
+    white_level: Tensor
+    """[4, B, 2]: a root of what each offer tells of those"""
+    rows: Tensor
+    """[C, B]: where they stand in the tables of effects"""
 
 
 def plan_tests(
     objective: Objective, model: GLM, offers: Offers, price: Tensor, stride: float, ahead: float
 ) -> Plan:
-    """Plan for `ahead` more customers like `offers`, whose prices are `price` [B, K]."""
+    """Plan for `ahead` more customers like `offers`, whose prices are `price` [B, K]. K must divide B."""
     b, k = price.shape
-    trials = _try_prices(objective, model, offers, price, stride)
-    at_bound = ((price <= offers.low) | (price >= offers.high)).T
-    ordinary, reward = trials.information[0], trials.reward[0]
+    own = torch.eye(k).to(price).repeat(b // k, 1)
+    trials = _try_prices(objective, model, offers, price, own, stride)
+    at_bound = (((price <= offers.low) | (price >= offers.high)) * own).sum(1) > 0
+    ordinary, reward = trials.white[0].flatten(0, 1), trials.reward[0]
     # Much of θ will be learned for free from ordinary sales; only the rest needs tests.
-    precision = inverse(model.covariance) + _FREE * ahead * ordinary
-    covariance = inverse(precision)
-    root = _sensitivity(trials, model.covariance, at_bound) @ covariance
-    value = root.T @ root  # ΣAΣ: information J lowers each customer's regret by ½ tr(ΣAΣ J)
+    covariance = inverse(inverse(model.covariance) + _FREE * ahead / b * ordinary.T @ ordinary)
+    g = (trials.by_theta[1] - trials.by_theta[0]) / _NUDGE
+    stake = _stake(trials, ((g @ model.covariance) * g).sum(1), at_bound, k)
+    # With A = E[stake · g gᵀ], information J lowers each customer's regret by ½ tr(ΣAΣ J).
+    root = g * (stake / b).sqrt()[:, None]
+    root = (torch.linalg.qr(root, mode="r").R if b > len(covariance) else root) @ covariance
+    taught = trials.white @ root.T
+    level_value, level_dilution = _level_values(model, trials, stake, ahead)
+    value = taught.square().sum((2, 3)) + level_value
 
-    tests = trials.information[1:].view(k, 3, *value.shape)[:, 1:]
-    gain = ((tests - ordinary) * value).sum((2, 3)).clamp(min=0)
-    lost = reward - trials.reward[1:].view(k, 3, b)[:, 1:]
-    lost = torch.maximum(lost, _LEAST_LOSS * reward.abs() * stride**2 / k).mean(2)
+    def by_product(values: Tensor) -> Tensor:
+        return values.view(2, -1, k).mean(1).T
+
+    gain = by_product(value[2:] - value[0]).clamp(min=0)
+    lost = by_product(torch.maximum(reward - trials.reward[2:], _LEAST_LOSS * reward.abs() * stride**2 / k))
     payoff = (ahead / 2 * gain / (lost + TINY)).nan_to_num(math.inf).clamp(*_PAYOFF_RANGE)
     side = (_SHARPNESS * payoff.log()).softmax(1)
 
     # After n more tests the payoff is 1 / (1 + n · dilution)² of what it is now; stop where it is 1.
-    chosen = (side[..., None, None] * tests).sum(1)
-    dilution = (chosen @ covariance @ chosen * value).sum((1, 2)) / (chosen * value).sum((1, 2))
+    white, taught = (v[2:].unflatten(1, (-1, k)).movedim(2, 0) for v in (trials.white, taught))
+    moved = (white * (side * k / b)[..., None, None, None]).flatten(1, 3).mT @ taught.flatten(1, 3)
+    dilution = (covariance @ moved * moved).sum((1, 2)) + (side * by_product(level_dilution[2:])).sum(1)
+    dilution = dilution / (side * by_product(value[2:])).sum(1)
     needed = ((side * payoff).sum(1).sqrt() - 1).clamp(min=0) / dilution
     loss = float((side * lost).sum() / (reward.abs().mean() + TINY))
     return Plan(needed.nan_to_num(0.0).clamp(min=0).cpu().numpy(), side.cpu().numpy(), loss)
 
 
-def _try_prices(objective: Objective, model: GLM, offers: Offers, price: Tensor, stride: float) -> _Trials:
+def _try_prices(
+    objective: Objective, model: GLM, offers: Offers, price: Tensor, own: Tensor, stride: float
+) -> _Trials:
+    """Move the price of the one product that `own` [B, K] marks for each customer."""
     b, k = price.shape
-    p = 1 + 3 * k
     arrays = (values.cpu().numpy() for values in (price, offers.cost, offers.low, offers.high))
     reach = price.new_tensor(margin(*arrays))
-    shares = price.new_tensor([_NUDGE, -stride, stride])[:, None, None]
-    moves = torch.eye(k).to(price)[:, None, None] * reach * shares  # [K, 3, B, K]
-    moves[:, 1:] = (price + moves[:, 1:]).clamp(offers.low, offers.high) - price
-    prices = torch.cat([price[None], (price + moves).flatten(0, 1)]).flatten(0, 1)
-    x = offers.x.repeat(p, 1)
-    psi = model.feature_map(x, prices)
-    w = (psi.flatten(0, 1) @ model.theta).view(-1, k).requires_grad_()
-    reward = objective.at(w, x, prices, offers.cost.repeat(p, 1))
-    by_theta = (psi * torch.autograd.grad(reward.sum(), w)[0][..., None]).sum(1).view(p, b, -1)
-    white = model.family.whiten(w.detach(), psi).reshape(p, -1, psi.shape[2])
-    distance = moves.diagonal(dim1=0, dim2=3).permute(2, 0, 1)[:, 1:] / reach.T[:, None]
-    return _Trials(reward.detach().view(p, b), by_theta, white.mT @ white / (b * model.dispersion), distance)
+    prices = price + own * reach * price.new_tensor([0.0, _NUDGE, -stride, stride])[:, None, None]
+    prices[2:] = prices[2:].clamp(offers.low, offers.high)
+    many = Offers(offers.table.repeat(4, 1), offers.columns)
+    many.price = prices.flatten(0, 1)
+    w, psi, cells = model.linearise(many)
+    reward = objective.at(w.requires_grad_(), many.x, many.price, many.cost)
+    by_w, w = torch.autograd.grad(reward.sum(), w)[0], w.detach()
+    white = model.family.whiten(w, psi).unflatten(0, (4, b)) / model.dispersion**0.5
+    by_level = white_level = w.new_zeros(4, b, 2)
+    rows = torch.zeros(0, b, dtype=torch.long, device=w.device)
+    if cells:
+        mine = own.flatten() > 0
+        factors, rows = cells.factors.view(4, -1, 2)[:, mine], cells.index[:, : b * k][:, mine]
+        by_level = factors * by_w.view(4, -1, 1)[:, mine]
+        white_level = factors * (model.family.curvature(w) / model.dispersion).sqrt().view(4, -1, 1)[:, mine]
+    by_theta, distance = (psi * by_w[..., None]).sum(1).view(4, b, -1), ((prices[2:] - price) / reach).sum(2)
+    return _Trials(reward.detach().view(4, b), by_theta, white, distance, by_level, white_level, rows)
 
 
-def _sensitivity(trials: _Trials, covariance: Tensor, at_bound: Tensor) -> Tensor:
-    """Return a root [K·B, d] of A = E[g gᵀ / κ], where g = ∂²r̄/∂a∂θ and κ = −∂²r̄/∂a²."""
-    (k, b), reward = at_bound.shape, trials.reward[0]
-    change = trials.reward[1:].view(k, 3, b) - reward
-    g, slope = (trials.by_theta[1::3] - trials.by_theta[0]) / _NUDGE, change[:, 0] / _NUDGE
-    shortfall = (slope[:, None] * trials.distance - change[:, 1:]).sum(1)
-    curvature = 2 * shortfall / trials.distance.square().sum(1).clamp(min=_NO_DISTANCE)
+def _stake(trials: _Trials, doubt: Tensor, at_bound: Tensor, k: int) -> Tensor:
+    """Return K / κ [B], where κ = −∂²r̄/∂a². `doubt` [B] is the variance of ∂r̄/∂a."""
+    reward = trials.reward[0]
+    change = trials.reward[1:] - reward
+    slope = change[0] / _NUDGE
+    shortfall = (slope * trials.distance - change[1:]).sum(0)
+    curvature = 2 * shortfall / trials.distance.square().sum(0).clamp(min=_NO_DISTANCE)
     curvature = curvature.maximum(slope.abs()).maximum(_LEAST_CURVATURE * reward.abs() / k) + TINY
     # A price that is surely best at its bound loses nothing to a small error in θ.
-    doubt = ((g @ covariance) * g).sum(2) + TINY
-    matters = torch.where(at_bound, (-slope.square() / (2 * doubt)).exp(), 1.0)
-    return (g * (matters / curvature / b).sqrt()[..., None]).flatten(0, 1)
+    return k * torch.where(at_bound, (-slope.square() / (2 * doubt + TINY)).exp(), 1.0) / curvature
+
+
+def _level_values(model: GLM, trials: _Trials, stake: Tensor, ahead: float) -> tuple[Tensor, Tensor]:
+    """Return what each trial [4, B] is worth to the customers of its own levels, and that times its dilution."""
+    value, diluted = torch.zeros_like(trials.reward), torch.zeros_like(trials.reward)
+    g, white = (trials.by_level[1] - trials.by_level[0]) / _NUDGE, trials.white_level
+    for rows in trials.rows:
+        share = model.levels.shares[rows]
+        free = (_FREE * ahead * share)[:, None, None] * white[0, :, :, None] * white[0, :, None]
+        moves = (
+            inverse_blocks(inverse_blocks(model.levels.covariance[rows]) + free) * white[:, :, None]
+        ).sum(3)
+        worth = share * stake / model.problem.n_products * (moves * g).sum(2).square()
+        value, diluted = value + worth, diluted + worth * share * (moves * white).sum(2)
+    return value, diluted

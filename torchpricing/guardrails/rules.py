@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchpricing.core import Array, Offers, Part, Problem, number
+from torchpricing.core import UNKNOWN, Array, Offers, Part, Problem, number
 from torchpricing.core.offers import Values
 from torchpricing.guardrails.features import Feature, column_named, columns_of, feature_list
 from torchpricing.guardrails.grid import ROUNDING, PriceGrid, library
@@ -80,10 +80,6 @@ class Guardrails(Part):
         self.reference_column = reference_column
         self.features = {rule: feature_list(rule, getattr(self, rule)) for rule in _FEATURE_RULES}
         self.sources = {k: feature_list(f"{k}_column", getattr(self, f"{k}_column")) for k in LIMITS}
-        if self.sources["reference"] and not self.needs_reference:
-            raise ValueError(
-                "reference_column has no effect without max_change or max_change_amount; set one"
-            )
 
     @property
     def needs_cost(self) -> bool:
@@ -103,7 +99,7 @@ class Guardrails(Part):
 
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
-        self.typical, self.typical_due = np.zeros(problem.n_features), 1
+        self.typical, self.typical_due = self._with_unknown_levels(np.zeros(problem.n_features)), 1
         if self.target is not None:
             self.target.bind(problem)
         for limit, columns in self.sources.items():
@@ -130,6 +126,11 @@ class Guardrails(Part):
             raise ValueError(
                 f"column {min(both)} of x is both increasing and decreasing; hide it, or keep one"
             )
+        for category in self.problem.categories:
+            if not set(category.columns).isdisjoint(found["increasing"] + found["decreasing"]):
+                raise ValueError(
+                    f"the price cannot be monotone in {category.name!r}, whose levels have no order"
+                )
         in_x = {}
         for limit, features in self.sources.items():
             places = [column_named(f, names or ()) if isinstance(f, str) else f for f in features]
@@ -154,7 +155,9 @@ class Guardrails(Part):
 
     def note_typical(self, offers: Offers, seen: int) -> None:
         """Take the typical values from `offers`, a history that has grown to `seen` offers."""
-        self.typical = (offers.weight @ offers.x / offers.weight.sum()).cpu().numpy()
+        self.typical = self._with_unknown_levels(
+            (offers.weight @ offers.x / offers.weight.sum()).cpu().numpy()
+        )
         self.typical_due = seen + min(seen, _TYPICAL_EVERY)
 
     def set_bounds(
@@ -179,8 +182,6 @@ class Guardrails(Part):
         if strict:
             self._require(given, has_cost)
         if "reference" in given:
-            if not self.needs_reference:
-                raise ValueError("a reference price has no effect without the guardrail max_change; set it")
             customers.reference = given["reference"]
         low, high = customers.low, customers.high
         for _, least, most in self.limits(customers.cost, given):
@@ -199,6 +200,13 @@ class Guardrails(Part):
         """
         xp, least = library(price), self.grid.up(cost) if self.grid else cost
         return xp.where((price >= cost) & (cost < high), xp.maximum(low, least), low)
+
+    def _with_unknown_levels(self, typical: Array) -> Array:
+        """Put no level in particular in place of the mean of a category's codes."""
+        typical[[category.columns[0] for category in self.problem.categories if not category.one_hot]] = (
+            UNKNOWN
+        )
+        return typical
 
     def _require(self, given: Mapping[str, Array], has_cost: bool) -> None:
         if self.needs_cost and not has_cost:

@@ -53,7 +53,7 @@ class Target(Part):
         share, model = offers.weight / offers.weight.sum(), objective.model
         edge = offers.low if self.sign > 0 else offers.high
         with torch.no_grad():
-            predictor = model.curve(offers.x)
+            predictor = model.curve_for(offers.x, offers.cost, offers.reference)
             demands = [share @ model.family.mean(predictor(a)).sum(1) for a in (offers.price, own, edge)]
         now, unexplored, utmost = map(float, demands)
         self._check_reach(utmost, seen)
@@ -79,10 +79,13 @@ class Target(Part):
         """Return d(demand)/dλ, the reward that a unit of demand brings, and whether any price can move."""
         x, cost, share = offers.x, offers.cost, offers.weight / offers.weight.sum()
         span = self.problem.tensor(self.problem.high - self.problem.low)
-        reward, gradient, curvature = objective.derivatives(x, cost, price, _DIFFERENCE * span)
+        reward, gradient, curvature = objective.derivatives(
+            x, cost, price, _DIFFERENCE * span, offers.reference
+        )
         with torch.enable_grad():
             leaf = price.clone().requires_grad_()
-            demand = objective.model.mean(x, leaf).sum(1)
+            model = objective.model
+            demand = model.family.mean(model.curve_for(x, cost, offers.reference)(leaf)).sum(1)
             (elasticity,) = torch.autograd.grad(demand.sum(), leaf)
         free = price > offers.low if more == (self.sign > 0) else price < offers.high
         # At a customer's best price, ∂a/∂λ = (∂E[y]/∂a) / κ.

@@ -21,6 +21,10 @@ class Encoder:
     ) -> tuple[Array, Array | None, dict[str, Array]]:
         from torchpricing.data import Table, read_table
 
+        if isinstance(frame, dict):
+            import polars as pl
+
+            frame = pl.DataFrame({str(name): values for name, values in frame.items()}, strict=False)
         table = frame if isinstance(frame, Table) else read_table(frame, self.schema)
         encoded = self.schema.encode(table, with_cost=with_cost)
         for warning in encoded.warnings:
@@ -40,5 +44,6 @@ def attach_schema(agent: Agent, schema: "Schema | Mapping[str, Any]") -> None:
             f"{agent.problem.n_features} features"
         )
     agent.name_features(schema.feature_names)
-    agent.schema, agent.encoder = schema.to_dict(), Encoder(schema)
+    coded = any(not category.one_hot for category in agent.problem.categories)  # the agent reads those itself
+    agent.schema, agent.encoder = schema.to_dict(), None if coded else Encoder(schema)
     agent.product_names = list(schema.products) or None

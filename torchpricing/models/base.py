@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchpricing.core import Array, ModulePart, Offers, Part, Problem, in_mode, number
 from torchpricing.models.family import Family, pearson_dispersion
+from torchpricing.models.row_scale import RowScale
 from torchpricing.optim import minimise_module
 
 _ITERATIONS, _THOROUGH_ITERATIONS = 100, 1000  # of L-BFGS; online, the next refit carries on from here
@@ -77,6 +78,25 @@ class DemandModel(ModulePart, ABC):
         """
         return lambda price: self(x, price)
 
+    def curve_for(
+        self, x: Tensor, cost: Tensor | None, reference: Tensor | None
+    ) -> Callable[[Tensor], Tensor]:
+        """Fix the customers as `curve` does. A model that uses their cost or reference price overrides this.
+
+        Args:
+            x: The customers [B, F].
+            cost: The products' costs [B, K], or None for the usual ones.
+            reference: The customers' usual prices [B, K]. None or NaN leaves them to the model.
+
+        Returns:
+            A function from their prices [B, K] to w [B, K].
+        """
+        return self.curve(x)
+
+    def predict(self, offers: Offers) -> Tensor:
+        """Return w [N, K] for `offers`, from all that is known of them."""
+        return self.curve_for(offers.x, offers.cost, offers.reference)(offers.price)
+
     def mean(self, x: Tensor, price: Tensor) -> Tensor:
         """Return E[y] [B, K] for the customers `x` [B, F] at `price` [B, K]."""
         return self.family.mean(self(x, price))
@@ -103,13 +123,13 @@ class DemandModel(ModulePart, ABC):
         self._measure_batch_norm(offers)
 
         def loss() -> Tensor:
-            fit = offers.weight @ self.family.loss(self(offers.x, offers.price), offers.y) / self.dispersion
+            fit = offers.weight @ self.family.loss(self.predict(offers), offers.y) / self.dispersion
             return (fit + self.penalty / 2 * sum(p.square().sum() for p in self.parameters())) / total
 
         iterations = _THOROUGH_ITERATIONS if thorough else _ITERATIONS
         self.mean_loss = minimise_module(loss, self.parameters(), iterations)
         with torch.no_grad():
-            w = self(offers.x, offers.price)
+            w = self.predict(offers)
         self.dispersion = pearson_dispersion(self.family, offers, w, self.dispersion)
 
     def update(self, offers: Offers) -> bool:
@@ -144,6 +164,21 @@ class DemandModel(ModulePart, ABC):
         """The number of customers after which a drift has made what the model knows stale."""
         return math.inf
 
+    @property
+    def row_scale(self) -> RowScale | None:
+        """The scale in which the model sees each row's price, if it has one. The policy takes it over."""
+        return None
+
+    @property
+    def single_peaked(self) -> bool:
+        """Whether profit is known to have one peak in the price, so that the policy need not look further."""
+        return False
+
+    @property
+    def least_history(self) -> int:
+        """The number of rows that the history must hold for a summary of it to pin θ."""
+        return 0
+
     def summarise(self, offers: Offers) -> tuple[Tensor, Tensor]:
         """Say what a full history needs in order to replace its rows by fewer.
 
@@ -153,7 +188,7 @@ class DemandModel(ModulePart, ABC):
         Returns:
             Each row's fitted E[y] [N, K], and how much the row matters to θ [N].
         """
-        return self.mean(offers.x, offers.price), offers.weight
+        return self.family.mean(self.predict(offers)), offers.weight
 
     @torch.no_grad()
     def _measure_batch_norm(self, offers: Offers) -> None:

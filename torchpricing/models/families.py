@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
-from torchpricing.core import Array, number
+from torchpricing.core import Array, Offers, Problem, number
 from torchpricing.models.family import ExponentialFamily, Family
 
 LARGEST_EXPONENT = 60.0  # no real mean is as large as e to this power
@@ -19,6 +19,8 @@ _TAIL_NATS = 20.0  # a quadrature ends where the log density has fallen this far
 _POISSON_REACH = (7, 8)  # that is this many deviations from a Poisson mean, plus this many units
 _WHOLE = 1e-6  # a count may be this far from a whole number, relative to its size, as after float32
 _LEAST_MEAN = 1e-3  # in a residual's divisor, so that one sale where none was expected is not infinite
+_SPREAD_EVIDENCE = 2.5  # standard errors by which the variance must outgrow the mean for a spread
+_SPREAD_CHANGE = 0.1  # a new spread that moves a typical row's weight by less than this needs no new fit
 _LOG_LINK_EFFECT = (-0.5, 0.4)  # at the best price, log demand falls by 1 over a whole margin
 
 
@@ -95,14 +97,57 @@ class Bernoulli(_Independent, ExponentialFamily):
 
 
 class Poisson(_Independent, ExponentialFamily):
-    """Counts, with the log link. Standard errors grow with any overdispersion."""
+    """Counts, with the log link, whose variance is dispersion × mean × (1 + spread × mean).
+
+    Attributes:
+        spread: 0 until the residuals show that large counts vary more than that. The loss is then the
+            negative binomial's, so that a few busy rows do not outweigh all the others.
+    """
 
     name = "poisson"
     least_dispersion = 1.0
     price_effect = _LOG_LINK_EFFECT
+    saved = ("spread",)
+    spread = 0.0
+
+    def bind(self, problem: Problem) -> None:
+        super().bind(problem)
+        self.spread = 0.0
 
     def cumulant(self, w: Tensor) -> Tensor:
         return _exp(w).sum(-1)
+
+    def loss(self, w: Tensor, y: Tensor) -> Tensor:
+        if not self.spread:
+            return super().loss(w, y)
+        return (-(y + 1 / self.spread) * logsigmoid(-w - math.log(self.spread)) - y * w).sum(-1)
+
+    def score(self, w: Tensor, y: Tensor) -> Tensor:
+        mean = self.mean(w)
+        return self._weighted(y - mean, mean)
+
+    def adapt(self, offers: Offers, w: Tensor) -> bool:
+        """Regress each squared residual, over its mean, on that mean."""
+        if type(self) is not Poisson:  # a subclass may have another loss
+            return False
+        real = offers.real > 0
+        mean, old = self.mean(w[real]).flatten().clamp(min=_LEAST_MEAN), self.spread
+        squares = (offers.y[real].flatten() - mean).square() / mean
+        weight = 1 / ((1 + old * mean).square() + 1 / (2 * mean))  # one over the squares' variance
+        weight = weight / weight.sum()
+        centre, average = weight @ mean, weight @ squares
+        lever = weight * (mean - centre) / (weight @ (mean - centre).square())
+        slope = lever @ squares
+        error = (lever * (squares - average - slope * (mean - centre))).norm()
+        if slope > _SPREAD_EVIDENCE * error or (old and slope > 0):
+            dispersion = (average - slope * centre).clamp(min=1)
+            self.spread = max(0.0, float((average / dispersion - 1) / centre))
+        elif len(mean):
+            self.spread = 0.0
+        return abs(math.log((1 + self.spread * centre) / (1 + old * centre))) > _SPREAD_CHANGE
+
+    def _weighted(self, values: Tensor, mean: Tensor) -> Tensor:
+        return values / (1 + self.spread * mean) if self.spread else values
 
     def mean(self, w: Tensor) -> Tensor:
         return w.clamp(max=LARGEST_EXPONENT).exp()
@@ -115,13 +160,14 @@ class Poisson(_Independent, ExponentialFamily):
 
     def pearson(self, w: Tensor, y: Tensor) -> Tensor:
         mean = self.mean(w)
-        return (y - mean).square() / mean.clamp(min=_LEAST_MEAN)
+        return self._weighted((y - mean).square() / mean.clamp(min=_LEAST_MEAN), mean)
 
     def log_likelihood(self, w: Tensor, y: Tensor, dispersion: float = 1.0) -> Tensor:
-        return -self.loss(w, y) - (y + 1).lgamma().sum(-1)
+        return -super().loss(w, y) - (y + 1).lgamma().sum(-1)
 
     def curvature(self, w: Tensor) -> Tensor:
-        return self.mean(w)
+        mean = self.mean(w)
+        return self._weighted(mean, mean)
 
     def _nodes(self, w: Tensor, dispersion: float, count: int) -> tuple[Tensor, Tensor]:
         mean = self.mean(w.detach())

@@ -58,6 +58,14 @@ class Family(Part, ABC):
         """
         return y.new_zeros(y.shape[1]), 1.0
 
+    def adapt(self, offers: Offers, w: Tensor) -> bool:
+        """Learn how the variance grows with the mean, from the residuals of `offers` at `w` [N, K].
+
+        Returns:
+            Whether the rows are now weighted so differently that θ should be fitted again.
+        """
+        return False
+
     def at_least_no_sale(self, w: Tensor) -> Tensor:
         """Return `w`, raised to where the mean is 0 if the link lets demand fall below that."""
         return w

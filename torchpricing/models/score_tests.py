@@ -38,6 +38,8 @@ class Fit(NamedTuple):
         loss: The regularised loss.
         prior_mean: The prior's mean [d].
         prior_precision: The prior's precision [d].
+        misfit: The loss without its penalty, at a dispersion of 1.
+        complexity: The rest of minus the log evidence.
     """
 
     family: Family
@@ -49,6 +51,13 @@ class Fit(NamedTuple):
     loss: float
     prior_mean: Tensor
     prior_precision: Tensor
+    misfit: float = 0.0
+    complexity: float = 0.0
+
+    def log_bayes_factor(self, other: "Fit") -> float:
+        """Return by how much the evidence favours this fit over `other`, a fit on the same offers."""
+        dispersion = (self.dispersion + other.dispersion) / 2
+        return (other.misfit - self.misfit) / dispersion + other.complexity - self.complexity
 
 
 class Residuals:
@@ -84,6 +93,18 @@ class Residuals:
             excess = (scatter / whitened.square().sum((1, 2))).nan_to_num(1.0).clamp(min=1).double()
             score, information = score / excess[:, None], information / excess[:, None, None]
         return score.nan_to_num(0.0, 0.0, 0.0), information.nan_to_num(0.0, 0.0, 0.0)
+
+    def along_level(self, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Say what each row would tell of a shift in its w, which is the same for all products.
+
+        Returns:
+            Its score [N] and information [N], and the information [G, c, N] that it shares with what θ leaves
+            over of the `columns` [G, c, N, K].
+        """
+        level = self._root.sum(2)
+        whitened = torch.einsum("nrk,gcnk->gcnr", self._root.float(), columns.float()).flatten(2)
+        left = (whitened - whitened @ self._design @ self._design.T).view(*columns.shape[:3], -1)
+        return self.score.sum(1), level.square().sum(1), (left * level).sum(3)
 
     def log_bayes_factors(self, columns: Tensor, deviations: Sequence[float]) -> Tensor:
         """Return the log Bayes factor [G] of each block, whose prior has one of `deviations` × the scale."""

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpricing.optim.linalg import FitError, inverse_root
+from torchpricing.optim.linalg import FitError
 
 _STALLED = 0.01  # a step that is this share of the tolerance ends the search
 # In whitened coordinates, a warm start needs about three of these iterations.
@@ -19,14 +19,15 @@ _MODULE_SETTINGS: dict[str, Any] = {"history_size": 20, "tolerance_grad": 1e-9, 
 
 
 def minimise(
-    loss: Callable[[Tensor], tuple[Tensor, Tensor]], start: Tensor, precision: Tensor, tolerance: float
+    loss: Callable[[Tensor], tuple[Tensor, Tensor]], start: Tensor, unwhiten: Any, tolerance: float
 ) -> tuple[Tensor, float]:
     """Minimise a loss by L-BFGS, preconditioned by a recent Hessian.
 
     Args:
         loss: It maps θ [d] to the loss and its gradient [d].
         start: The first θ.
-        precision: The Hessian [d, d]. L-BFGS runs in the coordinates in which this is the identity.
+        unwhiten: A matrix R [d, d] such that RᵀHR is about the identity for the Hessian H, or anything that
+            multiplies vectors as one does. L-BFGS runs in those coordinates.
         tolerance: The distance from the minimum that is near enough, in standard errors.
 
     Returns:
@@ -35,20 +36,18 @@ def minimise(
     Raises:
         FitError: If the loss is nowhere finite.
     """
-    unwhiten = inverse_root(precision)
     position = torch.zeros_like(start)
     best, least = start, float("inf")
     # torch shortens its first step to a length of 1, so scale the coordinates to make that Newton's step.
     first = loss(start)
     stretch = max(1.0, float((first[1] @ unwhiten).abs().sum()))
-    unwhiten = unwhiten * stretch
     known = [first]
 
     def evaluate() -> float:
         nonlocal best, least
-        theta = start + unwhiten @ position
+        theta = start + unwhiten @ (stretch * position)
         value, gradient = known.pop() if known else loss(theta)
-        position.grad = gradient @ unwhiten / stretch**2
+        position.grad = gradient @ unwhiten / stretch
         if float(value) <= least:
             best, least = theta, float(value)
         return _defined(float(value)) / stretch**2

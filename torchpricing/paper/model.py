@@ -69,7 +69,7 @@ class PaperModel(ParametricModel):
             hessian = curvature(theta)
             hessian.diagonal().add_(penalty)
             start = theta
-            theta, value = minimise(loss, start, hessian / unit, _TOLERANCE)
+            theta, value = minimise(loss, start, inverse_root(hessian / unit), _TOLERANCE)
             # After a long move the whitening is stale, and L-BFGS may have stopped early.
             if (theta - start) @ hessian @ (theta - start) < short:
                 break

@@ -1,5 +1,6 @@
 """The pricing policy φ."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 
@@ -22,11 +23,14 @@ class Policy(ModulePart, ABC):
         low: The lowest price of each product [K].
         high: The highest price of each product [K].
         objective: r̄_θ, which the agent sets before it binds the policy.
+        uses_reference: Whether `forward` is to be given the customers' reference prices, as `reference=`. It
+            is if it has an argument of that name.
     """
 
     low: Tensor
     high: Tensor
     objective: Objective
+    uses_reference: bool
 
     def set_objective(self, objective: Objective) -> None:
         """Take `objective` as what is to be climbed. The agent calls this again when the reward changes."""
@@ -34,6 +38,7 @@ class Policy(ModulePart, ABC):
 
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
+        self.uses_reference = "reference" in inspect.signature(self.forward).parameters
         self.register_buffer("low", problem.tensor(problem.low).clone())
         self.register_buffer("high", problem.tensor(problem.high).clone())
 
@@ -48,6 +53,12 @@ class Policy(ModulePart, ABC):
         Returns:
             Their prices [B, K], within the price range.
         """
+
+    def prices(self, offers: Offers) -> Tensor:
+        """Return φ [N, K] for the customers of `offers`, before their own bounds apply."""
+        if self.uses_reference:
+            return self(offers.x, offers.cost, reference=offers.reference)
+        return self(offers.x, offers.cost)
 
     @abstractmethod
     def improve(self, sample: Sampler, learning_rate: float, thorough: bool) -> Metrics:

@@ -1,7 +1,7 @@
 """A policy made from any network: raw units go in, and admissible prices come out."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import torch
@@ -17,6 +17,7 @@ from torchpricing.policies.scales import Scales
 from torchpricing.rewards import Objective, Profit
 
 _LOSS_LEADER_ROWS = 64  # customers on whom the objective is asked whether it gains from a price below cost
+_FOLLOWED_ROWS = 256  # customers who give the typical scale, price and cost
 _SMALL_LOSS = 1e-3  # of the range: how far below the cost that price lies
 _ROUNDING = 1e-12  # of the usual reward; a smaller gain is none
 
@@ -76,23 +77,27 @@ class NetworkPolicy(Policy):
 
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
-        self.scales = Scales(problem.n_features + problem.n_products, self.low, self.high)
+        self.scales = Scales(problem)
         self.corridor = self.low.new_zeros(0)
         with seeded(problem.rng("network"), problem.device):
-            self.network = self._build(problem.n_features + problem.n_products, problem.n_products)
+            self.network = self._build(len(self.scales.gain), problem.n_products)
         self._attach(self.ascent)
         self.eval()
 
-    def forward(self, x: Tensor, cost: Tensor) -> Tensor:
+    def forward(self, x: Tensor, cost: Tensor, reference: Tensor | None = None) -> Tensor:
+        """Price the customers `x`, given their `cost`, and their `reference` [B, K] if it is not the usual."""
         # nn.Module's attribute look-up takes as long as an operation on a few customers.
         modules: Any = self._modules
         buffers: Any = self._buffers
         scales = modules["scales"]
         if training := torch.is_grad_enabled():
-            self.problem.check_shapes(x, cost=cost)
+            self.problem.check_shapes(x, cost=cost, reference=cost if reference is None else reference)
         if first := training and len(x) and not scales.measured:
-            scales.measure_inputs(x, cost)
-        price = scales.price(modules["network"](scales.inputs(x, cost)))
+            self._start(x, cost, reference)
+        size = scales.size(x, cost, reference)
+        price = scales.price(modules["network"](scales.inputs(x, cost, size)), size)
+        if reference is not None and not first:  # an untrained policy charges the reference
+            price = torch.where(scales.measured | ~(reference > 0), price, reference)
         if first and price.requires_grad:  # the scales stay only if this batch is trained on
             price.register_hook(scales.keep)
         if buffers["corridor"].ndim > 1:
@@ -105,6 +110,7 @@ class NetworkPolicy(Policy):
     def improve(self, sample: Sampler, learning_rate: float, thorough: bool) -> Metrics:
         plain = type(self.objective.reward) is Profit and not self.objective.bonus and len(self.low) == 1
         self._allow_losses([False] if plain else self._loss_leaders(sample(_LOSS_LEADER_ROWS)))
+        self._follow_model(sample)
         return self.ascent.climb(self, sample, learning_rate, thorough)
 
     def restrict(self, rules: Mapping[str, list[int]]) -> bool:
@@ -129,14 +135,49 @@ class NetworkPolicy(Policy):
 
     hold = set_corridor  # the name that release 1.0 gave it
 
+    def _start(self, x: Tensor, cost: Tensor, reference: Tensor | None) -> None:
+        """Take the scales from the first batch of a training loop of the user's own."""
+        fields = {"x": x, "cost": cost} | ({} if reference is None else {"reference": reference})
+        blank = Offers.of(self.problem, len(x), **{name: v.detach().cpu() for name, v in fields.items()})
+        offers = blank.tensors(self.problem.device)
+        self.scales.row.measure(offers, offers.weight)
+        if (offers.reference > 0).any():
+            self.scales.row.set_exponent("reference", 1.0, offers)
+        self.scales.start(offers)
+
+    def _follow_model(self, sample: Sampler) -> None:
+        """Take over the model's scale for each row, and what it has learned of the levels."""
+        model, scales = self.objective.model, self.scales
+        if scales.embedding or scales.row.factors or (model.row_scale and model.row_scale.factors):
+            hidden = self._rules.get("hidden", ())
+            scales.follow(model, offers := sample(_FOLLOWED_ROWS), self._allowed_factors(hidden), hidden)
+            if not scales.measured:
+                scales.start(offers)
+
+    def _allowed_factors(self, hidden: Collection[int]) -> list[str]:
+        """List the factors of the model's scale that break no rule. The network keeps only its own to them."""
+        if (scale := self.objective.model.row_scale) is None:
+            return []
+        numeric = self.problem.numeric
+        curved = self.network.curved.tolist() if isinstance(self.network, Shaped) else []
+        ruled = {*hidden, *(numeric[j] for j in curved if j < len(numeric))}
+        barred = {f"x{j}" for j in ruled} | ({"cost"} if max(curved, default=-1) >= len(numeric) else set())
+        return [name for name in scale.factors if name not in barred and scale.source(name) not in ruled]
+
     def _attach(self, ascent: AscentRule) -> None:
         ascent.bind(self.problem)
         ascent.attach(self.network, self.scales)
 
     def _build(self, width: int, k: int) -> nn.Module:
         architecture, device = self.architecture, self.problem.device
+        place = {column: j for j, column in enumerate(self.problem.numeric)}  # among the network's inputs
+        rules: Any = {
+            rule: [place[column] for column in self._rules[rule] if column in place]
+            for rule in ("hidden", "increasing", "decreasing")
+            if rule in self._rules
+        }
         try:
-            network = Shaped(width, k, architecture, **self._rules) if self._rules else architecture(width, k)
+            network = Shaped(width, k, architecture, **rules) if rules else architecture(width, k)
             if not isinstance(network, nn.Module):
                 raise TypeError(f"it gave a {type(network).__name__}, which is no torch.nn.Module")
             network = unshared(network, self.problem).to(device, torch.float32).eval()
@@ -164,7 +205,10 @@ class NetworkPolicy(Policy):
         """
         cost, span = offers.cost.clone(), self.high - self.low
         cost[::2] = self.low + span * torch.linspace(0, 1, len(cost[::2])).to(cost)[:, None]
-        curve, usual = self.objective.curve(offers.x, cost), offers.price + cost - offers.cost
+        curve, usual = (
+            self.objective.curve(offers.x, cost, offers.reference),
+            offers.price + cost - offers.cost,
+        )
 
         def reward(k: int, price: Tensor) -> Tensor:
             """Return r̄_θ [B] with the product k at `price`, and the others at their usual margins."""

@@ -41,16 +41,19 @@ def decision_log(
         **each("low", quotes.low),
         **each("high", quotes.high),
     }
+    if not np.isnan(quotes.reference).all() and "reference" not in map(str.casefold, features):
+        columns |= each("reference", quotes.reference)
     if ledger.expires:
         columns |= each("reported", np.where((status == Status.EXPIRED)[:, None], np.nan, quotes.y))
     if ledger.expire_after_seconds is not None:
         columns["quoted_at"] = quotes.quoted_at.copy()
     log: dict[str, NDArray[Any]] = {"id": records.ids[rows]}
     taken = {"id", *(name.casefold() for name in columns)}
-    for name, values in zip(features, quotes.x.T, strict=True):
+    coded = {c.columns[0]: c for c in ledger.problem.categories if not c.one_hot}
+    for j, (name, values) in enumerate(zip(features, quotes.x.T, strict=True)):
         while name.casefold() in taken or name in log:
             name = f"x.{name}"
-        log[name] = values.copy()
+        log[name] = coded[j].decode(values) if j in coded else values.copy()
     return log | columns
 
 

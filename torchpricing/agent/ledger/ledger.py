@@ -122,6 +122,10 @@ class Ledger(Part):
         self.records.quotes.y[rows] = y
         return self._settle(rows, len(ids)), None
 
+    def waiting_since(self, id: int) -> Quotes:
+        """Return the quotes from this `id` on that wait for their outcome or their expiry."""
+        return self.records.quotes.take(self.records.waiting_between(id, self.records.next_id))
+
     def needs_sweep(self, room: int) -> bool:
         """Return whether `sweep` may have anything to do before `room` more quotes are made."""
         return self.waiting + room > self.capacity or self.expires

@@ -8,10 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpricing.core import Offers, Problem, number
+from torchpricing.core import TINY, Offers, Problem, number
 from torchpricing.models.features.base import Term
 from torchpricing.models.features.linear import Column, LinearMap
-from torchpricing.models.score_tests import SMALL_EFFECTS, Proposal, Residuals, log_bayes_factors
+from torchpricing.models.score_tests import (
+    LARGE_EFFECTS,
+    SMALL_EFFECTS,
+    Proposal,
+    Residuals,
+    log_bayes_factors,
+)
 
 _ORDERS = 6  # polynomials in a feature's curve, which can follow two waves across its range
 _SURFACE_ORDERS = 3  # polynomials of each of the two features in a surface
@@ -25,6 +31,9 @@ _POWER_STEP = 1e-4  # for the derivative of w in the power, by finite difference
 _POWER_DEVIATIONS = (0.5, 1.0)  # the prior on how far the power lies from 1
 _POWER_GAIN = 0.3  # a bend moves again only if that gains this much log-likelihood, as it costs a refit
 _LEAST_POWER, _LEAST_RATIO = 1e-9, 1e-3  # these keep the power's formula finite at 0
+_STEPS, _STEP_SHARPNESS = 10, 3.0  # so many steps, which overlap enough to add up to a smooth slope
+_STEP_SHIFT = 0.05  # of their range; prices below this are shifted up, so that they have a logarithm
+_MOST_STEPPED = 3  # features that may change the steps' heights
 
 Unit = list[int]
 """[j, a, k, b]: polynomial a of feature j times polynomial b of feature k. Polynomial 0 is 1."""
@@ -50,7 +59,7 @@ class FlexibleMap(LinearMap):
         ValueError: If `evidence` is negative.
     """
 
-    saved = (*LinearMap.saved, "blocks", "power", "power_error", "warp")
+    saved = (*LinearMap.saved, "blocks", "power", "power_error", "warp", "steps", "stepped")
 
     def __init__(self, interactions: bool = True, log_price: bool = False, evidence: float = 3.0) -> None:
         super().__init__(interactions, log_price)
@@ -59,13 +68,18 @@ class FlexibleMap(LinearMap):
     def bind(self, problem: Problem) -> None:
         self.blocks: dict[str, list[Unit]] = {}
         self.power, self.power_error = 1.0, 0.0
+        self.steps: list[float] = []  # the shift that makes prices positive, and the logarithms of the ends
+        self.stepped: list[int] = []  # the customer factors that the steps are multiplied by; 0 is the 1
         # For each feature: the median and width that squash it, and the centre and radius of the result.
         self.warp = problem.tensor([[0.0], [1.0], [0.0], [1.0]]).repeat(1, problem.n_features)
         super().bind(problem)
 
     def adapt(self, offers: Offers, w: Tensor) -> None:
         super().adapt(offers, w)
-        z = (offers.thinned(_QUANTILE_ROWS).x - self.x_centre) / self.x_unit
+        lowest, highest = (float(end) for end in offers.price.aminmax())
+        shift = max(0.0, _STEP_SHIFT * max(highest - lowest, float(self.price_unit[0])) - lowest)
+        self.steps = [shift, math.log(lowest + shift), math.log(highest + shift) + _POWER_STEP]
+        z = (self._features(offers.thinned(_QUANTILE_ROWS)) - self.x_centre) / self.x_unit
         least, lower, median, upper, most = z.sort(0).values[[round(q * (len(z) - 1)) for q in _QUANTILES]]
         width = torch.where(upper > lower, upper - lower, 2.0)
         least, most = torch.where(most > least, least, least - 1), torch.where(most > least, most, most + 2)
@@ -76,7 +90,9 @@ class FlexibleMap(LinearMap):
         offers = residuals.offers
         if not self.log_price:
             yield self._propose_bend(residuals)
-        z = (offers.x - self.x_centre) / self.x_unit
+        z = (self._features(offers) - self.x_centre) / self.x_unit
+        if self.problem.n_products == 1:
+            yield self._propose_steps(residuals, z)
         basis = self._polynomials(z.T.float().contiguous(), slice(None))
         room = _MOST_UNITS - sum(map(len, self.blocks.values()))
         for candidates, rivals in self._candidates(basis, residuals):
@@ -115,6 +131,36 @@ class FlexibleMap(LinearMap):
             self.power, self.power_error = power + step, precision**-0.5
 
         return Proposal(margin, accept)
+
+    def _propose_steps(self, residuals: Residuals, z: Tensor) -> Proposal:
+        """Propose steps in the price, and once they have joined, their products with a feature of `z`."""
+        steps = self._step_factors(residuals.offers.price)[None, ..., None]
+        if not self.stepped:
+            factor, margin = 0, float(residuals.log_bayes_factors(steps, LARGE_EFFECTS))
+        else:
+            free = [j for j in range(min(z.shape[1], _MOST_PAIRED)) if j + 1 not in self.stepped]
+            if not free or not self.interactions or len(self.stepped) > _MOST_STEPPED:
+                return Proposal(-math.inf, lambda: None)
+            crossed = steps.float() * z.T[free, None, :, None].float()
+            best = residuals.log_bayes_factors(crossed, SMALL_EFFECTS).max(0)
+            factor, margin = 1 + free[best.indices], float(best.values) - math.log(len(free))
+
+        def accept() -> None:
+            self.stepped = [*self.stepped, factor]
+            self._lay_out()
+
+        return Proposal(margin - self.evidence, accept)
+
+    def _step_factors(self, price: Tensor) -> Tensor:
+        """Return smooth steps [J, B] from −½ to ½, evenly spaced in the logarithm of the prices seen."""
+        shift, start, end = self.steps
+        place = ((price.T + shift).clamp(min=TINY).log() - start) * (_STEPS / (end - start))
+        middles = torch.arange(_STEPS, dtype=price.dtype, device=price.device)[:, None] + 0.5
+        return ((place - middles) * _STEP_SHARPNESS).sigmoid() - 0.5
+
+    def _price_factors(self, price: Tensor) -> Tensor:
+        factors = super()._price_factors(price)
+        return torch.cat([factors, self._step_factors(price)]) if self.stepped else factors
 
     def _measured(self, price: Tensor) -> Tensor:
         if self.power == 1:
@@ -183,7 +229,12 @@ class FlexibleMap(LinearMap):
 
     def _list_columns(self) -> list[Column]:
         columns = super()._list_columns()
-        factor = self.problem.n_features
+        for factor in self.stepped:
+            kind, label = ("step interaction", f"{{x[{factor - 1}]}}:") if factor else ("step", "")
+            for j in range(_STEPS):
+                term = Term(f"step{j}*{factor}", kind, f"steps {factor}")
+                columns.append(Column(term, f"{label}S{j + 1}({{price[0]}})", [(0, factor, 2 + j)]))
+        factor = self.problem.n_features + len(self.extra)
         for name, block in self.blocks.items():
             for unit in block:
                 factor += 1

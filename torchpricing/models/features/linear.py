@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from itertools import permutations
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -37,7 +37,7 @@ class LinearMap(FeatureMap):
             price range onto [-1, 1], so that θ keeps one meaning, as it does in the paper.
     """
 
-    saved: ClassVar[tuple[str, ...]] = ("x_centre", "x_unit", "varied", "price_centre", "price_unit")
+    saved: ClassVar[tuple[str, ...]] = ("x_centre", "x_unit", "varied", "price_centre", "price_unit", "extra")
     fixed: ClassVar[tuple[str, ...]] = ("interactions", "log_price", "standardise")
 
     def __init__(self, interactions: bool = True, log_price: bool = False, standardise: bool = True) -> None:
@@ -45,7 +45,9 @@ class LinearMap(FeatureMap):
 
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
+        problem.refuse_codes(self)
         self.check(problem.low)
+        self.extra: list[list[Any]] = []
         low, high = (self._measured(problem.tensor(end)) for end in (problem.low, problem.high))
         self.x_centre = low.new_zeros(problem.n_features)
         self.x_unit = low.new_ones(problem.n_features)
@@ -64,10 +66,25 @@ class LinearMap(FeatureMap):
         if self.log_price and (price <= 0).any():
             raise ValueError(f"log_price needs prices above 0, not {price.min():g}; switch it off")
 
+    def set_extra(self, extra: list[list[Any]]) -> None:
+        """Take ready-made customer factors from the columns of x that follow the features.
+
+        Args:
+            extra: For each factor, its key, its kind, its group, its label, and the one product that it
+                belongs to or None. A factor that x lacks counts as 0.
+        """
+        if extra != self.extra:
+            self.extra = extra
+            self._lay_out()
+
+    def standard_price(self, price: Tensor) -> Tensor:
+        """Return u [B, K] for `price` [B, K]."""
+        return (self._measured(price) - self.price_centre) / self.price_unit
+
     def adapt(self, offers: Offers, w: Tensor) -> None:
         if not self.standardise:
             return
-        self.x_centre, self.x_unit, self.varied = feature_scale(offers.x, offers.weight)
+        self.x_centre, self.x_unit, self.varied = feature_scale(self._features(offers), offers.weight)
         for columns in self.problem.product_features.values():
             self.x_unit[columns] = self.x_unit[columns].mean()
         # The centre lies among the informative prices. One that nobody would pay says next to nothing.
@@ -82,7 +99,7 @@ class LinearMap(FeatureMap):
 
     def curve(self, x: Tensor, theta: Tensor) -> Callable[[Tensor], Tensor]:
         factors = self._customer_factors(x)
-        k, n = self.problem.n_products, self.problem.n_products + 1
+        k, n = self.problem.n_products, self._n_price_factors
         table = theta.new_zeros(len(factors) * k * n).index_add(0, self._cell, theta[self._owner])
         effects = (table.view(k * n, -1) @ factors).view(k, n, -1)
         return lambda price: (effects * self._price_factors(price)).sum(1).T
@@ -98,8 +115,12 @@ class LinearMap(FeatureMap):
         n = _POINTS_PER_COLUMN * len(self._columns) + _SPARE_POINTS
         x = self.x_centre + self.x_unit * self.problem.tensor(rng.standard_normal((n, f)))
         measured = self.price_centre + self.price_unit * self.problem.tensor(rng.standard_normal((n, k)))
-        customer = self._customer_factors(x)
-        offer = torch.cat([customer[:1], ((measured - self.price_centre) / self.price_unit).T])
+        extra, more = (
+            self.problem.tensor(rng.standard_normal((n, width)))
+            for width in (len(self.extra), self._n_price_factors - 1 - k)
+        )
+        customer = self._customer_factors(torch.cat([x, extra], 1))
+        offer = torch.cat([customer[:1], ((measured - self.price_centre) / self.price_unit).T, more.T])
         scaled = self._assemble(customer, offer)
         customer[1 : 1 + f], offer[1 : 1 + k] = x.T, measured.T
         raw = self._assemble(customer, offer)
@@ -118,14 +139,19 @@ class LinearMap(FeatureMap):
     # Factors lie one to a row, [·, B], because picking whole rows is several times faster than columns.
 
     def _customer_factors(self, x: Tensor) -> Tensor:
+        f = self.problem.n_features
+        if (lacking := f + len(self.extra) - x.shape[1]) != 0:
+            x = torch.nn.functional.pad(x, (0, lacking))  # a negative width cuts off what is not for the map
         factors = torch.cat([x.new_ones(1, x.shape[0]), x.T])
-        z = factors[1:].sub_(self.x_centre[:, None]).div_(self.x_unit[:, None])
+        z = factors[1 : 1 + f].sub_(self.x_centre[:, None]).div_(self.x_unit[:, None])
         more = self._more_customer_factors(z)
         return torch.cat([factors, *more]) if more else factors
 
     def _price_factors(self, price: Tensor) -> Tensor:
-        u = ((self._measured(price) - self.price_centre) / self.price_unit).T
-        return torch.cat([u.new_ones(1, len(price)), u])
+        return torch.cat([price.new_ones(1, len(price)), self.standard_price(price).T])
+
+    def _features(self, offers: Offers) -> Tensor:
+        return offers.x[:, : self.problem.n_features]
 
     def _more_customer_factors(self, z: Tensor) -> list[Tensor]:
         return []
@@ -146,13 +172,20 @@ class LinearMap(FeatureMap):
             columns += self._levels(Term(f"x{j}", "main"), f"{{x[{j}]}}", 1 + j)
         for name, indices in shared.items():
             cells = [(p, 1 + j, 0) for p, j in enumerate(indices)]
-            label = name.replace("{", "{{").replace("}", "}}")
-            columns.append(Column(Term(f"x{indices}", "main"), label, cells))
+            columns.append(Column(Term(f"x{indices}", "main"), _literal(name), cells))
         columns += self._slopes(Term("1", "slope"), "", 0)
         for p, q in () if self.family.choice else permutations(range(k), 2):
             columns += [Column(Term(f"u{q}@{p}", "cross"), f"{{price[{q}]}}{self._of(p)}", [(p, 0, 1 + q)])]
         for j in plain if self.interactions else ():
             columns += self._slopes(Term(f"x{j}", "interaction"), f"{{x[{j}]}}:", 1 + j)
+        for factor, (key, kind, group, label, product) in enumerate(self.extra, 1 + self.problem.n_features):
+            term, label = Term(key, kind, group), _literal(label)
+            if product is not None and k > 1:
+                columns.append(Column(term, label + self._of(product), [(product, factor, 0)]))
+                continue
+            columns += self._levels(term, label, factor)
+            if self.interactions:
+                columns += self._slopes(Term(key, f"{kind} slope", f"{group} slope"), label + ":", factor)
         return columns
 
     def _levels(self, term: Term, label: str, factor: int) -> list[Column]:
@@ -181,8 +214,14 @@ class LinearMap(FeatureMap):
         cells = [(c, *cell) for c, column in enumerate(self._columns) for cell in column.cells]
         self._owner, product, customer, price = torch.tensor(cells, device=device).T
         n_customer = len(self._customer_factors(self.x_centre[None]))
-        self._cell = (product * (k + 1) + price) * n_customer + customer
+        self._n_price_factors = len(self._price_factors(self.price_unit[None]))
+        self._cell = (product * self._n_price_factors + price) * n_customer + customer
         place, empty = (product * d + self._owner,), self._owner.new_zeros(k * d)
         self._customer_index = empty.index_put(place, customer)
         self._price_index = empty.index_put(place, price)
         self._present = self.problem.tensor(empty.index_put(place, torch.ones_like(price)))[:, None]
+
+
+def _literal(text: str) -> str:
+    """Protect a user's text within a format string."""
+    return text.replace("{", "{{").replace("}", "}}")

@@ -64,6 +64,8 @@ class NeuralMap(LinearMap):
         if family.least_dispersion is not None:
             least = max(family.least_dispersion, _LEAST_NOISE * scale**2)
             noise = max(float(family.pearson(w, offers.y).mean()), least)
+        if len(self.output) != len(self.terms):  # the model has given the map other factors
+            self.output = self.hidden.new_zeros(len(self.terms))
         deviation = w.new_tensor([_OUTPUT_DEVIATIONS.get(term.kind, _WIDE) for term in self.terms])
         hidden, output = self.hidden.clone().requires_grad_(), self.output.clone().requires_grad_()
 
@@ -87,7 +89,7 @@ class NeuralMap(LinearMap):
     def _list_columns(self) -> list[Column]:
         columns = super()._list_columns()
         for unit in range(self.width):
-            key, factor = f"unit({unit})", 1 + self.problem.n_features + unit
+            key, factor = f"unit({unit})", 1 + self.problem.n_features + len(self.extra) + unit
             columns += self._levels(Term(key, "shape", size=_WIDE), key, factor)
             if self.interactions:
                 columns += self._slopes(Term(key, "shape interaction"), key + ":", factor)

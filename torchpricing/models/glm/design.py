@@ -1,7 +1,8 @@
 """The design matrix of a GLM, and its loss over many rows with the gradient and curvature in closed form."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,17 +10,20 @@ from torch import Tensor
 from torchpricing.core import Offers
 from torchpricing.models.features.base import FeatureMap, Term
 from torchpricing.models.glm.drift import Drift
+from torchpricing.models.glm.levels import Absorbed, Cells, absorb, cells
 
 _CHUNK_CELLS = 2**17  # a megabyte of ψ, which fits the processor's cache
-_LEAST_CHUNK_ROWS = 2048  # with fewer, torch's overhead for each call outweighs the cache
-_KEPT_CELLS = 2**24  # a design of up to 128 MB is kept, and a larger one is built anew for each pass
+_LEAST_CHUNK_ROWS = 2048  # of all products; with fewer, torch's overhead for each call outweighs the cache
+_KEPT_CELLS = 2**25  # a design of up to 256 MB is kept, and a larger one is built anew for each pass
 
 
 class Design(NamedTuple):
-    """All the columns that a fit has coefficients for: the feature map's, and then those for the past."""
+    """All that a fit has coefficients for: the feature map's columns, those for the past, and the levels."""
 
     feature_map: FeatureMap
     drift: Drift | None
+    sizes: tuple[int, ...] = ()
+    """The number of rows that each category has in the table of effects."""
 
     @property
     def terms(self) -> list[Term]:
@@ -32,55 +36,92 @@ class Design(NamedTuple):
         psi = self.feature_map(offers.x, offers.price)
         return self.drift.extend(psi, offers.time, self.feature_map.terms) if self.drift else psi
 
+    def cells(self, x: Tensor, price: Tensor) -> Cells | None:
+        """Return the places of the customers `x` in the table of effects, if there is one."""
+        feature_map: Any = self.feature_map
+        return cells(x, feature_map.standard_price(price), self.sizes) if self.sizes else None
+
+
+class _Chunk(NamedTuple):
+    psi: Tensor
+    cells: Cells | None
+    y: Tensor
+    weight: Tensor
+
+    def predict(self, coefficients: Tensor) -> Tensor:
+        d = self.psi.shape[2]
+        w = times(self.psi, coefficients[:d])
+        return w + self.cells.effect(coefficients[d:].view(-1, 2, 1)).view(w.shape) if self.cells else w
+
 
 class Likelihood:
-    """Σ weight · loss(ψθ, y) over `offers`, at a dispersion of 1.
+    """Σ weight · loss(w, y) over `offers`, at a dispersion of 1.
 
-    ψ is built in chunks, so that memory does not grow with rows × columns.
+    The coefficients are θ and then the table of effects, flattened. ψ is built in chunks, so that memory does
+    not grow with rows × columns. It is built only once if `keep` is set and it is not too large.
     """
 
-    def __init__(self, design: Design, offers: Offers) -> None:
+    def __init__(self, design: Design, offers: Offers, keep: bool = True) -> None:
         self.family, self.offers, self.design = design.feature_map.family, offers, design
-        cells = len(design.terms) * offers.price.shape[1]
-        self._size = max(_LEAST_CHUNK_ROWS, _CHUNK_CELLS // cells)
-        self._kept = list(self._build()) if len(offers) * cells <= _KEPT_CELLS else None
+        self.width, k = len(design.terms), offers.price.shape[1]
+        self._size = max(_LEAST_CHUNK_ROWS, _CHUNK_CELLS // self.width) // k + 1
+        self._kept = list(self._build()) if keep and len(offers) * self.width * k <= _KEPT_CELLS else None
 
-    def _build(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        for chunk in self.offers.chunks(self._size):
-            yield self.design(chunk), chunk.y.contiguous(), chunk.weight.contiguous()
+    def _build(self) -> Iterator[_Chunk]:
+        for rows in self.offers.chunks(self._size):
+            place = self.design.cells(rows.x, rows.price)
+            yield _Chunk(self.design(rows), place, rows.y.contiguous(), rows.weight.contiguous())
 
-    def _chunks(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    def __iter__(self) -> Iterator[_Chunk]:
         return self._build() if self._kept is None else iter(self._kept)
 
-    def predict(self, theta: Tensor) -> Tensor:
+    def predict(self, coefficients: Tensor) -> Tensor:
         """Return w [N, K]."""
-        return torch.cat([times(psi, theta) for psi, _, _ in self._chunks()])
+        return torch.cat([chunk.predict(coefficients) for chunk in self])
 
-    def __call__(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the loss and its gradient [d]."""
-        value, gradient = theta.new_zeros(()), torch.zeros_like(theta)
-        for psi, y, weight in self._chunks():
-            w = times(psi, theta)
-            value += weight @ self.family.loss(w, y)
-            gradient -= (self.family.score(w, y) * weight[:, None]).flatten() @ psi.flatten(0, 1)
-        return value, gradient
+    def __call__(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the loss and its gradient."""
+        value, gradient = coefficients.new_zeros(()), torch.zeros_like(coefficients)
+        for chunk in self:
+            w = chunk.predict(coefficients)
+            value += chunk.weight @ self.family.loss(w, chunk.y)
+            score = (self.family.score(w, chunk.y) * chunk.weight[:, None]).flatten()
+            gradient[: self.width] += score @ chunk.psi.flatten(0, 1)
+            if chunk.cells:
+                chunk.cells.add(gradient[self.width :].view(-1, 2, 1), score[:, None])
+        return value, -gradient
 
-    def quadratic(self, w: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def absorb(self, w: Tensor, precision: Tensor) -> Absorbed:
+        """Regress ψ and `w` [N, K] on the levels, whose effects have the prior `precision` [rows, 2]."""
+        return absorb(partial(self._weighted, w), self.design.sizes, precision, self.width + 1)
+
+    def quadratic(self, w: Tensor, regression: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
         """Expand the loss to second order around `w` [N, K], which ψ need not be able to express.
+
+        With a `regression` from `absorb`, the levels' share is taken out of ψ and w first.
 
         Returns:
             The curvature H [d, d]; a projection [d], such that H⁻¹ · projection reproduces w best; and the
             score [d], such that H⁻¹(projection + score) minimises the expansion.
         """
-        d = len(self.design.terms)
-        gram, score = w.new_zeros(d + 1, d + 1), w.new_zeros(d)
-        for (psi, y, weight), part in zip(self._chunks(), w.split(self._size), strict=True):
-            # With w as one more column, a single product gives both the curvature and the projection.
-            both = torch.cat([psi.permute(2, 0, 1), part[None]]).permute(1, 2, 0)
-            white = self.family.whiten(part, both).mul_(weight.sqrt()[:, None, None]).flatten(0, 1)
+        gram, score = w.new_zeros(self.width + 1, self.width + 1), w.new_zeros(self.width + 1)
+        for chunk, part, both in self.beside(w):
+            if chunk.cells and regression is not None:
+                both = both - chunk.cells.effect(regression).view(both.shape)
+            score += (self.family.score(part, chunk.y) * chunk.weight[:, None]).flatten() @ both.flatten(0, 1)
+            white = self.family.whiten(part, both).mul_(chunk.weight.sqrt()[:, None, None]).flatten(0, 1)
             gram.addmm_(white.T, white)
-            score += (self.family.score(part, y) * weight[:, None]).flatten() @ psi.flatten(0, 1)
-        return gram[:-1, :-1], gram[-1, :-1], score
+        return gram[:-1, :-1], gram[-1, :-1], score[:-1]
+
+    def beside(self, w: Tensor) -> Iterator[tuple[_Chunk, Tensor, Tensor]]:
+        """Yield each chunk, its rows of `w`, and its ψ with those as one more column."""
+        for chunk, part in zip(self, w.split(self._size), strict=True):
+            yield chunk, part, torch.cat([chunk.psi.permute(2, 0, 1), part[None]]).permute(1, 2, 0)
+
+    def _weighted(self, w: Tensor) -> Iterator[Any]:
+        for chunk, part, both in self.beside(w):
+            weight = self.family.curvature(part) * chunk.weight[:, None]
+            yield chunk.cells, weight.flatten(), both.flatten(0, 1)
 
 
 def times(psi: Tensor, theta: Tensor) -> Tensor:

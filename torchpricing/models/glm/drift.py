@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchpricing.core import ModulePart, Offers, Problem, logger, number
 from torchpricing.models.features.base import FeatureMap, Term
+from torchpricing.models.glm.shocks import allow_for_shocks
 from torchpricing.models.score_tests import LARGE_EFFECTS, SMALL_EFFECTS, Proposal, Residuals
 
 _WATCHED = 2048  # the newest residuals that are watched; a refit finds what takes longer to show
@@ -43,7 +44,7 @@ class Drift(ModulePart):
         ValueError: If a setting is negative.
     """
 
-    saved = ("jumps", "horizon", "knots", "offsets", "pace", "recent", "suspect")
+    saved = ("jumps", "horizon", "knots", "offsets", "pace", "recent", "suspect", "shock")
 
     def __init__(self, evidence: float = 9.0, alarm: float = 23.0) -> None:
         self.evidence, self.alarm = number("evidence", evidence), number("alarm", alarm)
@@ -56,6 +57,7 @@ class Drift(ModulePart):
         self.offsets = problem.tensor([])
         self.pace = problem.tensor([])  # the variance that each coefficient gains with each customer
         self.recent = problem.tensor([]).view(0, 1 + 2 * problem.n_products)  # time, scores and variances
+        self.shock = [0.0, 0.0]  # the length and the variance of passing shocks, if tests have found any
         self.suspect: list[float] = []  # the time that the alarm points to, until a refit has tested it
 
     def watch(self, time: Tensor, score: Tensor, variance: Tensor) -> bool:
@@ -73,7 +75,10 @@ class Drift(ModulePart):
         k = score.shape[1]
         sums = self.recent.cpu().numpy()[::-1, 1:].cumsum(0)
         # The added variance keeps one sale where sales are rare from raising the alarm.
-        statistic = (sums[:, :k] ** 2 / (sums[:, k:] + sums[-1, k:] / len(sums) + 1)).max(1)
+        spread, (length, shock) = sums[:, k:], self.shock
+        if shock:
+            spread = spread + shock * spread**2 * np.minimum(1, length / np.arange(1, len(sums) + 1))[:, None]
+        statistic = (sums[:, :k] ** 2 / (spread + sums[-1, k:] / len(sums) + 1)).max(1)
         worst = int(statistic.argmax())
         if not statistic[worst] > self.alarm:
             return False
@@ -154,7 +159,7 @@ class Drift(ModulePart):
         starts = [t for t in self.suspect if t > first] + [now - (now - first) * s for s in _JUMP_AGES]
         since = (time >= time.new_tensor(starts)[:, None])[:, None, :, None]
         core *= core.new_tensor([[[1.0 if base[j].kind == "level" else _SLOPE_SIZE]] for j in wandering])
-        factors = residuals.log_bayes_factors(since * core, LARGE_EFFECTS)
+        factors = self._test(residuals, since * core, self.evidence)
         if len(jumping) > len(wandering):
             main = columns[[j for j in jumping if j not in wandering]].float()
             factors = torch.cat([factors, residuals.log_bayes_factors(since[-2:] * main, SMALL_EFFECTS)])
@@ -164,13 +169,21 @@ class Drift(ModulePart):
         if not self.knots:
             knots = _knots(time)
             walk = (_walk(time, knots).float()[:, None, :, None] * core).flatten(0, 1)
-            factor = float(residuals.log_bayes_factors(walk[None], LARGE_EFFECTS))
+            factor = float(self._test(residuals, walk[None], self.evidence * _DRIFT_EVIDENCE))
             yield Proposal(factor - self.evidence * _DRIFT_EVIDENCE, partial(self._add_walk, knots))
+
+    def _test(self, residuals: Residuals, columns: Tensor, needed: float) -> Tensor:
+        """Return the log Bayes factors [G] of `columns`. If one is as `needed`, passing shocks get a say."""
+        factors = residuals.log_bayes_factors(columns, LARGE_EFFECTS)
+        if factors.max() > needed:
+            left, self.shock = allow_for_shocks(residuals, columns, LARGE_EFFECTS)
+            factors = factors.minimum(left)
+        return factors
 
     def _add_jump(self, time: float) -> None:
         logger.warning("Demand jumped near customer %s; relearning what changed.", f"{max(time, 0):,.0f}")
         self.jumps, self.suspect = [*self.jumps, time], []
-        self.recent = self.recent[:0]
+        self.recent, self.shock = self.recent[:0], [0.0, 0.0]
         if len(self.jumps) > _MOST_JUMPS:
             self.horizon, self.jumps = self.jumps[0], self.jumps[1:]
 

@@ -2,20 +2,24 @@
 
 from copy import copy
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchpricing.core import Offers
 from torchpricing.models.family import pearson_dispersion
 from torchpricing.models.glm.design import Design, Likelihood
+from torchpricing.models.glm.levels import Root, Tables, inverse_blocks, root_blocks, tuned_variances
 from torchpricing.models.glm.priors import Prior, RisingDemandPenalty, Typical
 from torchpricing.models.score_tests import Fit
-from torchpricing.optim import FitError, inverse, minimise, solve
+from torchpricing.optim import FitError, cholesky, inverse, inverse_root, minimise, solve
 
 LEAST_PENALTY = 1e-9  # even plain maximum likelihood keeps this much, so that separable data give a finite θ
 _SETTLED = 5  # a round that moves w by less than this many tolerances is the last
-_DISPERSION_SLACK = 3  # the dispersion moves θ only through the prior, so it may settle this much less
+_VARIANCE_SLACK = 3  # a variance moves θ only through the prior, so it may settle this much less
+_HELD_BACK_RIDGE = 0.02  # of the prior; what a level's rows cannot tell at all is not given back to them
 _LEAST_DISPERSION = 1e-12  # of the squared scale, for responses with no noise
 
 
@@ -32,64 +36,106 @@ class Budget(NamedTuple):
     """Blocks of columns that may join the model."""
 
 
+class Start(NamedTuple):
+    """What an earlier fit passes on. Unlike θ, it keeps its meaning when columns are rescaled or join."""
+
+    w: Tensor
+    """[N, K]"""
+    dispersion: float
+    variances: Tensor
+    """[C, 2]: the prior variances of the levels' effects."""
+
+
 def fit_glm(
     design: Design,
     offers: Offers,
-    start: tuple[Tensor, float],
+    start: Start,
     typical: Typical,
     prior: Prior,
     penalty: float,
     budget: Budget,
-) -> tuple[Fit, Prior]:
-    """Fit θ by L-BFGS. None of the arguments is changed.
+) -> tuple[Fit, Prior, Tables | None]:
+    """Fit θ, and the levels' effects with it, by L-BFGS. None of the arguments is changed.
 
     Args:
         design: The columns.
         offers: The N rows.
-        start: An earlier fit's w [N, K] and dispersion. Unlike an earlier θ, these keep their meaning when
-            the features are rescaled or columns join.
+        start: Where to start from.
         typical: The responses' level and scale, which the prior is relative to.
         prior: The shape of the penalty.
         penalty: A factor on the prior's precision. At 0, the prior is not tuned.
         budget: How much work to do.
 
     Returns:
-        The fit, and a copy of the prior as the evidence has tuned it.
+        The fit, a copy of the prior as the evidence has tuned it, and the tables if the design has any.
 
     Raises:
         FitError: If the loss or its curvature is not finite.
     """
-    (w, dispersion), terms, likelihood = start, design.terms, Likelihood(design, offers)
+    (w, dispersion, variances), terms, likelihood = start, design.terms, Likelihood(design, offers)
     prior = copy(prior)  # tuning replaces its variances, and so leaves the original's alone
     rising = RisingDemandPenalty(design, offers, typical.scale, prior.falling * penalty)
+    d, firmness, tables = len(terms), max(penalty, LEAST_PENALTY), None
+    sizes, unit = torch.tensor(design.sizes, dtype=torch.long, device=w.device), typical.scale**2 / firmness
 
     def loss(theta: Tensor, dispersion: float, mean: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = (part / dispersion for part in likelihood(theta))
-        shrinkage, (rise, rise_gradient) = precision * (theta - mean), rising(theta)
-        return value + shrinkage @ (theta - mean) / 2 + rise, gradient + shrinkage + rise_gradient
+        shrinkage, (rise, rise_gradient) = precision * (theta - mean), rising(theta[:d])
+        gradient[:d] += rise_gradient
+        return value + shrinkage @ (theta - mean) / 2 + rise, gradient + shrinkage
 
     for _ in range(budget.rounds):
         before, old_dispersion = w, dispersion
-        curvature, projection, score = (part / dispersion for part in likelihood.quadratic(w))
+        firm = (1 / (unit * variances)).repeat_interleave(sizes, 0)  # the effects' prior precision
+        levels = likelihood.absorb(w, firm * dispersion) if design.sizes else None
+        expansion = likelihood.quadratic(w, levels and levels.regression)
+        curvature, projection, score = (part / dispersion for part in expansion)
+        if levels:  # θ moves the effects by −Mθ, and pays their penalty for it
+            regression, root = levels.regression[..., :-1], root_blocks(levels.covariance * dispersion)
+            moves = (regression * firm[..., None]).flatten(0, 1).T @ levels.regression.flatten(0, 1)
+            curvature, projection = curvature + moves[:, :-1], projection + moves[:, -1]
         if not (curvature.isfinite().all() and score.isfinite().all()):
             raise FitError("the loss's curvature is not finite")
         quadratic = curvature.cpu().numpy(), (projection + score).cpu().numpy()
         moments = prior.learn(terms, typical, *quadratic, budget.prior_steps) if penalty else None
         mean, variance = map(w.new_tensor, moments or prior.moments(terms, typical))
-        precision = max(penalty, LEAST_PENALTY) / variance
+        precision = firmness / variance
         hessian = curvature + precision.diag()
         theta = solve(hessian, projection + precision * mean)
-        regularised = partial(loss, dispersion=dispersion, mean=mean, precision=precision)
-        theta, value = minimise(regularised, theta, hessian + rising.curvature(theta), budget.tolerance)
-        w = likelihood.predict(theta)
+        unwhiten: Any = inverse_root(hessian + rising.curvature(theta))
+        if levels:
+            theta = torch.cat([theta, (levels.regression[..., -1] - regression @ theta).flatten()])
+            unwhiten = Root(unwhiten, root, regression)
+        all_means, all_precisions = pad(mean, (0, firm.numel())), torch.cat([precision, firm.flatten()])
+        regularised = partial(loss, dispersion=dispersion, mean=all_means, precision=all_precisions)
+        theta, value = minimise(regularised, theta, unwhiten, budget.tolerance)
+        w, used, old_variances = likelihood.predict(theta), 0.0, variances
+        if levels:
+            effects, data = theta[d:].view(-1, 2), levels.curvature / dispersion
+            linear = (data * effects[:, None]).sum(2) + firm * effects  # as the gradient is now 0
+            used = float((levels.covariance * levels.curvature).sum())
+            if penalty:
+                parts = zip(data.split(design.sizes), linear.split(design.sizes), variances, strict=True)
+                variances = torch.stack([tuned_variances(*part, unit) for part in parts])
+            loose = inverse_blocks(data + _HELD_BACK_RIDGE * firm.diag_embed())
+            held_back = (loose * (firm * effects)[:, None]).sum(2)
+            tables = Tables(effects, levels.covariance * dispersion, regression, held_back, variances)
         if typical.family.least_dispersion is not None:
-            used = float((inverse(hessian) * curvature).sum())
+            used += float((inverse(hessian) * curvature).sum())
             dispersion = pearson_dispersion(typical.family, offers, w, dispersion, used)
             dispersion = max(dispersion, _LEAST_DISPERSION * typical.scale**2)
+        changes = [dispersion / old_dispersion, *(variances / old_variances).flatten().tolist()]
         moved = float((w - before).square().mean().sqrt()) / typical.scale
-        moved = max(moved, abs(dispersion / old_dispersion - 1) / _DISPERSION_SLACK)
+        moved = max(moved, max(abs(change - 1) for change in changes) / _VARIANCE_SLACK)
         if moved < _SETTLED * budget.tolerance:
             break
+    theta = theta[:d]
     hessian = curvature * (old_dispersion / dispersion) + precision.diag() + rising.curvature(theta)
+    # What the coefficients cost, in nats: their penalty, and by Laplace's method their freedom.
+    data = float(offers.weight @ typical.family.loss(w, offers.y))
+    freedom = cholesky(hessian).diagonal().log().sum() - precision.log().sum() / 2
+    if levels:
+        freedom -= (root.diagonal(dim1=1, dim2=2) * firm.sqrt()).log().sum()
+    complexity = value - data / old_dispersion + float(freedom)
     fit = Fit(typical.family, typical.scale, theta, inverse(hessian), w, dispersion, value, mean, precision)
-    return fit, prior
+    return fit._replace(misfit=data, complexity=complexity), prior, tables

@@ -1,25 +1,31 @@
 """The generalised linear demand model, which is the paper's Example 2.1 with a prior in place of ½‖θ‖²."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from torchpricing.core import TINY, Offers, Problem, logger, number
+from torchpricing.core import TINY, Offers, Problem, number, snapshot
 from torchpricing.models.families import Bernoulli
 from torchpricing.models.family import Family
 from torchpricing.models.features.base import FeatureMap
 from torchpricing.models.features.flexible import FlexibleMap
 from torchpricing.models.features.linear import LinearMap
+from torchpricing.models.glm import units
 from torchpricing.models.glm.design import Design, Likelihood, times
 from torchpricing.models.glm.drift import Drift
-from torchpricing.models.glm.fit import Budget, fit_glm
+from torchpricing.models.glm.fit import Budget, Start, fit_glm
+from torchpricing.models.glm.inputs import Inputs
+from torchpricing.models.glm.levels import Cells, Levels
 from torchpricing.models.glm.priors import Hierarchical, Prior, Typical
+from torchpricing.models.glm.report import level_coefficients
 from torchpricing.models.parametric import ParametricModel
-from torchpricing.models.score_tests import LARGE_EFFECTS, Fit, Proposal, Residuals
-from torchpricing.optim import inverse
+from torchpricing.models.row_scale import RowScale
+from torchpricing.models.score_tests import Fit, Proposal, Residuals
+from torchpricing.optim import FitError, inverse
 
 # Online, the next refit soon corrects this one. After a log, nothing does.
 _ONLINE = Budget(rounds=4, prior_steps=4, tolerance=math.inf, additions=4)
@@ -30,8 +36,21 @@ _SEARCH_GROWTH = 2.0  # a search costs as much as a refit, so after finding noth
 _TESTED_CELLS = 2**24  # of candidate columns, which bounds a search's memory
 _TESTED_COLUMNS = 8  # about this many candidate columns are held at once for each feature
 _TESTED_ROWS = 17000  # online; what so many rows cannot show costs next to no profit
-_COST_VARIES = 0.2  # a cost that changes between fewer of the offers than this is mistaken for time
-_COST_EVIDENCE = 10.0  # the log Bayes factor at which the user is told that demand depends on the cost
+_FIRST_LEAP, _LAST_LEAP = 20, 10_000  # offers between which other scales are tried online, each by a fit
+_EAGER_LEAPS = 500  # until so many offers that is done at each refit, as a wrong scale loses nearly all
+_ROWS_PER_LEVEL = 48  # of history, so that a summary keeps about six
+_UNSOLD_WEIGHT = 0.1  # of the conversion: what an offer that was not taken says of a usual price
+
+
+class Linearised(NamedTuple):
+    """The model near its estimate, for B offers."""
+
+    w: Tensor
+    """[B, K]"""
+    psi: Tensor
+    """[B, K, d]: ∂w/∂θ, where the levels' effects follow θ as they would in a fit."""
+    cells: Cells | None
+    """The offers' places in the tables of effects, if there are any."""
 
 
 class GLM(ParametricModel):
@@ -55,7 +74,7 @@ class GLM(ParametricModel):
         ValueError: If a setting is out of range.
     """
 
-    saved = (*ParametricModel.saved, "scale", "fitted", "search_due", "confounded")
+    saved = (*ParametricModel.saved, "scale", "fitted", "search_due", "family")
     fixed = (*ParametricModel.fixed, "interactions", "log_price", "flexible")
     replaceable = ("prior", "drift")
 
@@ -81,6 +100,7 @@ class GLM(ParametricModel):
         self.feature_map = feature_map
         self.prior = Hierarchical() if prior is None else prior
         self.drift = (Drift() if drift is True else drift) if drift and penalty else None
+        self.inputs, self.levels = Inputs(), Levels()
         self.tolerance = number("tolerance", tolerance, open=True)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -92,54 +112,93 @@ class GLM(ParametricModel):
 
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
+        # A user's own map is shown the offers as they are.
+        self._standard = isinstance(self.feature_map, LinearMap) and self.feature_map.standardise
+        self.inputs.bind(problem if self._standard else Problem(**problem.arguments() | {"categories": None}))
         self.feature_map.family = self.family
-        for part in (self.feature_map, self.prior, self.drift):
+        self.feature_map.bind(problem.without_categories() if self._standard else problem)
+        for part in (self.prior, self.drift, self.levels):
             if part is not None:
                 part.bind(problem)
         self.scale = 1.0  # the size of a large change in w
         self.fitted, self.search_due = 0, _FIRST_SEARCH  # refits so far, and the offers at the next search
-        self.confounded = False  # whether the user has been told that demand depends on the cost
         typical = Typical(self.family, problem.low * 0, self.scale)
         mean, variance = map(problem.tensor, self.prior.moments(self.feature_map.terms, typical))
         self._set_estimate(mean, variance.diag())
 
+    def forward(
+        self, x: Tensor, price: Tensor, cost: Tensor | None = None, reference: Tensor | None = None
+    ) -> Tensor:
+        """Return w [B, K] for `x` at `price`. A `cost` or a `reference` [B, K] that is left out is the usual."""
+        return self.curve_for(x, cost, reference)(price)
+
+    def curve_for(
+        self, x: Tensor, cost: Tensor | None, reference: Tensor | None
+    ) -> Callable[[Tensor], Tensor]:
+        return self.curve(x) if self.inputs.plain else self._curve(x, cost, reference, self.theta)
+
     def curve_at(self, x: Tensor, theta: Tensor) -> Callable[[Tensor], Tensor]:
-        return self.feature_map.curve(x, theta)
+        return self.feature_map.curve(x, theta) if self.inputs.plain else self._curve(x, None, None, theta)
+
+    def linearise(self, offers: Offers) -> Linearised:
+        """Return w and its derivative in θ for `offers`, from which errors follow by `covariance`."""
+        seen = self.inputs.view(offers)
+        psi, place = self.feature_map(seen.x, seen.price), self._design().cells(seen.x, seen.price)
+        w = times(psi, self.theta)
+        if place:
+            w = w + place.effect(self.levels.effects[..., None]).view(w.shape)
+            psi = psi - place.effect(self.levels.regression).view(psi.shape)
+        return Linearised(w, psi, place)
 
     def refit(self, offers: Offers, thorough: bool = False) -> None:
         """Rescale ψ to the offers, fit θ, and add the blocks of columns that the evidence asks for."""
         budget = _THOROUGH if thorough else _ONLINE
         budget = budget._replace(tolerance=min(budget.tolerance, self.tolerance))
-        design, drift, n = Design(self.feature_map, self.drift), self.drift, float(offers.weight.sum())
+        drift, n = self.drift, float(offers.weight.sum())
+        if drift and not (recent := offers.time >= drift.horizon).all():
+            offers = offers[recent]
         level, self.scale = self.family.typical(offers.y, offers.weight)
-        typical = Typical(self.family, level.cpu().numpy(), self.scale)
-        w, dispersion = self._warm_start(offers, level.expand(len(offers), -1))
+        typical, seen = Typical(self.family, level.cpu().numpy(), self.scale), self.inputs.view(offers)
+        w, self.dispersion = self._warm_start(seen, level.expand(len(offers), -1))
         if drift:
-            drift.adapt(offers, self.feature_map, w)
-        self.feature_map.adapt(offers, w)
-        urgent = thorough or bool(drift and drift.suspect)
-        for additions in range(budget.additions + 1):
-            if drift and not (recent := offers.time >= drift.horizon).all():
-                offers, w = offers[recent], w[recent]
-            fit, tuned = fit_glm(design, offers, (w, dispersion), typical, self.prior, self.penalty, budget)
-            self._take(fit, tuned, float(offers.weight.sum()))
-            w, dispersion = fit.w, fit.dispersion
-            if not self.penalty or additions == budget.additions or not (urgent or n >= self.search_due):
-                break
-            best = self._best_proposal(design, offers, fit, len(offers) if urgent else _TESTED_ROWS)
-            if not best.margin > 0:
+            drift.adapt(seen, self.feature_map, w)
+        if self._standard:
+            self.inputs.adapt(offers, _informative(offers), first=not self.fitted)
+        seen = self._show(offers, w)
+        fit = self._fit(seen, w, typical, budget)
+        if self.penalty and self.family.adapt(offers, fit.w):
+            fit = self._fit(seen, fit.w, typical, budget)
+        searching = self.penalty and (thorough or bool(drift and drift.suspect) or n >= self.search_due)
+        if self._finds_units and (
+            thorough or _FIRST_LEAP <= n <= (_LAST_LEAP if searching else _EAGER_LEAPS)
+        ):
+            seen, fit = self._leap(offers, seen, fit, typical, budget)
+        for _ in range(budget.additions if searching else 0):
+            most_rows = len(offers) if thorough or (drift and drift.suspect) else _TESTED_ROWS
+            if not (best := self._best_proposal(offers, seen, fit, most_rows)).margin > 0:
                 self.search_due = n * _SEARCH_GROWTH
                 break
+            w, shown = fit.w, (self.inputs.scale.factors, self.inputs.cost_scale)
             best.accept()
+            if drift and not (recent := offers.time >= drift.horizon).all():
+                offers, seen, w = offers[recent], seen[recent], w[recent]
+            if shown != (self.inputs.scale.factors, self.inputs.cost_scale):
+                seen = self._show(offers, w)
+            fit = self._fit(seen, w, typical, budget)
         if drift:
             drift.suspect = []
         self.fitted += 1
 
     def update(self, offers: Offers) -> bool:
         """Take one Newton step on the new offers, with the fit so far as the prior."""
-        if not self.fitted:
-            return False
-        likelihood, covariance = Likelihood(Design(self.feature_map, None), offers), self.covariance
+        if (
+            not self.fitted
+            or self.levels.sizes
+            or self.inputs.known != list(map(len, self.inputs.problem.categories))
+        ):
+            return False  # new levels and tables of effects need a refit
+        likelihood = Likelihood(Design(self.feature_map, None), self.inputs.view(offers))
+        covariance = self.covariance
         if self.drift and self.drift.knots:
             covariance = covariance + (len(offers) * self.drift.pace).diag()
         curvature, _, score = likelihood.quadratic(likelihood.predict(self.theta))
@@ -152,7 +211,7 @@ class GLM(ParametricModel):
     def surprised(self, offers: Offers) -> bool:
         if not self.drift or not self.fitted:
             return False
-        w = self(offers.x, offers.price)
+        w = self.predict(offers)
         variance = self.family.curvature(w) * (self.scale**2 / self.dispersion)
         score = self.family.score(w, offers.y) * (self.scale / self.dispersion)
         if self.family.least_dispersion is not None:  # so that one huge order is not taken for a jump
@@ -170,64 +229,152 @@ class GLM(ParametricModel):
             return math.inf
         return float((self.covariance.diagonal() / self.drift.pace).min())
 
+    @property
+    def row_scale(self) -> RowScale:
+        return self.inputs.scale
+
+    @property
+    def single_peaked(self) -> bool:
+        return self._standard and not getattr(self.feature_map, "stepped", None)
+
+    @property
+    def least_history(self) -> int:
+        return _ROWS_PER_LEVEL * max(self.levels.sizes, default=0) // self.problem.n_products
+
+    def coefficients(
+        self, feature_names: Sequence[str] | None = None, price_names: Sequence[str] | None = None
+    ) -> dict[str, tuple[float, float]]:
+        names = feature_names or [f"x{j}" for j in range(self.problem.n_features)]
+        table = super().coefficients([names[j] for j in self.inputs.problem.numeric], price_names)
+        k = self.problem.n_products
+        prices = price_names or (["price"] if k == 1 else [f"price{p}" for p in range(k)])
+        return table | level_coefficients(
+            self.inputs, self.levels, self.feature_map, self.covariance, names, prices
+        )
+
     def summarise(self, offers: Offers) -> tuple[Tensor, Tensor]:
-        """Return each row's fitted mean [N, K], and its leverage [N]: its share in what is known of θ."""
-        design, theta = Design(self.feature_map, self.drift), self._all_coefficients()
-        means, leverages = [], []
-        for chunk in offers.chunks():
-            w = times(psi := design(chunk), theta)
-            white = self.family.whiten(w, psi[..., : len(self.theta)]).flatten(0, 1).T
+        """Return each row's fitted mean [N, K], and its leverage [N]: its share in what is known of θ.
+
+        The mean keeps the part of the residuals that the levels' prior has held back, or that prior would
+        shrink their effects once more with each summary.
+        """
+        likelihood, d = Likelihood(self._design(), self.inputs.view(offers), keep=False), len(self.theta)
+        coefficients, levels, means, leverages = self._all_coefficients(), self.levels, [], []
+        for chunk in likelihood:
+            w, psi = chunk.predict(coefficients), chunk.psi[..., :d]
             means.append(self.family.mean(w))
+            if place := chunk.cells:
+                psi, curvature = (
+                    psi - place.effect(levels.regression).view(psi.shape),
+                    self.family.curvature(w),
+                )
+                means[-1] = self.family.mean(w + place.effect(levels.held_back[..., None]).view(w.shape))
+            white = self.family.whiten(w, psi).flatten(0, 1).T
             leverages.append((self.covariance @ white).mul_(white).sum(0).view(len(w), -1).sum(1))
+            if place:
+                leverages[-1] += (curvature * place.variance(levels.covariance).view(w.shape)).sum(1)
         return torch.cat(means), torch.cat(leverages) * offers.weight
 
-    def _all_coefficients(self) -> Tensor:
-        """Return θ, followed by the coefficients that let the past differ from the present."""
-        return torch.cat([self.theta, self.drift.offsets]) if self.drift else self.theta
+    @property
+    def _finds_units(self) -> bool:
+        """Whether the evidence may choose the scale of a row's price, and let the cost join."""
+        return self._standard and self.flexible and bool(self.penalty)
 
-    def _warm_start(self, offers: Offers, flat: Tensor) -> tuple[Tensor, float]:
+    def _curve(
+        self, x: Tensor, cost: Tensor | None, reference: Tensor | None, theta: Tensor
+    ) -> Callable[[Tensor], Tensor]:
+        (x, size), feature_map = self.inputs(x, cost, reference), cast(LinearMap, self.feature_map)
+        line, effects = feature_map.curve(x, theta), self.levels.look_up(x)
+
+        def curve(price: Tensor) -> Tensor:
+            price = price if size is None else price / size
+            if effects is None:
+                return line(price)
+            return line(price) + effects[..., 0] + effects[..., 1] * feature_map.standard_price(price)
+
+        return curve
+
+    def _design(self) -> Design:
+        return Design(self.feature_map, self.drift, tuple(self.levels.sizes))
+
+    def _tabled_names(self) -> list[str]:
+        return [self.problem.categories[c].name for c in self.inputs.tabled]
+
+    def _all_coefficients(self) -> Tensor:
+        """Return θ, the coefficients that let the past differ from the present, and the levels' effects."""
+        past = [self.drift.offsets] if self.drift else []
+        return torch.cat([self.theta, *past, self.levels.effects.flatten()])
+
+    def _warm_start(self, seen: Offers, flat: Tensor) -> tuple[Tensor, float]:
         """Return the w [N, K] and the dispersion for a refit to start from.
 
         That is the last fit, unless a `flat` line does better: a wild θ has no curvature to come back by.
         """
-        family, y, weight = self.family, offers.y, offers.weight
+        family, y, weight = self.family, seen.y, seen.weight
         if self.fitted:
-            design, theta = Design(self.feature_map, self.drift), self._all_coefficients()
-            w = torch.cat([times(design(chunk), theta) for chunk in offers.chunks()])
+            w = Likelihood(self._design(), seen, keep=False).predict(self._all_coefficients())
             return w if weight @ family.loss(w, y) <= weight @ family.loss(flat, y) else flat, self.dispersion
         if family.least_dispersion is None:
             return flat, self.dispersion
         return flat, max(family.least_dispersion, float(family.pearson(flat, y).mean()) or self.scale**2)
 
-    def _take(self, fit: Fit, prior: Prior, n: float) -> None:
-        """Make a `fit` on n offers, and the `prior` that it tuned, the model's own."""
-        d = len(self.feature_map.terms)
+    def _show(self, offers: Offers, w: Tensor) -> Offers:
+        """Adapt the feature map to the `offers` as it is to see them, and return them in that form."""
+        inputs = self.inputs
+        if inputs.cost_scale:
+            inputs.join_cost(offers)
+        if self._standard:
+            cast(LinearMap, self.feature_map).set_extra(inputs.factors())
+        self.feature_map.adapt(seen := inputs.view(offers), w)
+        self.levels.lay_out([(inputs.known[c] + 1) * self.problem.n_products for c in inputs.tabled], seen)
+        return seen
+
+    def _fit(self, seen: Offers, w: Tensor, typical: Typical, budget: Budget) -> Fit:
+        """Fit the present columns, starting from `w` [N, K], and make the result the model's own."""
+        start, d = (
+            Start(w, self.dispersion, self.levels.guesses(self._tabled_names())),
+            len(self.feature_map.terms),
+        )
+        fit, prior, tables = fit_glm(self._design(), seen, start, typical, self.prior, self.penalty, budget)
         self._set_estimate(fit.theta[:d], fit.covariance[:d, :d].clone())
-        self.dispersion, self.mean_loss = fit.dispersion, fit.loss / n
+        self.dispersion, self.mean_loss = fit.dispersion, fit.loss / float(seen.weight.sum())
         for name in prior.saved:
             setattr(self.prior, name, getattr(prior, name))
         if self.drift:
             self.drift.store(fit.theta[d:], 1 / fit.prior_precision[d:], self.feature_map.terms)
+        if tables:
+            self.levels.store(tables._replace(regression=tables.regression[..., :d]), self._tabled_names())
+        return fit
 
-    def _best_proposal(self, design: Design, offers: Offers, fit: Fit, most_rows: int) -> Proposal:
+    def _leap(
+        self, offers: Offers, seen: Offers, fit: Fit, typical: Typical, budget: Budget
+    ) -> tuple[Offers, Fit]:
+        """Try other scales for the price, and keep the one with the best evidence."""
+        for exponents, needed in list(units.leaps(self.inputs, offers, _informative(offers))):
+            before = snapshot(self)
+            for name, exponent in (dict.fromkeys(self.inputs.scale.factors, 0.0) | exponents).items():
+                self.inputs.scale.set_exponent(name, exponent, offers)
+            with suppress(FitError):
+                trial = self._fit(shown := self._show(offers, fit.w), fit.w, typical, budget)
+                if trial.log_bayes_factor(fit) > needed:
+                    seen, fit = shown, trial
+                    continue
+            self.load_state_dict(before)
+        return seen, fit
+
+    def _best_proposal(self, offers: Offers, seen: Offers, fit: Fit, most_rows: int) -> Proposal:
         """Test, on at most `most_rows` of the offers, each block of columns that could join the model."""
-        cells = fit.w.shape[1] * (len(fit.theta) + _TESTED_COLUMNS * self.problem.n_features)
+        cells = fit.w.shape[1] * (len(fit.theta) + _TESTED_COLUMNS * self.feature_map.problem.n_features)
         rows = slice(None, None, math.ceil(len(offers) / max(1, min(most_rows, _TESTED_CELLS // cells))))
-        residuals = Residuals(offers[rows], design(offers[rows]), fit.w[rows], fit)
-        self._check_cost(residuals)
+        residuals = Residuals(seen[rows], self._design()(seen[rows]), fit.w[rows], fit)
         proposals = [Proposal(-math.inf, lambda: None), *self.feature_map.propose(residuals)]
         proposals += self.drift.propose(residuals, self.feature_map.terms) if self.drift else ()
+        if self._finds_units:
+            proposals += units.proposals(self.inputs, self.feature_map, offers[rows], residuals)
         return max(proposals, key=lambda proposal: proposal.margin)
 
-    def _check_cost(self, residuals: Residuals) -> None:
-        """Warn once if demand depends on the cost, which the policy sees and the model does not."""
-        cost = residuals.offers.cost
-        if self.confounded or not (cost.diff(dim=0) != 0).double().mean() > _COST_VARIES:
-            return
-        column = (cost - cost.mean(0)) / cost.std(0).clamp(min=TINY)
-        if residuals.log_bayes_factors(column[None, None], LARGE_EFFECTS) > _COST_EVIDENCE:
-            self.confounded = True
-            logger.warning(
-                "Demand depends on the cost in a way that the features do not explain, which hides the "
-                "price's true effect. Give the cost as a feature too."
-            )
+
+def _informative(offers: Offers) -> Tensor:
+    """Weigh each offer [N] by what it says of where prices belong. One that nobody took says little."""
+    sold = offers.y.amax(1).clamp(0, 1)
+    return offers.weight * (sold + _UNSOLD_WEIGHT * sold.mean() + TINY)

@@ -23,6 +23,12 @@ _DEVIATIONS = {
     "interaction": 0.1,  # features move the price's effect less than they move the level
     "shape": 0.2,
     "shape interaction": 0.05,
+    "category": 0.4,  # one level of a category with few
+    "category slope": 0.1,
+    "cost": 0.5,  # the cost joins only once it has shown an effect
+    "cost slope": 0.1,
+    "step": 0.5,
+    "step interaction": 0.2,
     "jump": 1.0,  # a jump that is large enough to be noticed is large
     "jump slope": 0.5,
     "jump main": 0.1,
@@ -149,7 +155,9 @@ class Hierarchical(Prior):
         members = np.bincount(group)
         deviations = _DEVIATIONS | {"slope": typical.family.price_effect[1]}
         guess = np.bincount(group, [deviations[t.kind] ** 2 for t in chosen]) / members
-        guess *= np.minimum(1, _FEW_COLUMNS / members)
+        # A row has just one level of a category, so many levels explain no more than a few.
+        exclusive = np.bincount(group, [t.kind.startswith("category") for t in chosen]) > 0
+        guess *= np.where(exclusive, 1.0, np.minimum(1, _FEW_COLUMNS / members))
         # The slope's usual variance is known; only its heavy tail is learned, for a very steep market.
         known, tied = np.array([name == "slope" for name in names]), parent >= 0
         usual = np.array([self.variances.get(name, guess[g]) for name, g in names.items()])

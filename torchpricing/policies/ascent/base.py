@@ -96,7 +96,9 @@ class AscentRule(Part, ABC):
         """Draw offers whose weights sum to 1. Returns them, and the rows whose costs are not made up."""
         offers = sample(self.batch_size * (_THOROUGH_BATCHES if thorough else 1))
         offers = Offers(offers.table.clone(), offers.columns)
-        other, offers.weight = offers[: int(self.other_costs * len(offers))], 1.0
+        # Where the cost is the scale of the price, the network never sees it, and is ready for any.
+        share = self.other_costs * ("cost" not in self.scales.row.factors)
+        other, offers.weight = offers[: int(share * len(offers))], 1.0
         most = torch.minimum(_COST_REACH * torch.maximum(other.price, other.cost), other.high)
         other.cost = most * self.problem.tensor(self.rng.random(most.shape))
         other.weight = _THOROUGH_OTHER_WEIGHT if thorough else _OTHER_WEIGHT

@@ -63,10 +63,10 @@ class GradientAscent(AscentRule):
     def _backward(self, policy: Policy, offers: Offers, size: float) -> Any:
         """Put the gradient of minus the mean reward into the weights, and return that loss."""
         policy.zero_grad()
-        price = clamp_inward(policy(offers.x, offers.cost), offers.low, offers.high)
-        reward = policy.objective(offers.x, price, offers.cost)
+        price = clamp_inward(policy.prices(offers), offers.low, offers.high)
+        reward = policy.objective(offers.x, price, offers.cost, offers.reference)
         # Where nobody would buy there is no slope to follow, so those prices are led downwards.
-        stranded = (price / self.scales.unit).sum(1) * (reward == 0)
+        stranded = (price / self.scales.units(offers)).sum(1) * (reward == 0)
         loss = offers.weight @ (stranded - reward / size)
         loss.backward()
         self._norm = float(nn.utils.clip_grad_norm_(policy.parameters(), _LARGEST_NORM))
@@ -77,6 +77,6 @@ class GradientAscent(AscentRule):
     @torch.no_grad()
     def _measure(self, policy: Policy, offers: Offers) -> float:
         """Update the scales, and return the reward's size, so that one rate suits cents and millions."""
-        self.scales.update(offers, policy(offers.x, offers.cost))
-        reward = policy.objective(offers.x, policy(offers.x, offers.cost), offers.cost)
+        self.scales.update(offers, policy.prices(offers))
+        reward = policy.objective(offers.x, policy.prices(offers), offers.cost, offers.reference)
         return max(float(reward.abs().nanmean()), _LEAST_SIZE * float(self.scales.unit.mean()))

@@ -28,6 +28,7 @@ class _Step(NamedTuple):
     """A Newton step from `start` to `target` for B offers. `reward` is [B], and the other tensors [B, K]."""
 
     offers: Offers
+    size: Tensor | float
     start: Tensor
     target: Tensor
     weight: Tensor
@@ -45,6 +46,7 @@ _BEYOND_WEIGHT = 0.05  # for a price that is rightly beyond its bound, and only 
 _POOR, _GOOD = 0.25, 0.75  # the usual shares of the predicted gain at which a trust region shrinks and grows
 # Measuring the scales costs a fifth of a round, so it waits unless an input or an output is this large.
 _RESCALE_EVERY, _OUT_OF_SCALE = 8, 8.0
+_GRID, _HIGHER = 24, 0.02  # prices that are tried for another peak, and the share by which it must be higher
 _LEAST_TRUST = 1e-3  # so that the region can always grow back within a few blocks
 
 
@@ -107,13 +109,16 @@ class NaturalAscent(AscentRule):
         budget, rate = _THOROUGH if thorough else _ONLINE, min(1.0, learning_rate)  # 1 is a full Newton step
         for _ in range(budget.rounds):
             offers, real = self._batch(sample, thorough)
-            run = self.heads.run(self.scales.inputs(offers.x, offers.cost))
-            step = self._newton_step(policy.objective, offers, self.scales.price(run.output), rate)
+            size = self.scales.size(offers.x, offers.cost, offers.reference)
+            run = self.heads.run(self.scales.inputs(offers.x, offers.cost, size))
+            step = self._newton_step(
+                policy.objective, offers, size, self.scales.price(run.output, size), rate
+            )
             self.rounds += 1
             due = self.rounds <= _RESCALE_EVERY or self.rounds % _RESCALE_EVERY == 0
             due = due or float(max(run.inputs.abs().max(), run.output.abs().max())) > _OUT_OF_SCALE
             if rescaled := due and self.scales.update(offers[real], step.target[real]):
-                run = self.heads.run(self.scales.inputs(offers.x, offers.cost))
+                run = self.heads.run(self.scales.inputs(offers.x, offers.cost, size))
             before = [parameter.detach().clone() for parameter in self.network.parameters()]
             price, settled = self._follow(step, run, rate, budget)
             if not rescaled and self._judge(policy.objective, step, price, before) and settled:
@@ -121,23 +126,34 @@ class NaturalAscent(AscentRule):
         norm = float(step.gradient.square().sum(1).mean().sqrt())
         return {"learning_rate": rate, "gradient_norm": norm, "trust_region": self.trust}
 
-    def _newton_step(self, objective: Objective, offers: Offers, start: Tensor, rate: float) -> _Step:
+    def _newton_step(
+        self, objective: Objective, offers: Offers, size: Tensor | None, start: Tensor, rate: float
+    ) -> _Step:
         """Find each price's target, where `start` [B, K] are the network's prices before any bound."""
         cost, price = offers.cost, start.clamp(offers.low, offers.high)
-        radius = self.trust * torch.maximum(self.scales.unit, (price - cost).abs() / 2)
-        expansion = objective.derivatives(offers.x, cost, price, _DIFFERENCE * radius)
+        scale = 1.0 if size is None else size
+        radius = self.trust * torch.maximum(self.scales.unit * scale, (price - cost).abs() / 2)
+        expansion = objective.derivatives(offers.x, cost, price, _DIFFERENCE * radius, offers.reference)
         reward, gradient, curvature = (values.nan_to_num(0.0, 0.0, 0.0) for values in expansion)
         curvature = torch.maximum(curvature, gradient.abs() / radius)  # this keeps the step within the region
         # Where nobody would buy there is no slope to follow, so the price goes back towards the cost.
         move = torch.where(curvature > 0, gradient / curvature, (cost - price).clamp(-radius, radius))
-        weight = (torch.maximum(curvature, _LEAST_WEIGHT * curvature.mean(0)) + TINY) * offers.weight[:, None]
+        if not objective.model.single_peaked and price.shape[1] == 1:
+            near = reward[:, None] + move * (gradient - curvature * move / 2)
+            peak, height = _highest(objective, offers)
+            far = (height > near + _HIGHER * near.abs()) & ((peak - price).abs() > radius)
+            move = torch.where(far, peak - price, move)
+            curvature = torch.where(far, 2 * (height - reward[:, None]) / move.square(), curvature)
+            gradient = torch.where(far, curvature * move, gradient)
+        weight = curvature * scale**2
+        weight = (torch.maximum(weight, _LEAST_WEIGHT * weight.mean(0)) + TINY) * offers.weight[:, None]
         beyond = (start - price) * move > 0
         weight = torch.where(beyond, _BEYOND_WEIGHT * weight, weight)
-        return _Step(offers, start, price + rate * move, weight, reward, gradient * ~beyond, curvature)
+        return _Step(offers, scale, start, price + rate * move, weight, reward, gradient * ~beyond, curvature)
 
     def _follow(self, step: _Step, run: Pass, rate: float, budget: _Budget) -> tuple[Tensor, bool]:
         """Fit the network to the targets. Returns its new prices, and whether the climb may end here."""
-        goal = ((step.target - self.scales.centre) / self.scales.unit).float()
+        goal = ((step.target / step.size - self.scales.centre) / self.scales.unit).float()
         weight = step.weight * self.scales.unit.square()
         to_reward = float(weight.sum() / (2 * step.offers.weight @ step.reward.abs() + TINY))
         weight = (weight / weight.sum()).float()
@@ -151,7 +167,7 @@ class NaturalAscent(AscentRule):
             output = self.heads.fit(self.heads.run(run.inputs), goal, weight)
         moved = float((weight * (output - run.output).square()).sum().sqrt())
         caught_up = lag <= budget.lag * self.tolerance or not self.torch_optimizer
-        return self.scales.price(output), caught_up and moved < budget.settled * self.trust
+        return self.scales.price(output) * step.size, caught_up and moved < budget.settled * self.trust
 
     @torch.no_grad()
     def _judge(self, objective: Objective, step: _Step, price: Tensor, before: list[Tensor]) -> bool:
@@ -159,7 +175,8 @@ class NaturalAscent(AscentRule):
         offers, price = step.offers, price.clamp(step.offers.low, step.offers.high)
         move = price - step.start.clamp(offers.low, offers.high)
         predicted = float(offers.weight @ (move * (step.gradient - step.curvature * move / 2)).sum(1))
-        gain = objective.curve(offers.x, offers.cost)(price).nan_to_num(0.0, 0.0, 0.0) - step.reward
+        gain = objective.curve(offers.x, offers.cost, offers.reference)(price)
+        gain = gain.nan_to_num(0.0, 0.0, 0.0) - step.reward
         # A loss within the tolerance is the price of serving unlikely buyers too.
         actual = float(offers.weight @ (gain + self.tolerance * step.reward.abs()))
         if poor := actual < _POOR * max(0.0, predicted):
@@ -187,3 +204,14 @@ class NaturalAscent(AscentRule):
         with self._training():
             for _ in range(self.steps):
                 optimizer.step(backward)
+
+
+@torch.no_grad()
+def _highest(objective: Objective, offers: Offers) -> tuple[Tensor, Tensor]:
+    """Return the best price [B, 1] on a grid between each customer's bounds, and its reward [B, 1]."""
+    many = offers[torch.arange(len(offers), device=offers.x.device).repeat(_GRID)]
+    share = torch.linspace(0, 1, _GRID).to(offers.low).repeat_interleave(len(offers))[:, None]
+    price = many.low + share * (many.high - many.low)
+    reward = objective.curve(many.x, many.cost, many.reference)(price).nan_to_num(-torch.inf)
+    height, best = reward.view(_GRID, -1, 1).max(0, keepdim=True)
+    return price.view(_GRID, -1, 1).gather(0, best)[0], height[0]
