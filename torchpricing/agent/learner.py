@@ -91,6 +91,7 @@ class Learner(Part):
         self.due = self.step_due = self.refit_due = self.least_block  # in offers seen
         self.review_due = 0  # in quotes made
         self.latest: Metrics = {}
+        self._refitted = False  # within one block
 
     def attach(self, objective: Objective, quoter: Quoter, schedule: Schedule, lr_schedule: Schedule) -> None:
         """Take the parts that learning changes or follows.
@@ -153,6 +154,10 @@ class Learner(Part):
         if self.history.size:
             self.climb(self.learning_rate, thorough)
             policy, kernel, _ = self.quoter
+            if self._refitted:
+                offers, self._refitted = self.history.offers(), False
+                since = offers[offers.time >= self.model.changed_at] if self.model.changed_at else offers
+                kernel.survey(self.objective, policy, since, self.epsilon)
             kernel.adapt(self.objective, policy, self.history.sample, max(1, self.age), self.epsilon)
             self.review_due = 0
 
@@ -209,7 +214,7 @@ class Learner(Part):
             since = float(offers.weight[offers.time >= model.changed_at].sum())
             self.origin = max(0, self.seen - round(since))
         self.refit_due, self.history.amended = self._after(self.refit_growth), False
-        self.latest["loss"] = model.mean_loss
+        self.latest["loss"], self._refitted = model.mean_loss, True
         return True
 
     def _after(self, growth: float) -> int:

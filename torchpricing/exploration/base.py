@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchpricing.core import TINY, Array, Part, Quotes
+from torchpricing.core import TINY, Array, Offers, Part, Quotes
 from torchpricing.policies import Policy, Sampler
 from torchpricing.rewards import Objective
 
@@ -83,6 +83,16 @@ class Kernel(Part, ABC):
 
     def expect(self, waiting: Quotes) -> None:
         """Learn of the quotes that are still `waiting` for their outcomes. The agent says so now and then."""
+
+    def survey(self, objective: Objective, policy: Policy, offers: Offers, rate: float) -> None:
+        """Look at the whole history. The agent allows this after each refit, just before `adapt`.
+
+        Args:
+            objective: The demand model and the reward.
+            policy: φ.
+            offers: The offers since the last jump in demand.
+            rate: The present ε.
+        """
 
     def adapt(self, objective: Objective, policy: Policy, sample: Sampler, age: float, rate: float) -> None:
         """Follow the model, after it and the policy have learned.

@@ -6,10 +6,11 @@ from contextlib import suppress
 import numpy as np
 import torch
 
-from torchpricing.core import TINY, Array, Problem, Quotes, number
+from torchpricing.core import TINY, Array, Offers, Problem, Quotes, number
 from torchpricing.exploration.base import Bands, Kernel
 from torchpricing.exploration.planning import Plan, plan_tests
 from torchpricing.exploration.simple import margin
+from torchpricing.exploration.survey import FAR_ABOVE, FAR_BELOW, open_zones
 from torchpricing.models import GLM
 from torchpricing.optim import FitError
 from torchpricing.policies import Policy, Sampler
@@ -22,10 +23,16 @@ _OPENING_WEIGHTS = np.array([0.06, 0.12, 0.34, 0.34, 0.14])
 _PLANNING_ROWS = 256  # past customers who stand for those to come
 _LEAST_PLANNING_ROWS = 12  # for each product
 _FIRST_TESTS = 150.0  # around a reference price, before any outcome has come
-# The far bands' ends and least widths, in margins from φ(x). The upper one reaches four times the margin.
-_FAR_EDGES = np.array([[-0.85, -0.5, 0.2], [0.6, 3.0, 0.2]])
-_FAR_BELOW = 0.5  # of the far looks
-_FAR_BOOST = 4  # they are this much more frequent once demand may have a second peak
+# The far bands' ends and least widths, in margins from φ(x).
+_FAR_EDGES = np.array([[*FAR_BELOW, 0.2], [*FAR_ABOVE, 0.2]])
+_LEAST_TESTS = 0.02  # of the draws are tests however well θ seems to be known
+_FIRST_SURVEY = 100  # offers; before that, the policy itself moves too much for anything to be far from it
+_SURVEY_GROWTH, _SURVEY_PAUSE = (
+    0.5,
+    4,
+)  # a zone's looks are spread over this growth; with none, it waits longer
+_MOST_LOOKS = 0.15  # of the draws, for each far zone that has not been ruled out
+_BENT_LOOKS = 0.04  # of the draws, for each far zone once demand has bent, as its steps must be measured
 _RAMP = 10  # at first, no more than this many customers are expected for each that has come
 _MEMORIES = 10  # under a drift, information serves for at most this many of the model's memories
 _SPREAD, _LEAST_DRAWS = 0.12, 10.0  # the needed tests are spread over this much growth, or this many draws
@@ -61,7 +68,7 @@ class Informed(Kernel):
     """
 
     avoids_losses = True
-    saved = ("weights", "stride", "edges", "rest", "wanted", "far_share")
+    saved = ("weights", "stride", "edges", "rest", "wanted", "looks", "survey_due")
 
     def __init__(
         self,
@@ -69,18 +76,22 @@ class Informed(Kernel):
         narrow: float = 0.037,
         horizon: float = 15000,
         opening: int = 20,
-        far: float = 0.015,
+        far: float = 0.004,
     ) -> None:
         self.step = number("step", step, most=_LONGEST, open=True)
         self.narrow = number("narrow", narrow, most=1.0, open=True)
         self.horizon, self.opening = number("horizon", horizon), number("opening", opening)
-        self.far = number("far", far, most=1 / _FAR_BOOST)
+        self.far = number("far", far, most=0.5)
 
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
         self.weights = np.empty((0, 5))  # of the bands, for each product, once the opening is over
         # For each product: the tests to make, the draws to spread them over, and the odds of the two sides.
-        self.wanted, self.far_share = np.empty((0, 4)), 0.0
+        self.wanted = np.empty((0, 4))
+        self.looks, self.survey_due = (
+            np.zeros(2),
+            0.0,
+        )  # further weight for the far bands, and when to judge it
         self._set_stride(self.step)
         self.rest = [0.0, 0.0]  # the ages between which there is no need to look again
 
@@ -113,6 +124,19 @@ class Informed(Kernel):
                 (np.abs(waiting.price - waiting.policy_price) > self.edges[2, 0] * reach).sum(0)
             )
 
+    def survey(self, objective: Objective, policy: Policy, offers: Offers, rate: float) -> None:
+        n, model = float(offers.weight.sum()), objective.model
+        if self.problem.n_products > 1 or not self.far or not model.predicts or n < _FIRST_SURVEY:
+            return
+        if n >= self.survey_due or n < self.survey_due / _SURVEY_PAUSE:  # it falls after a jump in demand
+            draws = _SURVEY_GROWTH * n * rate + TINY
+            self.looks = np.minimum(_MOST_LOOKS, open_zones(objective, policy, offers) / draws)
+            self.survey_due = n * (1 if self.looks.any() else _SURVEY_PAUSE)
+        if isinstance(model, GLM) and getattr(model.feature_map, "stepped", None):
+            self.looks = np.maximum(self.looks, _BENT_LOOKS)
+        if len(self.wanted):
+            self._set_weights(0.0)
+
     def adapt(self, objective: Objective, policy: Policy, sample: Sampler, age: float, rate: float) -> None:
         if (age < self.opening and not self.rest[0]) or self.rest[0] < age < self.rest[1]:
             return
@@ -128,16 +152,16 @@ class Informed(Kernel):
                 self._fit_stride(plan, max(1.0, age * rate) if age > _SHORTAGE_AGE else math.inf)
         draws = max(_LEAST_DRAWS, _SPREAD * min(age, model.memory) * rate)
         self.wanted = np.column_stack([plan.tests, np.full(k, draws), plan.side])
-        self.far_share = self.far * (1 if model.single_peaked else _FAR_BOOST) / k
         self._set_weights(0.0)
         self.rest = [age, age if plan.tests.any() else age + _PAUSE * min(age, model.memory)]
 
     def _set_weights(self, unanswered: Array | float) -> None:
         """Weigh the bands, given how many of each product's tests [K] still wait for their outcome."""
         tests, draws, *side = self.wanted.T
-        share, far = np.clip((tests - unanswered) / draws, 0, 1), np.full(len(tests), self.far_share)
-        near = (1 - far) * np.stack([1 - share, *(share * side)])
-        self.weights = np.column_stack([*near, _FAR_BELOW * far, (1 - _FAR_BELOW) * far])
+        share = np.clip((tests - unanswered) / draws, _LEAST_TESTS / len(tests), 1)
+        far = (self.looks + self.far / 2) / len(tests)
+        near = (1 - far.sum()) * np.column_stack([1 - share, *(share * side)])
+        self.weights = np.column_stack([near, np.tile(far, (len(tests), 1))])
 
     def _fit_stride(self, plan: Plan, supply: float) -> None:
         """Shorten the step where demand is steep, and lengthen it where ε supplies too few tests."""

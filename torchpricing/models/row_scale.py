@@ -138,13 +138,15 @@ class RowScale(ModulePart):
             return int(self.problem.categories[category].columns[0])
         return self.usual[name].feature if name == "reference" else None
 
-    def set_exponent(self, name: str, exponent: float, offers: Offers) -> None:
-        """Give the factor `name` an `exponent`. A new factor takes its typical size from `offers`."""
-        least = self._least(name, offers.x)
-        typical = self._logarithm(name, offers.x, offers.cost, offers.reference, least).mean(0)
-        sizes = self.factors.get(name, [0.0, least, typical.expand(self.problem.n_products).tolist()])[1:]
-        factors = self.factors | {name: [exponent, *sizes]}
-        self.factors = {key: factor for key, factor in factors.items() if factor[0]}
+    def set_exponents(self, exponents: dict[str, float], offers: Offers) -> None:
+        """Replace the factors by those with these `exponents`. A new one takes its size from `offers`."""
+        factors = {}
+        for name, exponent in exponents.items():
+            least = self._least(name, offers.x)
+            typical = self._logarithm(name, offers.x, offers.cost, offers.reference, least).mean(0)
+            new = [0.0, least, typical.expand(self.problem.n_products).tolist()]
+            factors[name] = [exponent, *self.factors.get(name, new)[1:]]
+        self.factors = factors
 
     def follow(self, other: "RowScale", names: list[str]) -> None:
         """Become a copy of `other` that has only those of its factors with these `names`."""

@@ -94,6 +94,11 @@ class Residuals:
             score, information = score / excess[:, None], information / excess[:, None, None]
         return score.nan_to_num(0.0, 0.0, 0.0), information.nan_to_num(0.0, 0.0, 0.0)
 
+    @property
+    def level_information(self) -> Tensor:
+        """What each row [N] would tell of a shift in its w that is the same for all products."""
+        return self._root.sum(2).square().sum(1)
+
     def along_level(self, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Say what each row would tell of a shift in its w, which is the same for all products.
 
@@ -104,7 +109,7 @@ class Residuals:
         level = self._root.sum(2)
         whitened = torch.einsum("nrk,gcnk->gcnr", self._root.float(), columns.float()).flatten(2)
         left = (whitened - whitened @ self._design @ self._design.T).view(*columns.shape[:3], -1)
-        return self.score.sum(1), level.square().sum(1), (left * level).sum(3)
+        return self.score.sum(1), self.level_information, (left * level).sum(3)
 
     def log_bayes_factors(self, columns: Tensor, deviations: Sequence[float]) -> Tensor:
         """Return the log Bayes factor [G] of each block, whose prior has one of `deviations` × the scale."""

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchpricing.models import Family
 from torchpricing.models.glm.fit import LEAST_PENALTY
 from torchpricing.models.parametric import ParametricModel
-from torchpricing.optim import minimise
+from torchpricing.optim import inverse_root, minimise
 
 Loss = Callable[[Tensor], tuple[Tensor, Tensor]]
 """θ [d] -> the value and its gradient [d]."""

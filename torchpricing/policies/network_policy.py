@@ -111,6 +111,10 @@ class NetworkPolicy(Policy):
         plain = type(self.objective.reward) is Profit and not self.objective.bonus and len(self.low) == 1
         self._allow_losses([False] if plain else self._loss_leaders(sample(_LOSS_LEADER_ROWS)))
         self._follow_model(sample)
+        if len(self.scales.gap) and (
+            self.objective.model.single_peaked or not isinstance(self.ascent, NaturalAscent)
+        ):
+            self.scales.set_gap([])
         return self.ascent.climb(self, sample, learning_rate, thorough)
 
     def restrict(self, rules: Mapping[str, list[int]]) -> bool:
@@ -142,7 +146,7 @@ class NetworkPolicy(Policy):
         offers = blank.tensors(self.problem.device)
         self.scales.row.measure(offers, offers.weight)
         if (offers.reference > 0).any():
-            self.scales.row.set_exponent("reference", 1.0, offers)
+            self.scales.row.set_exponents({"reference": 1.0}, offers)
         self.scales.start(offers)
 
     def _follow_model(self, sample: Sampler) -> None:

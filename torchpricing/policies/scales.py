@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpricing.core import Offers, Problem, feature_scale, price_scale
+from torchpricing.core import Offers, Problem, State, feature_scale, price_scale
 from torchpricing.models import DemandModel
 from torchpricing.models.row_scale import RowScale
 from torchpricing.policies.embedding import LevelEmbedding
@@ -29,6 +29,7 @@ class Scales(nn.Module):
     centre: Tensor
     unit: Tensor
     measured: Tensor
+    gap: Tensor
 
     def __init__(self, problem: Problem) -> None:
         super().__init__()
@@ -39,6 +40,7 @@ class Scales(nn.Module):
         self.register_buffer("centre", (low + high) / 2)
         self.register_buffer("unit", (high - low) / 4)
         self.register_buffer("measured", low.new_zeros((), dtype=torch.bool))
+        self.register_buffer("gap", low.new_zeros(0))
         self.row, self.embedding = RowScale(), LevelEmbedding() if problem.categories else None
         for part in filter(None, (self.row, self.embedding)):
             part.bind(problem)
@@ -59,6 +61,10 @@ class Scales(nn.Module):
         """Return the prices [B, K] for the network's `output`, before any bound applies."""
         buffers: Any = self._buffers
         price = torch.addcmul(buffers["centre"], output, buffers["unit"])
+        if buffers["gap"].shape[0]:
+            below, above = buffers["gap"]
+            edge = torch.where(2 * price < below + above, below, above)
+            price = price + ((price > below) & (price < above)) * (edge - price).detach()
         return price if size is None else price * size
 
     def _raw(self, x: Tensor, cost: Tensor, size: Tensor | None) -> Tensor:
@@ -78,6 +84,17 @@ class Scales(nn.Module):
         centre, unit = self._input_scales(offers, self.unit)
         self.gain, self.offset = 1 / unit, -centre / unit
 
+    def set_gap(self, ends: list[float]) -> None:
+        """Move prices between two `ends`, for s = 1, to the nearer one. With no ends, none is moved.
+
+        A network cannot jump from one peak of profit to another, and would pass through the valley between.
+        """
+        self.gap = self.unit.new_tensor(ends)
+
+    def _load_from_state_dict(self, state_dict: State, prefix: str, *arguments: Any) -> None:
+        self.gap = torch.empty_like(state_dict.get(f"{prefix}gap", self.gap), device=self.gap.device)
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
+
     def keep(self, _: Tensor) -> None:
         """Count the scales as measured. This is a hook for the gradient of the batch that they came from."""
         self.measured.fill_(True)
@@ -92,12 +109,16 @@ class Scales(nn.Module):
         self.row.follow(theirs or self.row, factors)
         if self.measured:  # a typical row keeps its price, and the network sees its cost as before
             change = (before / self._size(offers)).log().mean(0).exp()
-            self.centre, self.unit = self.centre * change, self.unit * change
+            self.centre, self.unit, self.gap = self.centre * change, self.unit * change, self.gap * change[0]
             self.gain = self.gain / nn.functional.pad(change, (len(self.gain) - len(change), 0), value=1.0)
         if self.embedding:
             size = theirs(offers.x, offers.cost, offers.reference) if theirs else None
             size = torch.ones_like(offers.cost) if size is None else size
-            centre, unit = price_scale(offers.price / size, offers.cost / size, offers.weight, self.unit)
+            # Medians, as the first prices may have been wild.
+            price, cost = (
+                (values / size).median(0, keepdim=True).values for values in (offers.price, offers.cost)
+            )
+            centre, unit = price_scale(price, cost, offers.weight[:1], self.unit)
             typical = Offers(offers.table.nanmedian(0, keepdim=True).values, offers.columns)
             self.embedding.follow(model, typical, torch.stack([centre - unit / 2, centre + unit / 2]), hidden)
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpricing.core import ModulePart, Offers, Problem, logger, number
+from torchpricing.core import TINY, ModulePart, Offers, Problem, logger, number
 from torchpricing.models.features.base import FeatureMap, Term
 from torchpricing.models.glm.shocks import allow_for_shocks
 from torchpricing.models.score_tests import LARGE_EFFECTS, SMALL_EFFECTS, Proposal, Residuals
@@ -156,7 +156,8 @@ class Drift(ModulePart):
             return
         columns = residuals.psi.permute(2, 0, 1)
         core = columns[wandering].float()
-        starts = [t for t in self.suspect if t > first] + [now - (now - first) * s for s in _JUMP_AGES]
+        starts = [t for t in (*self.suspect, _likeliest_date(residuals)) if t > first]
+        starts += [now - (now - first) * s for s in _JUMP_AGES]
         since = (time >= time.new_tensor(starts)[:, None])[:, None, :, None]
         core *= core.new_tensor([[[1.0 if base[j].kind == "level" else _SLOPE_SIZE]] for j in wandering])
         factors = self._test(residuals, since * core, self.evidence)
@@ -196,6 +197,17 @@ def _select(base: Sequence[Term]) -> tuple[list[int], list[int]]:
     """Return the columns that may jump, and those that may drift."""
     jumping = [j for j, term in enumerate(base) if term.kind in _JUMP_KINDS]
     return jumping, [j for j in jumping if base[j].kind != "main"]
+
+
+def _likeliest_date(residuals: Residuals) -> float:
+    """Return the time from which the residuals differ most from those before it."""
+    offers, fit = residuals.offers, residuals.fit
+    order = offers.time.argsort(descending=True)
+    score = residuals.score.sum(1)[order].cumsum(0)
+    variance = residuals.level_information[order].cumsum(0)
+    share = variance / (variance[-1] + TINY)
+    statistic = (score - share * score[-1]).square() / (variance * (1 - share) + fit.scale**-2)
+    return float(offers.time[order[statistic.argmax()]])
 
 
 def _knots(time: Tensor) -> list[float]:

@@ -88,7 +88,7 @@ class Inputs(ModulePart):
             self.tabled += [c] * (many or self.problem.categories[c].one_hot)
         self.scale.measure(offers, informative)
         if first and (offers.reference > 0).double().mean() > _HAS_REFERENCE:
-            self.scale.set_exponent("reference", 1.0, offers)
+            self.scale.set_exponents({"reference": 1.0}, offers)
 
     def join_cost(self, offers: Offers) -> None:
         """Let the cost be a factor of ψ, or measure it again, in units that suit `offers`."""

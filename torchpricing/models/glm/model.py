@@ -172,7 +172,7 @@ class GLM(ParametricModel):
         if self._finds_units and (
             thorough or _FIRST_LEAP <= n <= (_LAST_LEAP if searching else _EAGER_LEAPS)
         ):
-            seen, fit = self._leap(offers, seen, fit, typical, budget)
+            seen, fit = self._leap(offers, seen, fit, typical, budget, thorough)
         for _ in range(budget.additions if searching else 0):
             most_rows = len(offers) if thorough or (drift and drift.suspect) else _TESTED_ROWS
             if not (best := self._best_proposal(offers, seen, fit, most_rows)).margin > 0:
@@ -347,13 +347,15 @@ class GLM(ParametricModel):
         return fit
 
     def _leap(
-        self, offers: Offers, seen: Offers, fit: Fit, typical: Typical, budget: Budget
+        self, offers: Offers, seen: Offers, fit: Fit, typical: Typical, budget: Budget, thorough: bool
     ) -> tuple[Offers, Fit]:
         """Try other scales for the price, and keep the one with the best evidence."""
-        for exponents, needed in list(units.leaps(self.inputs, offers, _informative(offers))):
+        for exponents, with_cost, needed in units.leaps(self.inputs, offers, _informative(offers), thorough):
             before = snapshot(self)
-            for name, exponent in (dict.fromkeys(self.inputs.scale.factors, 0.0) | exponents).items():
-                self.inputs.scale.set_exponent(name, exponent, offers)
+            self.inputs.scale.set_exponents(exponents, offers)
+            self.inputs.cost_scale = []
+            if with_cost:
+                self.inputs.join_cost(offers)
             with suppress(FitError):
                 trial = self._fit(shown := self._show(offers, fit.w), fit.w, typical, budget)
                 if trial.log_bayes_factor(fit) > needed:

@@ -56,4 +56,6 @@ def allow_for_shocks(residuals: Residuals, columns: Tensor, deviations: Sequence
     odds[1:] += math.log(_PRIOR / (1 - _PRIOR) / max(1, len(odds) - 1))
     tested = (torch.cat(values).flatten(0, 1) for values in (scores, informations))
     factors = log_bayes_factors(*tested, [scale * size for size in deviations]).view(len(odds), -1)  # type: ignore[call-arg]
-    return Verdict((odds.log_softmax(0)[:, None] + factors).logsumexp(0), shocks[int(odds.argmax())])
+    return Verdict(
+        (odds.log_softmax(0)[:, None] + factors).logsumexp(0), shocks[int((odds + factors.amax(1)).argmax())]
+    )

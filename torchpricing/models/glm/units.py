@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,8 +16,17 @@ from torchpricing.models.score_tests import LARGE_EFFECTS, Proposal, Residuals, 
 
 _EVIDENCE = 3.0  # the log Bayes factor at which an exponent leaves 0 or 1
 _COST_EVIDENCE = 5.0  # the cost needs more, as a later change of cost would then move the predicted demand
+_LEAP_EVIDENCE = 3.0  # for a first scale
+_REFERENCE_EVIDENCE, _TRUSTED_REFERENCE = (
+    8.0,
+    500,
+)  # a reference is given up only at this, after so many offers
+_ALIKE, _ALIKE_EVIDENCE = (
+    0.6,
+    1.0,
+)  # a value with this correlation with the scale is money too, and needs less
 _GAIN = 0.5  # once an exponent has left them, it moves again if that gains this much log-likelihood
-_DEVIATIONS = (0.2, 0.7)  # the prior on how far it moves
+_DEVIATIONS = (0.15, 0.6)  # the prior on how far it moves
 _LONGEST_MOVE = 0.5  # of an exponent in one step, as the step rests on a straight line
 _NUDGE = 1e-4  # of the price, for the derivative of w in its logarithm
 _COST_CHANGES, _COST_VARIES = (
@@ -37,7 +47,13 @@ def proposals(
     if found := _candidates(inputs, offers):
         curve = feature_map.curve(seen.x, residuals.fit.theta[: len(feature_map.terms)])
         slope = (curve(seen.price * (1 + _NUDGE)) - curve(seen.price)) / _NUDGE
-        columns = torch.stack([slope * (logs.mean(0) - logs) for logs in found.values()])[:, None]
+        size = (offers.price / seen.price).log()
+        found, size = {name: logs - logs.mean(0) for name, logs in found.items()}, size - size.mean(0)
+        # A value that goes with the scale, such as a rival's price, takes its share from the other factors.
+        alike = {
+            name: bool(set(scale.factors) - {name}) and _alike(logs, size) for name, logs in found.items()
+        }
+        columns = torch.stack([slope * (size * alike[name] - logs) for name, logs in found.items()])[:, None]
         score, information = residuals.test(columns)
         evidence = log_bayes_factors(score, information, _DEVIATIONS).tolist()
         tests = zip(found, score.flatten().tolist(), information.flatten().tolist(), evidence, strict=True)
@@ -48,9 +64,14 @@ def proposals(
             step = min(_LONGEST_MOVE, max(-_LONGEST_MOVE, gradient / precision))
             margin = gradient * step - precision * step**2 / 2 - _GAIN
             if exponent in (0, 1):
-                needed = _COST_EVIDENCE if name == "cost" else _EVIDENCE
-                margin = factor - needed - math.log(len(found)) * (not exponent)
-            yield Proposal(margin, partial(scale.set_exponent, name, exponent + step, offers))
+                needed = _EVIDENCE + math.log(len(found)) * (not exponent)
+                margin = factor - (
+                    _COST_EVIDENCE if name == "cost" else _ALIKE_EVIDENCE if alike[name] else needed
+                )
+            exponents = {key: scale.exponent(key) * (1 - step * alike[name]) for key in scale.factors}
+            exponents[name] = exponents.get(name, 0.0) + step
+            if exponent or name != "price":
+                yield Proposal(margin, partial(scale.set_exponents, exponents, offers))
     if not inputs.cost_scale and _cost_varies(offers) and (offers.cost > 0).all():
         cost = seen.cost
         column = ((cost - cost.mean(0)) / (cost.std(0) + _NUDGE * cost.mean(0)))[None, None]
@@ -59,28 +80,49 @@ def proposals(
         yield Proposal(factor - _COST_EVIDENCE, partial(inputs.join_cost, offers))
 
 
-def leaps(inputs: Inputs, offers: Offers, informative: Tensor) -> Iterator[tuple[dict[str, float], float]]:
-    """Yield quite other exponents that deserve a fit of their own, each with the evidence that it needs.
+class Leap(NamedTuple):
+    """Quite another way for the model to see the price and the cost."""
 
-    A Newton step cannot find these: with a wrong scale, the price may seem to have no effect at all. The value
-    that is tried is the one that goes best with the prices of the rows that are `informative` [N].
+    exponents: dict[str, float]
+    with_cost: bool
+    """Whether the cost is a factor of ψ."""
+    needed: float
+    """The log Bayes factor that it needs."""
+
+
+def leaps(inputs: Inputs, offers: Offers, informative: Tensor, thorough: bool) -> Iterator[Leap]:
+    """Yield the other scales that deserve a fit of their own, each once the one before has been judged.
+
+    A Newton step cannot find these: with a wrong scale, the price may seem to have no effect at all. A value
+    is tried if it goes with the prices of the rows that are `informative` [N]. Unless the fit is `thorough`,
+    as on a log, a level's usual price is a last resort, since it only echoes the agent's own prices.
     """
-    scale, weight = inputs.scale, informative / (informative.sum() + TINY)
-    found, spreads, fits = _candidates(inputs, offers), {}, {}
+    scale, weight, related = inputs.scale, informative / (informative.sum() + TINY), {}
     price = offers.price.clamp(min=TINY).log()
     price = price - weight @ price
-    for name, logs in found.items():
+    for name, logs in _candidates(inputs, offers).items():
         logs = logs - weight @ logs
-        spreads[name] = float(weight @ logs.square().mean(1)) ** 0.5
-        fits[name] = float(weight @ (logs * price).mean(1) / (weight @ price.square().mean(1) + TINY).sqrt())
-    wide = [name for name in found if spreads[name] > _WIDE]
-    new = {name: fits[name] / spreads[name] for name in wide if name not in scale.factors}
-    for features in (False, True):  # the best feature, and the best of the other values
-        rivals = [name for name in new if name.startswith("x") == features and new[name] > _RELATED]
-        if rivals and "reference" not in scale.factors:
-            yield {max(rivals, key=new.__getitem__): 1.0}, _EVIDENCE
-    if set(scale.factors) & set(wide):
-        yield {}, _EVIDENCE * ("reference" in scale.factors)
+        if (spread := float(weight @ logs.square().mean(1)) ** 0.5) > _WIDE:
+            covariance = weight @ (logs * price).mean(1)
+            related[name] = float(covariance / (weight @ price.square().mean(1) + TINY).sqrt()) / spread
+    features = sorted((name for name in related if name.startswith("x")), key=related.__getitem__)
+    names = [name for name in ("reference", "cost", *features[-1:]) if related.get(name, 0) > _RELATED]
+    names += ["price"] * (related.get("price", 0) > _RELATED and (thorough or not names))
+    costly = "cost" in related and bool((offers.cost > 0).all())
+    for name in names:
+        if name not in scale.factors and "reference" not in scale.factors:
+            yield Leap({name: 1.0}, False, _LEAP_EVIDENCE * (not scale.factors))
+    if "reference" in scale.factors:
+        if "reference" in related and len(offers) > _TRUSTED_REFERENCE:
+            yield Leap({}, False, _REFERENCE_EVIDENCE)
+    elif set(scale.factors) & set(related):
+        yield Leap({}, False, 0.0)
+        if costly and scale.factors:  # the price may go with the cost by an amount, and not by a share
+            yield Leap({}, True, 0.0)
+
+
+def _alike(logs: Tensor, size: Tensor) -> bool:
+    return bool((logs * size).sum() > _ALIKE * logs.norm() * size.norm() + TINY)
 
 
 def _candidates(inputs: Inputs, offers: Offers) -> dict[str, Tensor]:

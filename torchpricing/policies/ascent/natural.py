@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchpricing.core import TINY, Metrics, Offers, Problem, number
 from torchpricing.policies.ascent.base import AscentRule, OptimizerFactory
 from torchpricing.policies.ascent.heads import Heads, Pass
+from torchpricing.policies.ascent.peaks import Peaks, highest_peaks, valley
 from torchpricing.policies.base import Policy, Sampler
 from torchpricing.policies.scales import Scales
 from torchpricing.rewards import Objective
@@ -37,7 +38,7 @@ class _Step(NamedTuple):
     curvature: Tensor
 
 
-_ONLINE = _Budget(rounds=4, settled=0.25, lag=float("inf"))  # the next block carries on from here
+_ONLINE = _Budget(rounds=8, settled=0.25, lag=float("inf"))  # the next block carries on from here
 _THOROUGH = _Budget(rounds=30, settled=0.02, lag=0.1)
 _BETAS = (0.8, 0.99)  # Adam's memory is short, as its targets move with every block
 _DIFFERENCE = 1e-3  # of the trusted distance: the step over which the curvature is measured
@@ -46,7 +47,7 @@ _BEYOND_WEIGHT = 0.05  # for a price that is rightly beyond its bound, and only 
 _POOR, _GOOD = 0.25, 0.75  # the usual shares of the predicted gain at which a trust region shrinks and grows
 # Measuring the scales costs a fifth of a round, so it waits unless an input or an output is this large.
 _RESCALE_EVERY, _OUT_OF_SCALE = 8, 8.0
-_GRID, _HIGHER = 24, 0.02  # prices that are tried for another peak, and the share by which it must be higher
+_HIGHER = 0.02  # the share by which another peak must be higher for a price to leap there
 _LEAST_TRUST = 1e-3  # so that the region can always grow back within a few blocks
 
 
@@ -107,27 +108,46 @@ class NaturalAscent(AscentRule):
 
     def climb(self, policy: Policy, sample: Sampler, learning_rate: float, thorough: bool) -> Metrics:
         budget, rate = _THOROUGH if thorough else _ONLINE, min(1.0, learning_rate)  # 1 is a full Newton step
+        if len(self.scales.gap):
+            self.trust = 1.0
+        leaping = not policy.objective.model.single_peaked and self.problem.n_products == 1
         for _ in range(budget.rounds):
             offers, real = self._batch(sample, thorough)
+            offers.low = (offers.cost + cast(Tensor, policy.least_margin)).clamp(offers.low, offers.high)
             size = self.scales.size(offers.x, offers.cost, offers.reference)
             run = self.heads.run(self.scales.inputs(offers.x, offers.cost, size))
-            step = self._newton_step(
-                policy.objective, offers, size, self.scales.price(run.output, size), rate
-            )
+            if peak := highest_peaks(policy.objective, offers) if leaping else None:
+                best = peak.price if size is None else peak.price / size
+                self.scales.set_gap(valley(best[real], self.scales.unit))
+            start = self.scales.price(run.output, size)
+            step = self._newton_step(policy.objective, offers, size, start, rate, peak)
             self.rounds += 1
             due = self.rounds <= _RESCALE_EVERY or self.rounds % _RESCALE_EVERY == 0
             due = due or float(max(run.inputs.abs().max(), run.output.abs().max())) > _OUT_OF_SCALE
             if rescaled := due and self.scales.update(offers[real], step.target[real]):
                 run = self.heads.run(self.scales.inputs(offers.x, offers.cost, size))
-            before = [parameter.detach().clone() for parameter in self.network.parameters()]
+            before, trust = (
+                [parameter.detach().clone() for parameter in self.network.parameters()],
+                self.trust,
+            )
             price, settled = self._follow(step, run, rate, budget)
-            if not rescaled and self._judge(policy.objective, step, price, before) and settled:
+            # Across a valley, some prices always land on the wrong side, and later steps mend that.
+            gained = rescaled or len(self.scales.gap) or self._judge(policy.objective, step, price, before)
+            if leaping and not gained:  # that says nothing of how far a Newton step may go, so try one
+                leaping, self.trust = False, trust
+            if gained and settled and not rescaled:
                 break
         norm = float(step.gradient.square().sum(1).mean().sqrt())
         return {"learning_rate": rate, "gradient_norm": norm, "trust_region": self.trust}
 
     def _newton_step(
-        self, objective: Objective, offers: Offers, size: Tensor | None, start: Tensor, rate: float
+        self,
+        objective: Objective,
+        offers: Offers,
+        size: Tensor | None,
+        start: Tensor,
+        rate: float,
+        peak: Peaks | None,
     ) -> _Step:
         """Find each price's target, where `start` [B, K] are the network's prices before any bound."""
         cost, price = offers.cost, start.clamp(offers.low, offers.high)
@@ -138,14 +158,16 @@ class NaturalAscent(AscentRule):
         curvature = torch.maximum(curvature, gradient.abs() / radius)  # this keeps the step within the region
         # Where nobody would buy there is no slope to follow, so the price goes back towards the cost.
         move = torch.where(curvature > 0, gradient / curvature, (cost - price).clamp(-radius, radius))
-        if not objective.model.single_peaked and price.shape[1] == 1:
+        weight = curvature
+        if peak is not None:  # for these the step is no Newton step, so it predicts no gain
             near = reward[:, None] + move * (gradient - curvature * move / 2)
-            peak, height = _highest(objective, offers)
-            far = (height > near + _HIGHER * near.abs()) & ((peak - price).abs() > radius)
-            move = torch.where(far, peak - price, move)
-            curvature = torch.where(far, 2 * (height - reward[:, None]) / move.square(), curvature)
-            gradient = torch.where(far, curvature * move, gradient)
-        weight = curvature * scale**2
+            far = (peak.height > near + _HIGHER * near.abs()) & ((peak.price - price).abs() > radius)
+            move, weight = (
+                torch.where(far, peak.price - price, move),
+                torch.where(far, peak.curvature.maximum(weight), weight),
+            )
+            gradient, curvature = gradient * ~far, curvature * ~far
+        weight = weight * scale**2
         weight = (torch.maximum(weight, _LEAST_WEIGHT * weight.mean(0)) + TINY) * offers.weight[:, None]
         beyond = (start - price) * move > 0
         weight = torch.where(beyond, _BEYOND_WEIGHT * weight, weight)
@@ -204,14 +226,3 @@ class NaturalAscent(AscentRule):
         with self._training():
             for _ in range(self.steps):
                 optimizer.step(backward)
-
-
-@torch.no_grad()
-def _highest(objective: Objective, offers: Offers) -> tuple[Tensor, Tensor]:
-    """Return the best price [B, 1] on a grid between each customer's bounds, and its reward [B, 1]."""
-    many = offers[torch.arange(len(offers), device=offers.x.device).repeat(_GRID)]
-    share = torch.linspace(0, 1, _GRID).to(offers.low).repeat_interleave(len(offers))[:, None]
-    price = many.low + share * (many.high - many.low)
-    reward = objective.curve(many.x, many.cost, many.reference)(price).nan_to_num(-torch.inf)
-    height, best = reward.view(_GRID, -1, 1).max(0, keepdim=True)
-    return price.view(_GRID, -1, 1).gather(0, best)[0], height[0]
