@@ -54,7 +54,7 @@ class Category:
         code = values[:, 0].long()
         if self.one_hot:
             top, place = values.max(1)
-            code = torch.where(top == 1, place + 1, torch.where(top == 0, 0, UNKNOWN))
+            code = (top == 1) * (place + 1) + ((top != 0) & (top != 1)) * UNKNOWN
         return torch.where((code >= 0) & (code < known), code, known)
 
     def write(self, x: Tensor, codes: Tensor) -> None:

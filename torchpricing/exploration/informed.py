@@ -25,7 +25,7 @@ _LEAST_PLANNING_ROWS = 12  # for each product
 _FIRST_TESTS = 150.0  # around a reference price, before any outcome has come
 # The far bands' ends and least widths, in margins from φ(x).
 _FAR_EDGES = np.array([[*FAR_BELOW, 0.2], [*FAR_ABOVE, 0.2]])
-_LEAST_TESTS = 0.02  # of the draws are tests however well θ seems to be known
+_LEAST_TESTS = 0.008  # of the draws are tests however well θ seems to be known
 _FIRST_SURVEY = 100  # offers; before that, the policy itself moves too much for anything to be far from it
 _SURVEY_GROWTH, _SURVEY_PAUSE = (
     0.5,
@@ -76,7 +76,7 @@ class Informed(Kernel):
         narrow: float = 0.037,
         horizon: float = 15000,
         opening: int = 20,
-        far: float = 0.004,
+        far: float = 0.002,
     ) -> None:
         self.step = number("step", step, most=_LONGEST, open=True)
         self.narrow = number("narrow", narrow, most=1.0, open=True)

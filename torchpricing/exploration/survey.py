@@ -4,6 +4,7 @@ import torch
 
 from torchpricing.core import Array, Offers
 from torchpricing.exploration.simple import margin
+from torchpricing.models import Bernoulli
 from torchpricing.policies import Policy
 from torchpricing.rewards import Objective
 
@@ -13,6 +14,8 @@ _PROMISING = 0.9  # a zone that earns this share on average may well be best for
 _DOUBT = 1.0  # standard errors by which a zone must fall short of that
 _ENOUGH = 40.0  # sales; with so many in a zone, the model's own tests would have shown another peak
 _FIRST_LOOKS = 4  # a zone that is still open gets these, and half as many again as it has had
+_PATIENCE = 40  # looks; where sales are rare, proof would cost too much, and falling short is enough
+_TYPICAL_ROWS = 256  # customers who show what the policy earns
 _ROOM = 0.1  # the share of the customers whose bounds must reach into a zone
 
 
@@ -22,6 +25,12 @@ def open_zones(objective: Objective, policy: Policy, offers: Offers) -> Array:
     price = policy.prices(offers).clamp(offers.low, offers.high)
     arrays = (values.cpu().numpy() for values in (price, offers.cost, offers.low, offers.high))
     reach = price.new_tensor(margin(*arrays))
+    some = slice(None, None, len(offers) // _TYPICAL_ROWS + 1)
+    usual = offers[some]
+    typical = objective.curve(usual.x, usual.cost, usual.reference)(price[some]) / reach[some, 0]
+    at_most_one = isinstance(
+        objective.model.family, Bernoulli
+    )  # then no low price earns more than its margin
     away, looks = ((offers.price - price) / reach)[:, 0], []
     for (start, end), room in ((FAR_BELOW, offers.low - price), (FAR_ABOVE, offers.high - price)):
         reachable = (room / reach < end if end < 0 else room / reach > start).double().mean() > _ROOM
@@ -33,6 +42,8 @@ def open_zones(objective: Objective, policy: Policy, offers: Offers) -> Array:
         variance = there.weight @ (gap - total / there.weight.sum().clamp(min=1)).square()
         noise = max(1.0, objective.model.dispersion)
         ruled_out = total + _DOUBT * (variance + noise * sale**2).sqrt() < 0
+        ruled_out |= total < 0 and there.weight.sum() > _PATIENCE
+        ruled_out |= at_most_one and float(typical.mean()) * _PROMISING > 1 + end
         known = there.weight @ par > _ENOUGH * noise * sale
         looks.append(
             0.0 if ruled_out or known or not reachable else _FIRST_LOOKS + float(there.weight.sum()) / 2

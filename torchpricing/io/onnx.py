@@ -24,7 +24,8 @@ def export_onnx(agent: Agent, path: StrPath, *, limits: bool = False) -> list[st
 
     The inputs are `x` [B, F] and `cost` [B], and the output is `price` [B]. With several products, all but
     x are [B, K]. All are float32 in raw units. `floor`, `ceiling` and `reference` are further inputs where
-    the guardrails need them and x does not hold them. A row whose rules contradict each other gets NaN,
+    the guardrails or the policy need them and x does not hold them. Categories are left out of x, and come as
+    `codes` [B, C] in int64: each level's position in the metadata's `levels`, or −1 for a new one. A row whose rules contradict each other gets NaN,
     since a graph cannot raise an error.
 
     Args:
@@ -63,7 +64,8 @@ def export_onnx(agent: Agent, path: StrPath, *, limits: bool = False) -> list[st
             f"plain tensor operations, with no branch on their values ({cause[:200]})"
         ) from error
     assert program is not None
-    described = {"features": agent.feature_names, "products": agent.product_names}
+    features = agent.feature_names and [agent.feature_names[j] for j in pricer.numbers]
+    described = {"features": features, "products": agent.product_names, "levels": agent.levels}
     program.model.metadata_props.update({key: json.dumps(value) for key, value in described.items() if value})
     for node in program.model.graph.all_nodes():
         node.metadata_props.clear()  # call stacks, with this machine's paths
@@ -88,7 +90,14 @@ class _Pricer(nn.Module):
         needed = {limit: bool(guardrails.sources[limit]) for limit in ("floor", "ceiling")}
         needed["reference"], in_x = guardrails.needs_reference, guardrails.in_x
         wanted = {k: (on and k not in in_x) or (limits and k != "reference") for k, on in needed.items()}
-        self.names = ["x", "cost", *(name for name, on in wanted.items() if on)]
+        scales = getattr(agent.policy, "scales", None)
+        self.relative = agent.policy.uses_reference and (scales is None or "reference" in scales.row.factors)
+        wanted["reference"] |= self.relative and scales is not None and "reference" not in in_x
+        self.coded = [category for category in self.problem.categories if not category.one_hot]
+        self.names = ["x", "cost", *(name for name, on in (wanted | {"codes": self.coded}).items() if on)]
+        at = [category.columns[0] for category in self.coded]
+        self.numbers = [j for j in range(self.problem.n_features) if j not in at]
+        self.order = np.argsort(self.numbers + at).tolist()
         self.grid = guardrails.grid
         if self.grid:
             self.grid.noise = _FLOAT32_NOISE  # a cost of 2.99 arrives as 2.99000001
@@ -104,14 +113,21 @@ class _Pricer(nn.Module):
         offers = offers[torch.linspace(0, len(offers) - 1, n).long()]
         low, high = self.low.repeat(n, 1), self.high.repeat(n, 1)
         each = {"cost": offers.cost, "floor": low, "ceiling": high, "reference": offers.price}
-        return [offers.x.float(), *(each[name].squeeze(1).float().contiguous() for name in self.names[1:])]
+        each = {name: values.squeeze(1).float() for name, values in each.items()}
+        each["x"] = offers.x[:, self.numbers].float()
+        each["codes"] = offers.x[:, [category.columns[0] for category in self.coded]].long()
+        return [each[name].contiguous() for name in self.names]
 
     def forward(self, inputs: list[Tensor]) -> Tensor:
         guardrails, k = self.guardrails, self.problem.n_products
-        x, cost, *others = inputs[0].double(), *(values.double().reshape(-1, k) for values in inputs[1:])
+        named = {name: values.double() for name, values in zip(self.names, inputs, strict=True)}
+        x, cost = named.pop("x"), named.pop("cost").reshape(-1, k)
+        if self.coded:
+            x = torch.cat([x, named.pop("codes")], 1)[:, self.order]
         given = {limit: x[:, columns] for limit, columns in guardrails.in_x.items()}
-        given |= dict(zip(self.names[2:], others, strict=True))
-        price = self.policy(torch.where(self.hidden, self.typical, x) if self.hides else x, cost)
+        given |= {limit: values.reshape(-1, k) for limit, values in named.items()}
+        shown = {"reference": given["reference"]} if self.relative and "reference" in given else {}
+        price = self.policy(torch.where(self.hidden, self.typical, x) if self.hides else x, cost, **shown)
         low, high = self.low.expand_as(cost), self.high.expand_as(cost)
         # As with ValueError in Python, input that is not finite gets no price.
         poison = (0 * torch.cat([x, cost], 1)).sum(1, keepdim=True) + 0 * price

@@ -17,7 +17,7 @@ RENAMED_PARTS = {"Ascent.Ascent": "Ascent.NaturalAscent", "Policy.Table": "Polic
 
 
 def upgrade(state: State, agent: Agent) -> State:
-    """Return `state` in today's form, for the `agent` that the file's recipe has built."""
+    """Return `state` in the form of version 2, for the `agent` that the file's recipe has built."""
     if state["feature_names"] is not None:
         agent.name_features(state["feature_names"])  # rules on named features shape the policy
     policy, state["ascent"] = state["policy"], None

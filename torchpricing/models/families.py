@@ -19,6 +19,7 @@ _TAIL_NATS = 20.0  # a quadrature ends where the log density has fallen this far
 _POISSON_REACH = (7, 8)  # that is this many deviations from a Poisson mean, plus this many units
 _WHOLE = 1e-6  # a count may be this far from a whole number, relative to its size, as after float32
 _LEAST_MEAN = 1e-3  # in a residual's divisor, so that one sale where none was expected is not infinite
+_MOST_ODDS = 2.0  # a higher conversion more likely shows a low price than a steep market
 _SPREAD_EVIDENCE = 2.5  # standard errors by which the variance must outgrow the mean for a spread
 _SPREAD_CHANGE = 0.1  # a new spread that moves a typical row's weight by less than this needs no new fit
 _LOG_LINK_EFFECT = (-0.5, 0.4)  # at the best price, log demand falls by 1 over a whole margin
@@ -86,6 +87,16 @@ class Bernoulli(_Independent, ExponentialFamily):
 
     def check(self, y: Array) -> None:
         _refuse(self, y, y * y != y, "0 or 1")
+
+    def usual_price_effect(self, level: Array) -> tuple[float, float]:
+        if self.price_effect != Family.price_effect:  # a subclass has set its own
+            return self.price_effect
+        # At the best price, the log odds fall by 1 / (1 − conversion) = 1 + odds over a whole margin.
+        steepness = 1 + min(_MOST_ODDS, math.exp(float(level.mean())))
+        return _LOG_LINK_EFFECT[0] * steepness, _LOG_LINK_EFFECT[1] * steepness
+
+    def typical(self, y: Tensor, weight: Tensor) -> tuple[Tensor, float]:
+        return ((weight @ y + 1) / (weight.sum() + 2)).logit(), 1.0
 
     def curvature(self, w: Tensor) -> Tensor:
         rarer = (-w.abs()).sigmoid()

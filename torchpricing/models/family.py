@@ -58,6 +58,10 @@ class Family(Part, ABC):
         """
         return y.new_zeros(y.shape[1]), 1.0
 
+    def usual_price_effect(self, level: Array) -> tuple[float, float]:
+        """Return `price_effect` for a market whose typical w is `level` [K]."""
+        return self.price_effect
+
     def adapt(self, offers: Offers, w: Tensor) -> bool:
         """Learn how the variance grows with the mean, from the residuals of `offers` at `w` [N, K].
 

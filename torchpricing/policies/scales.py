@@ -62,7 +62,7 @@ class Scales(nn.Module):
         buffers: Any = self._buffers
         price = torch.addcmul(buffers["centre"], output, buffers["unit"])
         if buffers["gap"].shape[0]:
-            below, above = buffers["gap"]
+            below, above = buffers["gap"][0], buffers["gap"][1]
             edge = torch.where(2 * price < below + above, below, above)
             price = price + ((price > below) & (price < above)) * (edge - price).detach()
         return price if size is None else price * size

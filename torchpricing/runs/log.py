@@ -18,6 +18,7 @@ from torchpricing.data.response import FAMILIES
 from torchpricing.data.sources import Source
 from torchpricing.evaluation.offline.cautions import Caution
 from torchpricing.evaluation.offline.findings import Findings, Study, examine
+from torchpricing.models.glm.inputs import FEW_LEVELS
 from torchpricing.reporting.advice import advise
 from torchpricing.runs import console, outputs
 
@@ -131,10 +132,14 @@ def _learn(cfg: DictConfig, source: Source, keys: dict[str, Any]) -> LogResult:
     log = read_log(source, spec, family)
     study = Study.of(log, spec.randomised, whole_number("seed", cfg.seed, least=0))
 
+    pooled = _pooled_categories(cfg, log)
+
     def new_agent() -> Agent:
         response: dict[str, Any] = {"family": log.family, "outside_option": log.outside_option}
         shared = log.schema.product_features
-        agent = build_agent(cfg, log.x.shape[1], _price_range(log), product_features=shared, **response)
+        agent = build_agent(
+            cfg, log.x.shape[1], _price_range(log), product_features=shared, categories=pooled, **response
+        )
         attach_schema(agent, log.schema)
         return agent
 
@@ -169,6 +174,31 @@ def _chosen_family(cfg: DictConfig) -> str | None:
     target = family.get("_target_", "") if isinstance(family, DictConfig) else family
     name = str(target).rpartition(".")[2].lower()
     return name if name in FAMILIES else None
+
+
+def _pooled_categories(cfg: DictConfig, log: OfferLog) -> dict[str, list[int]]:
+    """Return the one-hot columns of each category that has too many levels for a coefficient to each column.
+
+    Plain maximum likelihood pools nothing, and a price that is monotone in a column of x needs its columns.
+    """
+    ordered = [
+        name
+        for key in (
+            "guardrails.increasing",
+            "guardrails.decreasing",
+            "policy.increasing",
+            "policy.decreasing",
+        )
+        for value in [OmegaConf.select(cfg, key)]
+        for name in (value if OmegaConf.is_list(value) else [value])
+        if name is not None
+    ]
+    if OmegaConf.select(cfg, "model.penalty") == 0 or any(
+        not isinstance(n, str) or "[" in n for n in ordered
+    ):
+        return {}
+    many = (feature.name for feature in log.schema.features if len(feature.levels) > FEW_LEVELS)
+    return {name: log.schema.columns_of(name) for name in many}
 
 
 def _price_range(log: OfferLog) -> PriceRange:

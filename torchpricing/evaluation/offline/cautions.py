@@ -172,10 +172,10 @@ class _SlopeTest:
         usual = usual.clip(sample.price.min(0), sample.price.max(0))
         family, tensor = predictor.family, predictor.tensor
         y = tensor(sample.y)
-        self.score = predictor.values(sample.x, usual, lambda w, rows: family.score(w, y[rows]))
+        self.score = predictor.values(sample, usual, lambda w, rows: family.score(w, y[rows]))
         eye = tensor(np.eye(usual.shape[1]))
         self.variance = predictor.model.dispersion * predictor.values(
-            sample.x, usual, lambda w, _: family.whiten(w, eye.expand(len(w), -1, -1)).square().sum(1)
+            sample, usual, lambda w, _: family.whiten(w, eye.expand(len(w), -1, -1)).square().sum(1)
         )
 
     def z(self, codes: np.ndarray, n_levels: int, product: int | None = None) -> Array:

@@ -77,14 +77,14 @@ def price_curves(
         price = some.price.copy()
         price[:, product] = level * unit[: len(some)]
         for function in (_demand(predictor, product), predictor.reward(some, price)):
-            values, gradient = predictor.gradients(some.x, price, function)
+            values, gradient = predictor.gradients(some, price, function)
             rows.append((values.mean(), Z95 * predictor.std_errors(gradient)[0]))
     demand, reward = (Points(grid, *np.array(rows[start::2]).T) for start in (0, 1))
     codes = _groups(offered, int(np.clip(len(sample) // 60, 3, 12)))
     observed = _binned(codes, offered, sample.y[:, product])
 
     def adjusted(curve: Points, actual: Array, function: Function) -> Points:
-        fitted = predictor.values(sample.x, sample.price, function)
+        fitted = predictor.values(sample, sample.price, function)
         residual = _binned(codes, offered, actual - fitted)
         level = _binned(codes, offered, np.interp(offered, grid, curve.value)).value
         factor = np.ones_like(level)
@@ -121,7 +121,7 @@ def elasticities(
     for factor in (1 - _STEP, 1 + _STEP):
         price = some.price.copy()
         price[:, product] *= factor
-        values, gradient = predictor.gradients(some.x, price, _demand(predictor, product), weights)
+        values, gradient = predictor.gradients(some, price, _demand(predictor, product), weights)
         # A group with no demand has no elasticity.
         total = np.where(weights @ values > 0, weights @ values, np.nan)
         totals.append(np.log(total))

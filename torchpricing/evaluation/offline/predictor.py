@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import torch
@@ -42,9 +43,10 @@ class Predictor:
         self._centre, self._unit = some.price.mean(0), some.price.std(0) + 0.02 * np.abs(some.price).mean(0)
         self._unit[self._unit == 0] = 1.0
         self.n_rows = n_rows or len(sample)
-        self._map = self.model.feature_map if isinstance(self.model, GLM) else self._stand_in()
-        self.width = len(self._map.terms) + bend * some.price.shape[1]
-        self._cells = self.width * some.price.shape[1]
+        self._map = None if isinstance(self.model, GLM) else self._stand_in()
+        self._tables = isinstance(self.model, GLM) and bool(self.model.levels.sizes)
+        self.width = self._w_and_psi(some[:1], some.price[:1])[1].shape[2]
+        self._cells = max(self.width * some.price.shape[1], some.x.shape[1] // 4)
 
     def recommend(self, sample: Sample) -> Array:
         """Give the policy's prices φ(x), [N, K]."""
@@ -52,17 +54,17 @@ class Predictor:
         return as_columns(np.concatenate([self.agent.recommend(p.x, squeezed(p.cost)) for p in parts]))
 
     @torch.no_grad()
-    def values(self, x: Array, price: Array, function: Function) -> Array:
+    def values(self, sample: Sample, price: Array, function: Function) -> Array:
         """Evaluate `function` on every row. The result is [N], or [N, K] if the function gives that."""
         parts = [
-            function(self.model(self.tensor(x[rows]), self.tensor(price[rows])), rows)
-            for rows in blocks(len(x), self._cells)
+            function(self.model.predict(self._offers(sample[rows], price[rows])), rows)
+            for rows in blocks(len(sample), self._cells)
         ]
         return torch.cat(parts).cpu().numpy()
 
-    def mean(self, x: Array, price: Array) -> Array:
+    def mean(self, sample: Sample, price: Array) -> Array:
         """Give the expected response E[y], [N, K]."""
-        return self.values(x, price, lambda w, _: self.family.mean(w))
+        return self.values(sample, price, lambda w, _: self.family.mean(w))
 
     def reward(self, sample: Sample, price: Array) -> Function:
         """Make the function that gives the expected reward of `price` [N, K] from the demand's w."""
@@ -78,21 +80,23 @@ class Predictor:
 
     def log_likelihood(self, sample: Sample) -> float:
         """Sum the rows' log-likelihoods, without the penalty."""
-        parts = (sample[rows] for rows in blocks(len(sample), self._cells))
-        terms = (self.model.log_likelihood(*map(self.tensor, (p.x, p.price, p.y))) for p in parts)
-        return sum(float(term.sum()) for term in terms)
+
+        def term(w: Tensor, rows: slice) -> Tensor:
+            return self.family.log_likelihood(w, self.tensor(sample.y[rows]), self.model.dispersion)
+
+        return float(self.values(sample, sample.price, term).sum())
 
     def gradients(
-        self, x: Array, price: Array, function: Function, weights: Array | None = None
+        self, sample: Sample, price: Array, function: Function, weights: Array | None = None
     ) -> tuple[Array, Array]:
         """Evaluate `function` on every row [N], and give G weighted sums [G, d] of its gradient in θ.
 
         `weights` is [G, N]. By default there is one sum, which is the mean over all rows.
         """
-        weights = np.full((1, len(x)), 1 / len(x)) if weights is None else weights
+        weights = np.full((1, len(sample)), 1 / len(sample)) if weights is None else weights
         values, total = [], self.tensor(np.zeros((len(weights), self.width)))
-        for rows in blocks(len(x), self._cells):
-            w, psi = self._w_and_psi(x[rows], price[rows])
+        for rows in blocks(len(sample), self._cells):
+            w, psi = self._w_and_psi(sample[rows], price[rows])
             with autograd_on():
                 leaf = w.clone().requires_grad_()
                 value = function(leaf, rows)
@@ -106,7 +110,7 @@ class Predictor:
         """Give the Fisher information [d, d] on θ of an average offer. The responses play no part."""
         total = self.tensor(np.zeros((self.width, self.width)))
         for rows in blocks(len(sample), self._cells):
-            white = self.family.whiten(*self._w_and_psi(sample.x[rows], sample.price[rows])).flatten(0, 1)
+            white = self.family.whiten(*self._w_and_psi(sample[rows], sample.price[rows])).flatten(0, 1)
             total += white.T @ white
         return total.cpu().numpy() / (len(sample) * self.model.dispersion)
 
@@ -114,7 +118,7 @@ class Predictor:
         """Project the gradient in θ of each row's log-likelihood on `directions` [d, G], giving [N, G]."""
         parts = []
         for rows in blocks(len(sample), self._cells):
-            w, psi = self._w_and_psi(sample.x[rows], sample.price[rows])
+            w, psi = self._w_and_psi(sample[rows], sample.price[rows])
             score = self.family.score(w, self.tensor(sample.y[rows]))
             parts.append((score[..., None] * (psi @ self.tensor(directions))).sum(1))
         return torch.cat(parts).cpu().numpy() / self.model.dispersion
@@ -129,9 +133,9 @@ class Predictor:
         y = self.tensor(self._sample.y)
         scale = self.family.typical(y, torch.ones_like(y[:, 0]))[1]
         prices = (some.price, self.recommend(some))
-        sizes = [self._w_and_psi(some.x, price)[1].square().mean(0).amax(0).cpu().numpy() for price in prices]
+        sizes = [self._w_and_psi(some, price)[1].square().mean(0).amax(0).cpu().numpy() for price in prices]
         precision = np.maximum(np.maximum(*sizes), 1e-6) / _OPEN_EFFECT**2
-        precision[len(self._map.terms) :] = 1 / _OPEN_BEND**2
+        precision[self.width - self._bend * some.price.shape[1] :] = 1 / _OPEN_BEND**2
         return np.asarray(precision / scale**2)
 
     def std_errors(self, gradients: Array) -> Array:
@@ -141,28 +145,36 @@ class Predictor:
     @cached_property
     def _covariance(self) -> Array:
         """The covariance [d, d] of the fitted θ."""
-        if isinstance(self.model, GLM) and not self._bend:
+        if isinstance(self.model, GLM) and not self._bend and not self._tables:
             return self.model.covariance.cpu().numpy()
         precision = self.n_rows * self.information(self._sample) + np.diag(self.vague_precision)
         return np.asarray(np.linalg.inv(precision), dtype=np.float64)
 
+    def _offers(self, sample: Sample, price: Array) -> Offers:
+        problem = self.agent.problem
+        return Offers.of(problem, len(sample), x=sample.x, price=price, cost=sample.cost).tensors(
+            problem.device
+        )
+
     @torch.no_grad()
-    def _w_and_psi(self, x: Array, price: Array) -> tuple[Tensor, Tensor]:
+    def _w_and_psi(self, sample: Sample, price: Array) -> tuple[Tensor, Tensor]:
         """Give the natural parameter w [B, K] and the basis ψ [B, K, d]."""
-        features, prices = self.tensor(x), self.tensor(price)
-        psi = self._map(features, prices)
+        offers, cells = self._offers(sample, price), None
+        if self._map is None:
+            w, psi, cells = cast(GLM, self.model).linearise(offers)
+        else:
+            w, psi = self.model.predict(offers), self._map(offers.x, offers.price)
+        if cells:  # the levels' effects can all be off together, in level and in slope
+            psi = torch.cat([psi, *(factor.view(w.shape).diag_embed() for factor in cells.factors.T)], 2)
         if self._bend:
             bend = np.sqrt(1 + ((price - self._centre) / self._unit) ** 2) - 1
             psi = torch.cat([psi, self.tensor(bend).diag_embed()], 2)
-        return self.model(features, prices), psi
+        return w, psi
 
     def _stand_in(self) -> LinearMap:
-        problem, some = self.agent.problem, self._sample
-        rows = Offers.of(problem, len(some), x=some.x, price=some.price, cost=some.cost)
-        offers = rows.tensors(problem.device)
-        basis = LinearMap()
+        offers, basis = self._offers(self._sample, self._sample.price), LinearMap()
         basis.family = self.family
-        basis.bind(problem)
+        basis.bind(self.agent.problem)
         with torch.no_grad():
-            basis.adapt(offers, self.model(offers.x, offers.price))
+            basis.adapt(offers, self.model.predict(offers))
         return basis

@@ -88,7 +88,7 @@ def policy_value(
     for name, row in {MODEL_BASED: 0, method: chosen}.items():
         estimates[name] = _interval(rewards[row], unseen[row]).stretched(advantage)
     gain = _interval(rewards[chosen] - earned, unseen[chosen]).stretched(advantage)
-    predicted = np.concatenate([fold.predictor.mean(fold.test.x, fold.test.price) for fold in folds])
+    predicted = np.concatenate([fold.predictor.mean(fold.test, fold.test.price) for fold in folds])
     return PolicyValue(method, estimates, gain, held_out, predicted, len(folds), effective)
 
 
@@ -150,8 +150,8 @@ class _Fold:
         """
         predictor, test = self.predictor, self.test
         reward = predictor.reward(test, self.target)
-        modelled, gradient = predictor.gradients(test.x, self.target, reward)
-        expected, weighted = predictor.gradients(test.x, test.price, reward, weights / len(test))
+        modelled, gradient = predictor.gradients(test, self.target, reward)
+        expected, weighted = predictor.gradients(test, test.price, reward, weights / len(test))
         terms = modelled + weights * (predictor.earned(test, self.target) - expected)
         prior = predictor.vague_precision
         directions: np.ndarray = np.linalg.solve(

@@ -128,11 +128,12 @@ class Hierarchical(Prior):
     def moments(self, terms: Sequence[Term], typical: Typical) -> tuple[Array, Array]:
         family, scale = typical.family, typical.scale
         mean, variance = np.zeros(len(terms)), np.empty(len(terms))
+        effect, deviation = family.usual_price_effect(typical.level)
         levels = iter(typical.level[int(family.relative) :])
         for j, term in enumerate(terms):
             if term.kind == "slope":
-                mean[j] = scale * family.price_effect[0]
-                variance[j] = self.variances.get(term.key) or family.price_effect[1] ** 2
+                mean[j] = scale * effect
+                variance[j] = self.variances.get(term.key) or deviation**2
             else:
                 mean[j] = next(levels) if term.kind == "level" else 0.0
                 variance[j] = self.variances.get(term.key) or _DEVIATIONS[term.kind] ** 2
@@ -153,7 +154,7 @@ class Hierarchical(Prior):
         parent = np.array([place.get(t.parent, -1) for t in chosen])
         unit = (typical.scale * np.array([t.size for t in chosen])) ** 2
         members = np.bincount(group)
-        deviations = _DEVIATIONS | {"slope": typical.family.price_effect[1]}
+        deviations = _DEVIATIONS | {"slope": typical.family.usual_price_effect(typical.level)[1]}
         guess = np.bincount(group, [deviations[t.kind] ** 2 for t in chosen]) / members
         # A row has just one level of a category, so many levels explain no more than a few.
         exclusive = np.bincount(group, [t.kind.startswith("category") for t in chosen]) > 0
