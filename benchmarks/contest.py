@@ -3,6 +3,7 @@
 import logging
 import time
 import warnings
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache, cached_property
@@ -29,16 +30,17 @@ def _config(words: str) -> DictConfig:
 
 
 def market_named(name: str, seed: int) -> Market:
-    """The market of `python train.py market=NAME seed=SEED`."""
+    """The market of `python train.py market=NAME seed=SEED`. Overrides may follow the name."""
     cfg = _config(f"market={name}").copy()
     cfg.seed = seed
     return build_market(cfg)
 
 
 def agent_for(market: Market, words: str = "") -> Agent:
-    """An agent that is told the market's family and price range, and nothing else."""
+    """An agent that is told the market's family, price range and categories, and nothing else."""
     cfg = _config(words)
-    return build_agent(cfg, market.n_features, market.price_range, family=market.family, seed=market.seed)
+    sizes = market.n_features, market.price_range
+    return build_agent(cfg, *sizes, family=market.family, categories=market.categories, seed=market.seed)
 
 
 @contextmanager
@@ -59,9 +61,9 @@ class Stopwatch:
     def __init__(self, seller: Seller) -> None:
         self.seller, self.seconds = seller, 0.0
 
-    def quote(self, x: Any, *, cost: Any) -> Any:
+    def quote(self, x: Any, *, cost: Any, **limits: Any) -> Any:
         start = time.process_time()
-        quote = self.seller.quote(x, cost=cost)
+        quote = self.seller.quote(x, cost=cost, **limits)
         self.seconds += time.process_time() - start
         return quote
 
@@ -93,13 +95,15 @@ class Contest:
 
     def serve(self, seller: Seller, batch_size: int) -> Array:
         """The prices that the seller quotes as it learns."""
-        self.market.load_state_dict(self._start)
-        prices = []
+        market, prices, late = self.market, [], deque()
+        market.load_state_dict(self._start)
         for start in range(0, len(self.customers), batch_size):
             batch = self.customers[start : start + batch_size]
-            quote = seller.quote(batch.x, cost=batch.cost)
+            quote = seller.quote(market.features(batch), cost=batch.cost, **market.limits(batch))
             prices.append(np.array(quote.price))
-            seller.observe(quote.id, self.market.respond(batch, quote.price))
+            late.append((quote.id, market.respond(batch, quote.price)))
+            if (len(late) - 1) * batch_size >= market.delay:
+                seller.observe(*late.popleft())
         return np.concatenate(prices)
 
     def lost_percent(self, prices: Array) -> float:

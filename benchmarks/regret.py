@@ -96,7 +96,8 @@ class Runs:
         lost = contest.lost_percent(contest.serve(stopwatch, task.batch_size))
         if peer is None:
             last = contest.customers[-1000:]
-            lag = 100 * seller.lag(last.x, last.cost) / contest.best_profit[-1000:].mean()
+            lag = seller.lag(contest.market.features(last), last.cost, **contest.market.limits(last))
+            lag = 100 * lag / contest.best_profit[-1000:].mean()
         return [lost, stopwatch.seconds, lag]
 
 

@@ -24,3 +24,8 @@ change_start: 0
 change_length: 0
 cost_factor: 1.0
 sensitivity_factor: 1.0
+
+mood: 0.0
+mood_length: 250
+usual_price: null
+delay: 0

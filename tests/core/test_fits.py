@@ -171,17 +171,6 @@ def test_no_curves_are_added_where_demand_is_linear(seed):
     assert len(agent.model.coefficients()) == 2 * (1 + market.n_features)
 
 
-@pytest.mark.parametrize(("effect", "as_feature", "warned"), [(1, False, 1), (1, True, 0), (0, False, 0)])
-def test_demand_that_depends_on_a_cost_that_is_no_feature_is_warned_of(caplog, effect, as_feature, warned):
-    rng, n = np.random.default_rng(0), 1000
-    agent = Agent(1, (2, 20), policy=Linear)
-    for _ in range(2):
-        cost, price = rng.uniform(2, 6, n), rng.uniform(2, 20, n)
-        y = rng.logistic(size=n) < 4 + effect * (cost - 4) - 0.4 * price
-        agent.fit((cost if as_feature else rng.normal(size=n))[:, None], price, y, cost=cost)
-    assert len(said(caplog, "Give the cost as a feature")) == warned
-
-
 def test_late_corrections_reach_theta_before_their_rows_are_summarised():
     agent = make_agent(0, (1, 2), ["learner.capacity=256", "model.drift=false", "learner.refit_growth=50"])
     agent.set_expiry(quotes=0)

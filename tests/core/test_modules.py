@@ -212,13 +212,14 @@ def test_a_policy_that_was_left_in_training_mode_quotes_in_eval_mode():
 
 def test_a_fit_changes_nothing_that_it_is_given(original):
     from torchpricing.models.glm.design import Design
-    from torchpricing.models.glm.fit import Budget, fit_glm
+    from torchpricing.models.glm.fit import Budget, Start, fit_glm
     from torchpricing.models.glm.priors import Typical
 
     model, rows = original.model, original.learner.history.offers()[:300]
     before, typical = model.state(), Typical(model.family, np.zeros(1), 1.0)
-    start, design = (torch.zeros_like(rows.y), 1.0), Design(model.feature_map, model.drift)
-    fit, prior = fit_glm(design, rows, start, typical, model.prior, 1.0, Budget(4, 4, 0.01, 0))
+    start = Start(torch.zeros_like(rows.y), 1.0, model.levels.guesses([]))
+    design = Design(model.feature_map, model.drift)
+    fit, prior, _ = fit_glm(design, rows, start, typical, model.prior, 1.0, Budget(4, 4, 0.01, 0))
     assert prior.variances != model.prior.variances
     assert not torch.equal(fit.theta, model.theta)
     assert all(torch.equal(value, before[key]) for key, value in model.state_dict().items())

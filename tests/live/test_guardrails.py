@@ -128,7 +128,6 @@ def test_rules_that_cannot_be_kept_are_named(rules, call, message):
         ("increasing=[0] decreasing=[0]", "both"),
         ("hidden=[0] floor_column=0", "cannot be hidden"),
         ("min_demand=0.2 max_demand=0.5", "not both"),
-        ("reference_column=old", "no effect"),
     ],
 )
 def test_bad_rules_are_refused(words, message):

@@ -123,7 +123,7 @@ class Shop(RuleBasedStateMachine):
                 {"x": [[1.0]], "cost": np.inf},
                 {"x": [[1.0]], "cost": [1, 2]},
                 {"x": [[1.0]], "floor": 9, "ceiling": 8},
-                {"x": [[1.0]], "reference": 5},
+                {"x": [[1.0]], "reference": [5, 6]},
                 {"x": np.ones((CAPACITY + 1, 1))},
             ]
         )

@@ -352,7 +352,7 @@ class Agent(Part):
             ValueError: If an input has the wrong shape or is not finite, or the agent has no demand model.
         """
         offers = self._offers(x, price, 0.0 if cost is None else cost, reference)
-        return squeezed(self.model.family.mean(self.model.predict(offers)).cpu().numpy())
+        return squeezed(self.model.family.mean(self.model.predict_offers(offers)).cpu().numpy())
 
     @_exclusive
     @torch.no_grad()
@@ -398,12 +398,23 @@ class Agent(Part):
 
     @_exclusive
     @torch.no_grad()
-    def lag(self, x: ArrayLike, cost: ArrayLike | None = None) -> float:
+    def lag(
+        self,
+        x: ArrayLike,
+        cost: ArrayLike | None = None,
+        *,
+        floor: ArrayLike | None = None,
+        ceiling: ArrayLike | None = None,
+        reference: ArrayLike | None = None,
+    ) -> float:
         """Measure how far the policy is from the top of the objective.
 
         Args:
             x: Some customers, as for `quote`.
             cost: What a unit costs, as for `quote`.
+            floor: The lowest price that each customer may be offered.
+            ceiling: The highest.
+            reference: The price that each customer usually gets.
 
         Returns:
             The model's best mean reward for them, less the policy's, both within their bounds.
@@ -411,7 +422,7 @@ class Agent(Part):
         Raises:
             ValueError: Where `demand` would.
         """
-        customers = self._customers(x, cost, (None, None, None), strict=False)
+        customers = self._customers(x, cost, (floor, ceiling, reference), strict=False)
         customers.price = self._quoter.recommend(customers)
         offers = customers.tensors(self.problem.device)
         curve = self.objective.curve(offers.x, offers.cost, offers.reference)

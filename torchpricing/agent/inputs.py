@@ -52,7 +52,7 @@ def as_frame(x: Any) -> Any:
 
 
 def check_codes(x: Array, problem: Problem) -> None:
-    """Raise ValueError unless each category's column of the array `x` holds codes that the agent has given."""
+    """Raise ValueError unless each category's column of `x` holds codes that the agent has given."""
     for category in (category for category in problem.categories if not category.one_hot):
         codes = x[:, category.columns[0]]
         if (bad := (codes != np.rint(codes)) | (codes < UNKNOWN) | (codes >= len(category))).any():
@@ -108,9 +108,10 @@ def read_frame(
     x = np.empty((len(frame), len(names)))
     coded = {category.columns[0]: category for category in rules.problem.categories if not category.one_hot}
     for j, name in enumerate(names):
-        x[:, j] = (
-            coded[j].encode(_listed(cells(name)), grow) if j in coded else checks.numbers(name, column(name))
-        )
+        if j in coded:
+            x[:, j] = coded[j].encode(_listed(cells(name)), grow)
+        else:
+            x[:, j] = checks.numbers(name, column(name))
     return x, cost, {n: column(n) for n in _source_names(rules) if column_named(n, labels) is not None}
 
 
@@ -130,13 +131,8 @@ def given_limits(x: Array, limits: tuple, columns: dict[str, Array], rules: Guar
 
 def _listed(column: Any) -> Any:
     """Return a column's values as Python's own, which are the fastest to look up."""
-    return (
-        column.to_list()
-        if hasattr(column, "to_list")
-        else column.tolist()
-        if hasattr(column, "tolist")
-        else column
-    )
+    convert = getattr(column, "to_list", None) or getattr(column, "tolist", None)
+    return convert() if convert else column
 
 
 def _source_names(rules: Guardrails) -> list[str]:

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from torchpricing.core import Array
 from torchpricing.data import DataError, Schema, Table, read_table
 from torchpricing.data.errors import count, listing
 from torchpricing.data.names import loose
+from torchpricing.data.schema import Encoded
 from torchpricing.guardrails.rules import ContradictionError
 from torchpricing.runs.outputs import print_messages
 
@@ -31,7 +33,7 @@ def quote_file(
     schema, guardrails = _schema(agent), agent.guardrails
     with _keys_as_flags():
         table = read_table(path, options, schema=schema)
-        encoded = schema.encode(table, with_cost=given["cost"] is None)
+        encoded, x = _customers(agent, schema, table, with_cost=given["cost"] is None)
         values: dict[str, Any] = {"cost": encoded.cost}
         for name, text in given.items():
             sources = [str(source) for source in guardrails.sources.get(name, ())]
@@ -50,7 +52,7 @@ def quote_file(
     if cost_is_unread and table.has("cost") and "cost" not in map(loose, schema.source_columns):
         warnings.append("The column 'cost' is ignored, as in training; add --cost cost to price with it.")
     try:
-        quote = agent.quote(encoded.x, **values)
+        quote = agent.quote(x, **values)
     except ContradictionError as error:
         in_file = ContradictionError([int(table.rows[row]) for row in error.rows], error.fault)
         raise ValueError(f"{path}: {in_file}") from None
@@ -111,6 +113,22 @@ def _schema(agent: Agent) -> Schema:
     names = agent.feature_names or [f"x{j}" for j in range(problem.n_features)]
     products = [f"product{k}" for k in range(problem.n_products)] if problem.n_products > 1 else ()
     return Schema.numeric(names, response="response", products=products)
+
+
+def _customers(agent: Agent, schema: Schema, table: Table, with_cost: bool) -> tuple[Encoded, Any]:
+    """Return what the schema reads, and x. The agent encodes the categories that it keeps the levels of."""
+    if not (levels := agent.levels):
+        encoded = schema.encode(table, with_cost=with_cost)
+        return encoded, encoded.x
+    numeric = replace(schema, features=tuple(f for f in schema.features if f.name not in levels))
+    encoded = numeric.encode(table, with_cost=with_cost)
+    x: dict[str, Any] = dict(zip(numeric.feature_names, encoded.x.T, strict=True))
+    for name in levels:
+        texts, codes = table.labels(name)
+        x[name] = [texts[code] for code in codes.tolist()]
+        if new := sorted(set(texts) - {"", *levels[name]}):
+            encoded.notices.append(f"{name!r} has {count(len(new), 'new level')}: {listing(new, 5)}.")
+    return encoded, x
 
 
 def _numbers(table: Table, sources: list[str], agent: Agent, gaps: bool) -> Array:

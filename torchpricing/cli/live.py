@@ -78,7 +78,7 @@ def _parser(command: str) -> argparse.ArgumentParser:
             "cost": "by default, as in training",
             "floor": "the lowest price",
             "ceiling": "the highest price",
-            "reference": "the price that guardrails.max_change measures from",
+            "reference": "the usual price, which the agent and guardrails.max_change measure from",
         }.items():
             group.add_argument(f"--{name}", metavar="A[,B]", help=meaning)
     group = parser.add_argument_group("how the file is written, where it leaves that in doubt")

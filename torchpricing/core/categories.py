@@ -38,7 +38,7 @@ class Category:
         return len(self.columns) + 1 if self.one_hot else len(self.levels)
 
     def encode(self, values: Iterable[Any], grow: bool) -> list[int]:
-        """Return the code of each of the `values`. A new level joins if `grow` is set, or else is `UNKNOWN`."""
+        """Return the code of each of the `values`. A new level joins if `grow` is set, or is `UNKNOWN`."""
         texts = [value if type(value) is str and value else _text(value) for value in values]
         if grow:
             self._add(text for text in dict.fromkeys(texts) if text not in self._codes)
@@ -49,7 +49,7 @@ class Category:
         return np.array([*self.levels, ""])[codes.astype(int)]
 
     def rows(self, x: Tensor, known: int) -> Tensor:
-        """Return each customer's row [B] in a table of the first `known` levels and one more for all others."""
+        """Return each customer's row [B] in a table of the first `known` levels, and one for all others."""
         values = x[:, self.columns[0] : self.columns[-1] + 1]
         code = values[:, 0].long()
         if self.one_hot:

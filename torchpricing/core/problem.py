@@ -77,8 +77,12 @@ class Problem:
         if not self.categories:
             return self
         shared = {name: [self.numeric.index(j) for j in at] for name, at in self.product_features.items()}
-        changes = {"n_features": len(self.numeric), "product_features": shared, "categories": None}
-        return Problem(**self.arguments() | changes)
+        return self.but(n_features=len(self.numeric), product_features=shared, categories=None)
+
+    def but(self, **changes: object) -> "Problem":
+        """Return a new problem with these `changes` to its arguments."""
+        arguments: dict[str, Any] = self.arguments() | changes
+        return Problem(**arguments)
 
     def refuse_codes(self, part: object) -> None:
         """Raise ValueError if x holds a category's codes, which `part` would take for quantities."""

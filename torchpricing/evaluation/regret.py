@@ -1,6 +1,7 @@
 """Run an agent on a simulated market and measure the paper's regret."""
 
 import math
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -22,7 +23,10 @@ class Seller(Protocol):
     """Anything that can quote prices and observe their outcomes, such as an `Agent`."""
 
     def quote(self, x: Array, *, cost: Array) -> Any:
-        """Price the customers `x` [B, F], and return an object with the attributes `price` and `id`."""
+        """Price the customers `x` [B, F], and return an object with the attributes `price` and `id`.
+
+        A market with categories passes a dict of columns as `x`, and one with `limits` passes those too.
+        """
 
     def observe(self, ids: Any, y: Array, /) -> object:
         """Take the responses `y`, [B] or [B, K], to the quote whose `id` was `ids`."""
@@ -119,6 +123,8 @@ class Simulation:
         # The prices and responses are kept only until their customers are scored.
         self._prices: list[Array] = []
         self._responses: list[Array] = []
+        # Under a delay: the number of customers at which each batch's responses are due, its ids, and those.
+        self._late: deque[tuple[int, Any, Array]] = deque()
 
     @property
     def curve(self) -> RegretCurve:
@@ -166,6 +172,7 @@ class Simulation:
             "points": [list(point) for point in self._points],
             "prices": _packed(self._prices),
             "responses": _packed(self._responses),
+            "late": [[due, torch.tensor(ids), torch.tensor(y)] for due, ids, y in self._late],
         }
 
     def load_state_dict(self, state: State) -> None:
@@ -180,13 +187,16 @@ class Simulation:
         self._points = [list(point) for point in state["points"]]
         self._prices = [part.cpu().numpy() for part in state["prices"]]
         self._responses = [part.cpu().numpy() for part in state["responses"]]
+        self._late = deque((due, ids.numpy(), y.numpy()) for due, ids, y in state.get("late", ()))
 
     def _serve(self, n: int) -> None:
-        customers = self.market.next_customers(n)
-        quote = self.agent.quote(customers.x, cost=customers.cost)
+        market, customers = self.market, self.market.next_customers(n)
+        quote = self.agent.quote(market.features(customers), cost=customers.cost, **market.limits(customers))
         price = np.array(quote.price, dtype=np.float64)
-        response = self.market.respond(customers, price)
-        self.agent.observe(quote.id, response)
+        response = market.respond(customers, price)
+        self._late.append((self.served + n + market.delay, quote.id, response))
+        while self._late and self._late[0][0] <= self.served + n:
+            self.agent.observe(*self._late.popleft()[1:])
         self._prices.append(price)
         self._responses.append(response)
         self.served += n

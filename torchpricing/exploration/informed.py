@@ -14,6 +14,7 @@ from torchpricing.exploration.survey import FAR_ABOVE, FAR_BELOW, open_zones
 from torchpricing.models import GLM
 from torchpricing.optim import FitError
 from torchpricing.policies import Policy, Sampler
+from torchpricing.policies.base import prices_for
 from torchpricing.rewards import Objective
 
 # The opening's bands, as shares of the way from the cost to the ceiling. The low ones find a market whose
@@ -27,12 +28,11 @@ _FIRST_TESTS = 150.0  # around a reference price, before any outcome has come
 _FAR_EDGES = np.array([[*FAR_BELOW, 0.2], [*FAR_ABOVE, 0.2]])
 _LEAST_TESTS = 0.008  # of the draws are tests however well θ seems to be known
 _FIRST_SURVEY = 100  # offers; before that, the policy itself moves too much for anything to be far from it
-_SURVEY_GROWTH, _SURVEY_PAUSE = (
-    0.5,
-    4,
-)  # a zone's looks are spread over this growth; with none, it waits longer
+_SURVEY_GROWTH = 0.5  # a zone's looks are spread over this growth in the offers
+_SURVEY_PAUSE = 4  # once both zones are ruled out, they are judged again after so many times as many offers
 _MOST_LOOKS = 0.15  # of the draws, for each far zone that has not been ruled out
 _BENT_LOOKS = 0.04  # of the draws, for each far zone once demand has bent, as its steps must be measured
+_LEFT = False
 _RAMP = 10  # at first, no more than this many customers are expected for each that has come
 _MEMORIES = 10  # under a drift, information serves for at most this many of the model's memories
 _SPREAD, _LEAST_DRAWS = 0.12, 10.0  # the needed tests are spread over this much growth, or this many draws
@@ -88,10 +88,8 @@ class Informed(Kernel):
         self.weights = np.empty((0, 5))  # of the bands, for each product, once the opening is over
         # For each product: the tests to make, the draws to spread them over, and the odds of the two sides.
         self.wanted = np.empty((0, 4))
-        self.looks, self.survey_due = (
-            np.zeros(2),
-            0.0,
-        )  # further weight for the far bands, and when to judge it
+        self.looks = np.zeros(2)  # further weight for the far bands
+        self.survey_due = 0.0  # the number of offers at which to judge that again
         self._set_stride(self.step)
         self.rest = [0.0, 0.0]  # the ages between which there is no need to look again
 
@@ -120,9 +118,8 @@ class Informed(Kernel):
     def expect(self, waiting: Quotes) -> None:
         if len(self.wanted):
             reach = margin(waiting.policy_price, waiting.cost, waiting.low, waiting.high)
-            self._set_weights(
-                (np.abs(waiting.price - waiting.policy_price) > self.edges[2, 0] * reach).sum(0)
-            )
+            tests = np.abs(waiting.price - waiting.policy_price) > self.edges[2, 0] * reach
+            self._set_weights(tests.sum(0))
 
     def survey(self, objective: Objective, policy: Policy, offers: Offers, rate: float) -> None:
         n, model = float(offers.weight.sum()), objective.model
@@ -145,8 +142,10 @@ class Informed(Kernel):
         if isinstance(model, GLM):
             offers = sample(k * max(_PLANNING_ROWS // k, _LEAST_PLANNING_ROWS))
             with torch.no_grad():
-                price = policy.prices(offers).clamp(offers.low, offers.high)
+                price = prices_for(policy, offers).clamp(offers.low, offers.high)
             ahead = min(max(age, min(self.horizon, _RAMP * age)), _MEMORIES * model.memory)
+            if _LEFT:
+                ahead = min(max(age, min(self.horizon - age - model.changed_at, _RAMP * age)), _MEMORIES * model.memory)
             with suppress(FitError):  # θ is then too poorly known to plan by, so test freely
                 plan = plan_tests(objective, model, offers, price, self.stride, ahead)
                 self._fit_stride(plan, max(1.0, age * rate) if age > _SHORTAGE_AGE else math.inf)

@@ -112,7 +112,7 @@ def _try_prices(
     rows = torch.zeros(0, b, dtype=torch.long, device=w.device)
     if cells:
         mine = own.flatten() > 0
-        factors, rows = cells.factors.view(4, -1, 2)[:, mine], cells.index[:, : b * k][:, mine]
+        factors, rows = cells.factors.view(4, -1, 2)[:, mine], cells.rows[:, : b * k][:, mine]
         by_level = factors * by_w.view(4, -1, 1)[:, mine]
         white_level = factors * (model.family.curvature(w) / model.dispersion).sqrt().view(4, -1, 1)[:, mine]
     by_theta, distance = (psi * by_w[..., None]).sum(1).view(4, b, -1), ((prices[2:] - price) / reach).sum(2)
@@ -132,15 +132,14 @@ def _stake(trials: _Trials, doubt: Tensor, at_bound: Tensor, k: int) -> Tensor:
 
 
 def _level_values(model: GLM, trials: _Trials, stake: Tensor, ahead: float) -> tuple[Tensor, Tensor]:
-    """Return what each trial [4, B] is worth to the customers of its own levels, and that times its dilution."""
+    """Return each trial's value [4, B] to the customers of its own levels, and that times its dilution."""
     value, diluted = torch.zeros_like(trials.reward), torch.zeros_like(trials.reward)
     g, white = (trials.by_level[1] - trials.by_level[0]) / _NUDGE, trials.white_level
     for rows in trials.rows:
         share = model.levels.shares[rows]
         free = (_FREE * ahead * share)[:, None, None] * white[0, :, :, None] * white[0, :, None]
-        moves = (
-            inverse_blocks(inverse_blocks(model.levels.covariance[rows]) + free) * white[:, :, None]
-        ).sum(3)
-        worth = share * stake / model.problem.n_products * (moves * g).sum(2).square()
-        value, diluted = value + worth, diluted + worth * share * (moves * white).sum(2)
+        covariance = inverse_blocks(inverse_blocks(model.levels.covariance[rows]) + free)
+        moves = (covariance * white[:, :, None]).sum(3)
+        gain = share * stake / model.problem.n_products * (moves * g).sum(2).square()
+        value, diluted = value + gain, diluted + gain * share * (moves * white).sum(2)
     return value, diluted

@@ -6,6 +6,7 @@ from torchpricing.core import Array, Offers
 from torchpricing.exploration.simple import margin
 from torchpricing.models import Bernoulli
 from torchpricing.policies import Policy
+from torchpricing.policies.base import prices_for
 from torchpricing.rewards import Objective
 
 FAR_BELOW, FAR_ABOVE = (-0.85, -0.6), (0.9, 4.0)
@@ -22,15 +23,13 @@ _ROOM = 0.1  # the share of the customers whose bounds must reach into a zone
 @torch.no_grad()
 def open_zones(objective: Objective, policy: Policy, offers: Offers) -> Array:
     """Return how many more looks [2] the far zones below and above deserve, for a single product."""
-    price = policy.prices(offers).clamp(offers.low, offers.high)
+    price = prices_for(policy, offers).clamp(offers.low, offers.high)
     arrays = (values.cpu().numpy() for values in (price, offers.cost, offers.low, offers.high))
     reach = price.new_tensor(margin(*arrays))
     some = slice(None, None, len(offers) // _TYPICAL_ROWS + 1)
     usual = offers[some]
     typical = objective.curve(usual.x, usual.cost, usual.reference)(price[some]) / reach[some, 0]
-    at_most_one = isinstance(
-        objective.model.family, Bernoulli
-    )  # then no low price earns more than its margin
+    at_most_one = isinstance(objective.model.family, Bernoulli)  # a price then earns at most its margin
     away, looks = ((offers.price - price) / reach)[:, 0], []
     for (start, end), room in ((FAR_BELOW, offers.low - price), (FAR_ABOVE, offers.high - price)):
         reachable = (room / reach < end if end < 0 else room / reach > start).double().mean() > _ROOM
@@ -45,7 +44,6 @@ def open_zones(objective: Objective, policy: Policy, offers: Offers) -> Array:
         ruled_out |= total < 0 and there.weight.sum() > _PATIENCE
         ruled_out |= at_most_one and float(typical.mean()) * _PROMISING > 1 + end
         known = there.weight @ par > _ENOUGH * noise * sale
-        looks.append(
-            0.0 if ruled_out or known or not reachable else _FIRST_LOOKS + float(there.weight.sum()) / 2
-        )
+        is_open = reachable and not ruled_out and not known
+        looks.append(_FIRST_LOOKS + float(there.weight.sum()) / 2 if is_open else 0.0)
     return price.new_tensor(looks).cpu().numpy()

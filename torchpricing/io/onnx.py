@@ -25,8 +25,8 @@ def export_onnx(agent: Agent, path: StrPath, *, limits: bool = False) -> list[st
     The inputs are `x` [B, F] and `cost` [B], and the output is `price` [B]. With several products, all but
     x are [B, K]. All are float32 in raw units. `floor`, `ceiling` and `reference` are further inputs where
     the guardrails or the policy need them and x does not hold them. Categories are left out of x, and come as
-    `codes` [B, C] in int64: each level's position in the metadata's `levels`, or −1 for a new one. A row whose rules contradict each other gets NaN,
-    since a graph cannot raise an error.
+    `codes` [B, C] in int64: each level's position in the metadata's `levels`, or −1 for a new one. A row
+    whose rules contradict each other gets NaN, since a graph cannot raise an error.
 
     Args:
         agent: The agent, which is left as it is.

@@ -24,22 +24,11 @@ def upgrade(state: State, agent: Agent) -> State:
         old = state["exploration"]
         weights, tests = old["weights"], old["weights"][:, 1:].sum(1, keepdim=True)
         side = torch.where(tests > 0, weights[:, 1:] / tests, 0.5)
-        new = kernel.state_dict()
-        state["exploration"] = (
-            new
-            | old
-            | {
-                "weights": nn.functional.pad(weights, (0, 2)),
-                "wanted": torch.cat([tests, torch.ones_like(tests), side], 1),
-                "edges": torch.cat(
-                    [
-                        torch.stack([old["edges"][0], old["edges"].sum(0), old["edges"][1]]),
-                        new["edges"][:, 3:],
-                    ],
-                    1,
-                ),
-            }
-        )
+        new, (start, width) = kernel.state_dict(), old["edges"]
+        state["exploration"] = new = new | old | {"edges": new["edges"]}
+        new["weights"] = nn.functional.pad(weights, (0, 2))
+        new["wanted"] = torch.cat([tests, torch.ones_like(tests), side], 1)
+        new["edges"][:, :3] = torch.stack([start, start + width, width])
     return state
 
 

@@ -4,6 +4,7 @@ import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -70,6 +71,9 @@ class Market(ABC):
         price_names: A name for each product's price.
         position: The number of customers that `next_customers` has handed out.
         rng: The generator from which a subclass draws its parameters.
+        levels: For each feature that is a category, the names of its levels. Its column of x holds their
+            positions. A subclass sets this.
+        delay: The number of further customers who come before a response is known. A subclass sets this.
 
     Raises:
         ValueError: If the family is unknown, the price range or the seed is invalid, the dispersion is not
@@ -94,7 +98,8 @@ class Market(ABC):
         self.price_range: PriceRange = pairs[0] if self.n_products == 1 else pairs
         self.price_names = ["price"] if len(pairs) == 1 else [f"product_{k + 1}" for k in range(len(pairs))]
         self.noise = Noise(family, dispersion, overdispersion)
-        self.position = 0
+        self.position = self.delay = 0
+        self.levels: dict[str, list[str]] = {}
         self.rng = np.random.default_rng([seed, _PARAMETERS])
         self._response_rng = np.random.default_rng([seed, _RESPONSES])
         self._kept_block: tuple[int, Customers] | None = None
@@ -131,6 +136,39 @@ class Market(ABC):
             demand is not a GLM.
         """
         return None
+
+    def limits(self, customers: Customers) -> dict[str, Array]:
+        """Give what the seller knows of each customer's price. A subclass may override this.
+
+        Args:
+            customers: B customers of this market.
+
+        Returns:
+            Any of `floor`, `ceiling` and `reference`, each [B] or [B, K], as `Agent.quote` takes them. The
+            best price keeps to the first two.
+        """
+        return {}
+
+    def features(self, customers: Customers) -> Any:
+        """Describe some customers as a seller sees them.
+
+        Args:
+            customers: B customers of this market.
+
+        Returns:
+            Their `x`, or if the market has categories, a dict of columns in which the levels are text.
+        """
+        if not self.levels:
+            return customers.x
+        columns: dict[str, Any] = dict(zip(self.feature_names, customers.x.T, strict=True))
+        for name, levels in self.levels.items():
+            columns[name] = [levels[code] for code in columns[name].astype(int).tolist()]
+        return columns
+
+    @property
+    def categories(self) -> dict[str, int]:
+        """The column of x that holds each category, as `Agent` takes it."""
+        return {name: self.feature_names.index(name) for name in self.levels}
 
     def next_customers(self, n: int) -> Customers:
         """Take the next customers from the stream, and move past them.
@@ -229,8 +267,15 @@ class Market(ABC):
         """
         return self._reward_curve(customers, reward)(self._columns(customers, price)).detach().numpy()
 
+    def bounds(self, customers: Customers) -> tuple[Array, Array]:
+        """Give the lowest and the highest price [B, K] that each of B `customers` may be offered."""
+        limits = self.limits(customers)
+        low = self._columns(customers, limits.get("floor", self.low)).numpy()
+        high = self._columns(customers, limits.get("ceiling", self.high)).numpy()
+        return np.maximum(low, self.low), np.minimum(high, self.high)
+
     def best_price(self, customers: Customers, reward: Reward | None = None) -> Array:
-        """Search the price range for the prices with the highest true expected reward.
+        """Search each customer's bounds for the prices with the highest true expected reward.
 
         The search is cheap only in bulk, so ask for many customers at once.
 
@@ -241,7 +286,7 @@ class Market(ABC):
         Returns:
             The best prices, [B] or [B, K].
         """
-        low, high = self._columns(customers, self.low), self._columns(customers, self.high)
+        low, high = (torch.from_numpy(bound) for bound in self.bounds(customers))
         return squeezed(best_prices(self._reward_curve(customers, reward), low, high).detach().numpy())
 
     def state_dict(self) -> State:

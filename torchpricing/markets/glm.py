@@ -10,11 +10,12 @@ from torchpricing.markets.affine import AffineMarket
 from torchpricing.markets.base import Customers, DemandCurve
 
 _CLIP = 2.5  # Features are bounded, so that every customer's demand can be made to fall with the price.
+_MOODS = 4  # The number of their random stream, after those of the base class.
 _N_SENSITIVE = 3  # This many features change the slope, as well as the level.
 
 
 class GLMMarket(AffineMarket):
-    """A market of one product whose demand follows a GLM, unless `link` or `overdispersion` is set.
+    """A market of one product whose demand follows a GLM, unless `link`, `overdispersion` or `mood` is set.
 
     The seed draws the features' effects, and moves the reference price by up to 10% and the sensitivity by up
     to 20%, so that no fixed price suits all seeds.
@@ -39,6 +40,10 @@ class GLMMarket(AffineMarket):
         change_length: The number of customers over which it changes. 0 gives a jump, and more a drift.
         cost_factor: What the change multiplies the cost by.
         sensitivity_factor: What the change multiplies the sensitivity by. 2 halves what customers will pay.
+        mood: The standard deviation of a hidden shock to w that neighbouring customers share.
+        mood_length: The number of customers who share one such shock.
+        usual_price: The price that the shop has been charging, which the seller is told, or None.
+        delay: The number of further customers who come before a response is known.
         seed: The seed of the market's parameters, its customers and their responses.
 
     Raises:
@@ -67,6 +72,10 @@ class GLMMarket(AffineMarket):
         change_length: int = 0,
         cost_factor: float = 1.0,
         sensitivity_factor: float = 1.0,
+        mood: float = 0.0,
+        mood_length: int = 250,
+        usual_price: float | None = None,
+        delay: int = 0,
         seed: int = 0,
     ) -> None:
         names = [f"x{i + 1}" for i in range(whole_number("market.n_features", n_features, least=0))]
@@ -80,6 +89,10 @@ class GLMMarket(AffineMarket):
         self.change_length = whole_number("market.change_length", change_length, least=0)
         self.cost_factor = number("market.cost_factor", cost_factor)
         self.sensitivity_factor = number("market.sensitivity_factor", sensitivity_factor)
+        self.mood = number("market.mood", mood)
+        self.mood_length = whole_number("market.mood_length", mood_length, least=1)
+        self.usual_price = usual_price and number("market.usual_price", usual_price, open=True)
+        self.delay = whole_number("market.delay", delay, least=0)
         number("market.level", level, -1e12)
         number("market.sensitivity_spread", sensitivity_spread, most=1)
 
@@ -115,11 +128,24 @@ class GLMMarket(AffineMarket):
         return 1 + (self.sensitivity_factor - 1) * self._changed(time)
 
     def demand_curve(self, customers: Customers) -> DemandCurve:
-        line = super().demand_curve(customers)
-        return line if self.link == "canonical" else lambda price: _loglog_logit(line(price))
+        line, shock = super().demand_curve(customers), self._shock(customers.time)
+        if self.link == "canonical":
+            return lambda price: line(price) + shock
+        return lambda price: _loglog_logit(line(price) + shock)
+
+    def limits(self, customers: Customers) -> dict[str, Array]:
+        return {"reference": np.full(len(customers), self.usual_price)} if self.usual_price else {}
 
     def true_coefficients(self) -> dict[str, float] | None:
         return super().true_coefficients() if self.link == "canonical" else None
+
+    def _shock(self, time: NDArray[np.int64]) -> Tensor | float:
+        """Give the mood [B, 1] at these times. Each period has a generator of its own."""
+        if not self.mood:
+            return 0.0
+        periods, which = np.unique(time // self.mood_length, return_inverse=True)
+        draws = np.array([np.random.default_rng([self.seed, _MOODS, n]).standard_normal() for n in periods])
+        return torch.from_numpy(self.mood * draws[which, None])
 
     def _changed(self, time: NDArray[np.int64] | int) -> Array:
         """Give the share of the change, from 0 to 1, that has happened at these times."""

@@ -93,7 +93,7 @@ class DemandModel(ModulePart, ABC):
         """
         return self.curve(x)
 
-    def predict(self, offers: Offers) -> Tensor:
+    def predict_offers(self, offers: Offers) -> Tensor:
         """Return w [N, K] for `offers`, from all that is known of them."""
         return self.curve_for(offers.x, offers.cost, offers.reference)(offers.price)
 
@@ -123,13 +123,13 @@ class DemandModel(ModulePart, ABC):
         self._measure_batch_norm(offers)
 
         def loss() -> Tensor:
-            fit = offers.weight @ self.family.loss(self.predict(offers), offers.y) / self.dispersion
+            fit = offers.weight @ self.family.loss(self.predict_offers(offers), offers.y) / self.dispersion
             return (fit + self.penalty / 2 * sum(p.square().sum() for p in self.parameters())) / total
 
         iterations = _THOROUGH_ITERATIONS if thorough else _ITERATIONS
         self.mean_loss = minimise_module(loss, self.parameters(), iterations)
         with torch.no_grad():
-            w = self.predict(offers)
+            w = self.predict_offers(offers)
         self.dispersion = pearson_dispersion(self.family, offers, w, self.dispersion)
 
     def update(self, offers: Offers) -> bool:
@@ -188,7 +188,7 @@ class DemandModel(ModulePart, ABC):
         Returns:
             Each row's fitted E[y] [N, K], and how much the row matters to θ [N].
         """
-        return self.family.mean(self.predict(offers)), offers.weight
+        return self.family.mean(self.predict_offers(offers)), offers.weight
 
     @torch.no_grad()
     def _measure_batch_norm(self, offers: Offers) -> None:

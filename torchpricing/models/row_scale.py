@@ -59,10 +59,8 @@ class UsualValue(ModulePart):
             total = weight.new_zeros(len(category) + 1).index_add_(0, rows, weight)[:, None]
             means = logs.new_zeros(len(total), logs.shape[1]).index_add_(0, rows, weight[:, None] * logs)
             means = (means / (total + TINY)).index_fill_(0, rows.new_tensor([len(category)]), 0.0)
-            left = (
-                float(weight @ (logs - means[rows]).square().sum(1)) * n / max(1, n - int((total > 0).sum()))
-            )
-            if left < least:
+            free = max(1, n - int((total > 0).sum()))
+            if (left := float(weight @ (logs - means[rows]).square().sum(1)) * n / free) < least:
                 least, self.category, self.table = left, c, mean + means
         some = known.nonzero()[:: math.ceil(n / _MEASURED_ROWS), 0]
         if self.problem.numeric and len(some) > 2:
@@ -93,9 +91,10 @@ class RowScale(ModulePart):
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
         self.factors: dict[str, list[Any]] = {}
-        self.usual: Any = nn.ModuleDict({name: UsualValue() for name in ("reference", "cost", "price")})
-        for value in self.usual.values():
+        values = {name: UsualValue() for name in ("reference", "cost", "price")}
+        for value in values.values():
             value.bind(problem)
+        self.usual: Any = nn.ModuleDict(values)
 
     def forward(self, x: Tensor, cost: Tensor | None, reference: Tensor | None) -> Tensor | None:
         """Return s [B, K] for the customers `x` [B, F], or None if there is no scale."""

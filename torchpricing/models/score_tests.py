@@ -81,18 +81,25 @@ class Residuals:
 
     def test(self, columns: Tensor) -> tuple[Tensor, Tensor]:
         """Return the score [G, c] and information [G, c, c] of G blocks of c `columns`, [G, c, N, K]."""
+        score, information, excess = self.plain_test(columns)
+        return score / excess[:, None], information / excess[:, None, None]
+
+    def plain_test(self, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the same at the model's own variance, and the factor [G] by which to distrust both.
+
+        One dispersion seldom fits all rows, and amounts have heavy tails. So a block is judged by the scatter
+        of its own rows where that is larger, or a few big orders would pass for a jump.
+        """
         columns = columns.float()
         whitened = torch.einsum("nrk,gcnk->gcnr", self._root.float(), columns).flatten(2)
         overlap = (whitened @ self._design).double()
         information = (whitened @ whitened.mT).double() - overlap @ overlap.mT
         score = (columns.flatten(2) @ self.score.flatten().float()).double() - overlap @ self._unfitted
+        excess = score.new_ones(len(score))
         if self.fit.family.least_dispersion is not None:
-            # One dispersion seldom fits all rows, and amounts have heavy tails. So a block is judged by
-            # the scatter of its own rows where that is larger, or a few big orders would pass for a jump.
             scatter = (columns * self.score.float()).sum(3).square().sum((1, 2))
             excess = (scatter / whitened.square().sum((1, 2))).nan_to_num(1.0).clamp(min=1).double()
-            score, information = score / excess[:, None], information / excess[:, None, None]
-        return score.nan_to_num(0.0, 0.0, 0.0), information.nan_to_num(0.0, 0.0, 0.0)
+        return score.nan_to_num(0.0, 0.0, 0.0), information.nan_to_num(0.0, 0.0, 0.0), excess
 
     @property
     def level_information(self) -> Tensor:

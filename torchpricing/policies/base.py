@@ -54,12 +54,6 @@ class Policy(ModulePart, ABC):
             Their prices [B, K], within the price range.
         """
 
-    def prices(self, offers: Offers) -> Tensor:
-        """Return φ [N, K] for the customers of `offers`, before their own bounds apply."""
-        if self.uses_reference:
-            return self(offers.x, offers.cost, reference=offers.reference)
-        return self(offers.x, offers.cost)
-
     @abstractmethod
     def improve(self, sample: Sampler, learning_rate: float, thorough: bool) -> Metrics:
         """Climb `self.objective`, after θ has moved.
@@ -89,3 +83,10 @@ class Policy(ModulePart, ABC):
         if rules["increasing"] or rules["decreasing"]:
             raise ValueError(f"a monotone price needs a policy network, and {type(self).__name__} has none")
         return False
+
+
+def prices_for(policy: Policy, offers: Offers) -> Tensor:
+    """Return the `policy`'s prices [N, K] for the customers of `offers`, before their own bounds apply."""
+    if policy.uses_reference:
+        return policy(offers.x, offers.cost, reference=offers.reference)
+    return policy(offers.x, offers.cost)

@@ -12,7 +12,7 @@ _ASKED_CELLS = 2**22  # of x, for the levels that the model is asked about at on
 
 
 class LevelEmbedding(ModulePart):
-    """Replaces the categories by two numbers a product: how a row's levels move w, and its slope in the price.
+    """Replaces the categories by two numbers a product: how a row's levels move w and its price slope.
 
     The network therefore needs no weight for a level, and prices a rare or a new one as well as any other.
     The numbers are read off the demand model, whatever its kind.
@@ -34,10 +34,11 @@ class LevelEmbedding(ModulePart):
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the numeric features of `x` [B, F], followed by the 2K numbers."""
-        total, start, table = 0, 0, self.table
+        parts, start = [], 0
         for category, known in zip(self.problem.categories, self.known, strict=True):
-            total, start = total + table[start + category.rows(x, known)], start + known + 1
-        return torch.cat([x[:, self.problem.numeric], total], 1)  # type: ignore[list-item]
+            parts.append(self.table[start + category.rows(x, known)])
+            start += known + 1
+        return torch.cat([x[:, self.problem.numeric], sum(parts[1:], parts[0])], 1)
 
     @torch.no_grad()
     def follow(self, model: DemandModel, offer: Offers, prices: Tensor, hidden: Collection[int]) -> None:
@@ -65,8 +66,5 @@ class LevelEmbedding(ModulePart):
                 answers.append(torch.cat([(low + high) / 2, high - low], 1))
             effects = torch.cat(answers).nan_to_num(0.0, 0.0, 0.0)
             parts.append((effects - effects[-1]) * set(category.columns).isdisjoint(hidden))
-        self.table, self.known, self.levels = (
-            torch.cat(parts),
-            list(map(len, categories)),
-            self.problem.levels,
-        )
+        self.table, self.known = torch.cat(parts), list(map(len, categories))
+        self.levels = self.problem.levels

@@ -85,7 +85,7 @@ class NetworkPolicy(Policy):
         self.eval()
 
     def forward(self, x: Tensor, cost: Tensor, reference: Tensor | None = None) -> Tensor:
-        """Price the customers `x`, given their `cost`, and their `reference` [B, K] if it is not the usual."""
+        """Price the customers `x`, given their `cost`, and their `reference` [B, K] if they have one."""
         # nn.Module's attribute look-up takes as long as an operation on a few customers.
         modules: Any = self._modules
         buffers: Any = self._buffers
@@ -111,9 +111,8 @@ class NetworkPolicy(Policy):
         plain = type(self.objective.reward) is Profit and not self.objective.bonus and len(self.low) == 1
         self._allow_losses([False] if plain else self._loss_leaders(sample(_LOSS_LEADER_ROWS)))
         self._follow_model(sample)
-        if len(self.scales.gap) and (
-            self.objective.model.single_peaked or not isinstance(self.ascent, NaturalAscent)
-        ):
+        leaps = isinstance(self.ascent, NaturalAscent) and not self.objective.model.single_peaked
+        if len(self.scales.gap) and not leaps:
             self.scales.set_gap([])
         return self.ascent.climb(self, sample, learning_rate, thorough)
 
@@ -159,7 +158,7 @@ class NetworkPolicy(Policy):
                 scales.start(offers)
 
     def _allowed_factors(self, hidden: Collection[int]) -> list[str]:
-        """List the factors of the model's scale that break no rule. The network keeps only its own to them."""
+        """List the factors of the model's scale that break none of the rules on features."""
         if (scale := self.objective.model.row_scale) is None:
             return []
         numeric = self.problem.numeric
@@ -209,10 +208,8 @@ class NetworkPolicy(Policy):
         """
         cost, span = offers.cost.clone(), self.high - self.low
         cost[::2] = self.low + span * torch.linspace(0, 1, len(cost[::2])).to(cost)[:, None]
-        curve, usual = (
-            self.objective.curve(offers.x, cost, offers.reference),
-            offers.price + cost - offers.cost,
-        )
+        curve = self.objective.curve(offers.x, cost, offers.reference)
+        usual = offers.price + cost - offers.cost
 
         def reward(k: int, price: Tensor) -> Tensor:
             """Return r̄_θ [B] with the product k at `price`, and the others at their usual margins."""

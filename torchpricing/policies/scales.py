@@ -20,7 +20,7 @@ _CENTRE_MISFIT = 2.0  # or until an input's centre is off by this many units
 class Scales(nn.Module):
     """The network sees `gain` × (x, cost / s) + `offset`, and the price is s × (`centre` + `unit` × output).
 
-    s is the scale of the row's price, which `row` gives, or else 1. Any categories in x go through `embedding`.
+    s is the scale of the row's price, which `row` gives, or else 1. Categories go through `embedding`.
     Until the scales are `measured`, the price's are those of the problem's range, and the network sees zeros.
     """
 

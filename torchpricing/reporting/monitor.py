@@ -74,11 +74,13 @@ def _outcome(window: Window) -> dict[str, float]:
 def _learning(agent: Agent, market: Market, sample: Customers) -> dict[str, float]:
     scalars = {_TAGS.get(name, f"other/{name}"): value for name, value in agent.metrics().items()}
     if agent.model.predicts:
-        price = agent.recommend(sample.x, cost=sample.cost)
-        error = agent.demand(sample.x, price) - market.demand(sample, price)
+        x, limits = market.features(sample), market.limits(sample)
+        price = agent.recommend(x, sample.cost, **limits)
+        demand = agent.demand(x, price, sample.cost, reference=limits.get("reference"))
+        error = demand - market.demand(sample, price)
         scalars["model/demand_error"] = float(np.sqrt(np.mean(error**2)))
         scalars["model/theta_error"] = theta_error(agent, market)
-        scalars["policy/lag"] = agent.lag(sample.x, sample.cost)
+        scalars["policy/lag"] = agent.lag(x, sample.cost, **limits)
     return scalars
 
 

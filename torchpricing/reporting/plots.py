@@ -77,9 +77,9 @@ def line_plot(customers: Array, values: Array, label: str) -> str:
     return _image(axes)
 
 
-def truth_plot(price: Array, learned: Array, true: Array, label: str) -> str:
-    """Plot a learned curve beside the simulator's true one."""
-    axes = _axes("price", label)
+def truth_plot(price: Array, learned: Array, true: Array, label: str, axis: str) -> str:
+    """Plot a learned curve beside the simulator's true one. `axis` names the unit of `price`."""
+    axes = _axes(axis, label)
     axes.plot(price, learned, color=_MODEL, label="learned")
     axes.plot(price, true, "--", color=_INK, lw=1.2, label="true")
     return _image(axes)

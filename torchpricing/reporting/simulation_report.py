@@ -16,6 +16,7 @@ from torchpricing.reporting.advice import reward_noun
 from torchpricing.reporting.report import coefficient_values, render
 
 _CUSTOMERS, _CURVE_POINTS, _MOST_PRODUCTS = 500, 41, 4
+_WIDE, _RELATIVE_ENDS = 4.0, (75.0, 130.0)
 
 
 def write_simulation_report(
@@ -24,7 +25,8 @@ def write_simulation_report(
     """Write the page for an `agent` that has served the `market`; neither is changed."""
     customers, noun = market.sample_customers(_CUSTOMERS), reward_noun(agent.reward)
     best = as_columns(market.best_price(customers, agent.reward))
-    learned = as_columns(agent.recommend(customers.x, cost=customers.cost))
+    x, limits = market.features(customers), market.limits(customers)
+    learned = as_columns(agent.recommend(x, customers.cost, **limits))
     most = float(market.expected_reward(customers, squeezed(best), agent.reward).mean())
     earned = float(market.expected_reward(customers, squeezed(learned), agent.reward).mean())
     page = render(
@@ -53,16 +55,24 @@ def _product_plots(
     scatter = plots.scatter_plot(best[:, k], learned[:, k], "best price", "policy's price", "perfect")
     if not agent.model.predicts:
         return {"scatter": scatter}
-    grid, rows = np.linspace(market.low[k], market.high[k], _CURVE_POINTS), []
+    x, reference = market.features(customers), market.limits(customers).get("reference")
+    low, high = (bound[:, k] for bound in market.bounds(customers))
+    # Where best prices differ widely, no one price says anything, so each is shown relative to the best.
+    relative = bool(best[:, k].max() > _WIDE * best[:, k].min() > 0)
+    unit = best[:, k : k + 1] / 100 if relative else 1.0
+    start, end = _RELATIVE_ENDS if relative else (low.min(), high.max())
+    grid, rows, axis = np.linspace(start, end, _CURVE_POINTS), [], "% of the best price" if relative else "price"
     for level in grid:
-        price = squeezed(np.where(np.arange(best.shape[1]) == k, level, best))
-        demands = agent.demand(customers.x, price), market.demand(customers, price)
-        modelled = agent.expected_reward(customers.x, price, customers.cost)
+        price = squeezed(np.where(np.arange(best.shape[1]) == k, level * unit, best))
+        demands = agent.demand(x, price, customers.cost, reference=reference), market.demand(customers, price)
+        modelled = agent.expected_reward(x, price, customers.cost, reference=reference)
         true = market.expected_reward(customers, price, agent.reward)
         rows.append([*(as_columns(demand)[:, k].mean() for demand in demands), modelled.mean(), true.mean()])
-    curves = np.array(rows).T
+    curves, noun = np.array(rows).T, reward_noun(agent.reward)
     return {
-        "demand": plots.truth_plot(grid, curves[0], curves[1], "mean demand"),
-        "reward": plots.truth_plot(grid, curves[2], curves[3], f"{reward_noun(agent.reward)} per offer"),
+        "demand": plots.truth_plot(grid, curves[0], curves[1], "mean demand", axis),
+        "reward": plots.truth_plot(
+            grid, curves[2], curves[3], f"{reward_noun(agent.reward)} per offer", axis
+        ),
         "scatter": scatter,
     }

@@ -181,21 +181,11 @@ def _pooled_categories(cfg: DictConfig, log: OfferLog) -> dict[str, list[int]]:
 
     Plain maximum likelihood pools nothing, and a price that is monotone in a column of x needs its columns.
     """
-    ordered = [
-        name
-        for key in (
-            "guardrails.increasing",
-            "guardrails.decreasing",
-            "policy.increasing",
-            "policy.decreasing",
-        )
-        for value in [OmegaConf.select(cfg, key)]
-        for name in (value if OmegaConf.is_list(value) else [value])
-        if name is not None
-    ]
-    if OmegaConf.select(cfg, "model.penalty") == 0 or any(
-        not isinstance(n, str) or "[" in n for n in ordered
-    ):
+    keys = [f"{part}.{rule}" for part in ("guardrails", "policy") for rule in ("increasing", "decreasing")]
+    rules = [rule for key in keys if (rule := OmegaConf.select(cfg, key)) is not None]
+    ordered = [name for rule in rules for name in (rule if OmegaConf.is_list(rule) else [rule])]
+    by_column = any(not isinstance(name, str) or "[" in name for name in ordered)
+    if by_column or OmegaConf.select(cfg, "model.penalty") == 0:
         return {}
     many = (feature.name for feature in log.schema.features if len(feature.levels) > FEW_LEVELS)
     return {name: log.schema.columns_of(name) for name in many}

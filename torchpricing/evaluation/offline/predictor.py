@@ -57,7 +57,7 @@ class Predictor:
     def values(self, sample: Sample, price: Array, function: Function) -> Array:
         """Evaluate `function` on every row. The result is [N], or [N, K] if the function gives that."""
         parts = [
-            function(self.model.predict(self._offers(sample[rows], price[rows])), rows)
+            function(self.model.predict_offers(self._offers(sample[rows], price[rows])), rows)
             for rows in blocks(len(sample), self._cells)
         ]
         return torch.cat(parts).cpu().numpy()
@@ -152,9 +152,8 @@ class Predictor:
 
     def _offers(self, sample: Sample, price: Array) -> Offers:
         problem = self.agent.problem
-        return Offers.of(problem, len(sample), x=sample.x, price=price, cost=sample.cost).tensors(
-            problem.device
-        )
+        offers = Offers.of(problem, len(sample), x=sample.x, price=price, cost=sample.cost)
+        return cast(Offers, offers.tensors(problem.device))
 
     @torch.no_grad()
     def _w_and_psi(self, sample: Sample, price: Array) -> tuple[Tensor, Tensor]:
@@ -163,7 +162,7 @@ class Predictor:
         if self._map is None:
             w, psi, cells = cast(GLM, self.model).linearise(offers)
         else:
-            w, psi = self.model.predict(offers), self._map(offers.x, offers.price)
+            w, psi = self.model.predict_offers(offers), self._map(offers.x, offers.price)
         if cells:  # the levels' effects can all be off together, in level and in slope
             psi = torch.cat([psi, *(factor.view(w.shape).diag_embed() for factor in cells.factors.T)], 2)
         if self._bend:
@@ -176,5 +175,5 @@ class Predictor:
         basis.family = self.family
         basis.bind(self.agent.problem)
         with torch.no_grad():
-            basis.adapt(offers, self.model.predict(offers))
+            basis.adapt(offers, self.model.predict_offers(offers))
         return basis

@@ -65,7 +65,7 @@ def policy_value(
     n, earned = len(held_out), final.earned(held_out, held_out.price)
 
     def modelled(price: Array) -> Array:
-        return final.values(held_out.x, price, final.reward(held_out, price))
+        return final.values(held_out, price, final.reward(held_out, price))
 
     # The final policy saw more rows than the folds' did, and differs from them by chance too.
     at_target = modelled(target)

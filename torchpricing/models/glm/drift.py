@@ -178,7 +178,7 @@ class Drift(ModulePart):
         factors = residuals.log_bayes_factors(columns, LARGE_EFFECTS)
         if factors.max() > needed:
             left, self.shock = allow_for_shocks(residuals, columns, LARGE_EFFECTS)
-            factors = factors.minimum(left)
+            factors = torch.where(left > needed, factors, factors.minimum(left))
         return factors
 
     def _add_jump(self, time: float) -> None:

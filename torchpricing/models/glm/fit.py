@@ -132,10 +132,10 @@ def fit_glm(
     theta = theta[:d]
     hessian = curvature * (old_dispersion / dispersion) + precision.diag() + rising.curvature(theta)
     # What the coefficients cost, in nats: their penalty, and by Laplace's method their freedom.
-    data = float(offers.weight @ typical.family.loss(w, offers.y))
+    misfit = float(offers.weight @ typical.family.loss(w, offers.y))
     freedom = cholesky(hessian).diagonal().log().sum() - precision.log().sum() / 2
     if levels:
         freedom -= (root.diagonal(dim1=1, dim2=2) * firm.sqrt()).log().sum()
-    complexity = value - data / old_dispersion + float(freedom)
+    complexity = value - misfit / old_dispersion + float(freedom)
     fit = Fit(typical.family, typical.scale, theta, inverse(hessian), w, dispersion, value, mean, precision)
-    return fit._replace(misfit=data, complexity=complexity), prior, tables
+    return fit._replace(misfit=misfit, complexity=complexity), prior, tables

@@ -56,9 +56,7 @@ class Inputs(ModulePart):
         """Return the customers as the feature map sees them, and their scale [B, K] if there is one."""
         size, categories = self.scale(x, cost, reference), self.problem.categories
         columns = [x[:, self.problem.numeric] if categories else x]
-        rows = [
-            category.rows(x, known)[:, None] for category, known in zip(categories, self.known, strict=True)
-        ]
+        rows = [category.rows(x, n)[:, None] for category, n in zip(categories, self.known, strict=True)]
         for c in self._in_columns():
             columns.append(rows[c] == torch.arange(self.known[c], device=x.device))
         if self.cost_scale:
@@ -110,13 +108,11 @@ class Inputs(ModulePart):
         return extra
 
     def labels(self, c: int, features: Sequence[str] = ()) -> list[str]:
-        """Return a name for each known level of the category c. One-hot columns have the `features`' names."""
+        """Name each known level of the category c. One-hot columns have the `features`' names."""
         category = self.problem.categories[c]
         if category.one_hot:
-            return [
-                f"{category.name}[(base)]",
-                *(features[j] if features else f"x{j}" for j in category.columns),
-            ]
+            others = [features[j] if features else f"x{j}" for j in category.columns]
+            return [f"{category.name}[(base)]", *others]
         return [f"{category.name}[{level}]" for level in category.levels[: self.known[c]]]
 
     def _in_columns(self) -> list[int]:

@@ -22,7 +22,7 @@ _UPDATES = 8  # of the two variances after each run of L-BFGS
 class Cells(NamedTuple):
     """Where N offers' K products stand in the table of effects, whose rows are each category's in turn."""
 
-    index: Tensor
+    rows: Tensor
     """[C, N·K]: the row of the table, for each category."""
     factors: Tensor
     """[N·K, 2]: 1 and u."""
@@ -30,7 +30,7 @@ class Cells(NamedTuple):
     def effect(self, table: Tensor) -> Tensor:
         """Return what a `table` [rows, 2, ·] of effects adds up to for each offer and product, [N·K, ·]."""
         u = self.factors[:, 1:]
-        parts = (table.index_select(0, index) for index in self.index)
+        parts = (table.index_select(0, index) for index in self.rows)
         return sum(torch.addcmul(part[:, 0], part[:, 1], u) for part in parts)  # type: ignore[return-value]
 
     def variance(self, covariance: Tensor) -> Tensor:
@@ -38,9 +38,9 @@ class Cells(NamedTuple):
         return (self.effect(covariance) * self.factors).sum(1)
 
     def add(self, totals: Tensor, values: Tensor, only: int | None = None) -> None:
-        """Add `values` [N·K, ·] times 1 and u into `totals` [rows, 2, ·], for all categories or `only` one."""
+        """Add `values` [N·K, ·] times 1 and u to `totals` [rows, 2, ·], for all categories or `only` one."""
         products = self.factors[..., None] * values[:, None]
-        for index in self.index if only is None else self.index[only : only + 1]:
+        for index in self.rows if only is None else self.rows[only : only + 1]:
             totals.index_add_(0, index, products)
 
 
@@ -117,7 +117,7 @@ class Levels(ModulePart):
         """Prepare tables of these `sizes`, for `offers` whose last columns of x are their levels."""
         self.sizes, self.shares = sizes, offers.weight.new_zeros(sum(sizes))
         if sizes:
-            index, weight = cells(offers.x, offers.price, sizes).index, offers.weight / offers.weight.sum()
+            index, weight = cells(offers.x, offers.price, sizes).rows, offers.weight / offers.weight.sum()
             self.shares.index_add_(
                 0, index.flatten(), weight.repeat_interleave(self.problem.n_products).repeat(len(sizes))
             )
@@ -127,7 +127,7 @@ class Levels(ModulePart):
         if not self.sizes:
             return None
         k = self.problem.n_products
-        return self.effects[cells(x, x.new_zeros(len(x), k), self.sizes).index].sum(0).view(len(x), k, 2)
+        return self.effects[cells(x, x.new_zeros(len(x), k), self.sizes).rows].sum(0).view(len(x), k, 2)
 
 
 def cells(x: Tensor, u: Tensor, sizes: Sequence[int]) -> Cells:

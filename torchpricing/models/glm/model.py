@@ -114,7 +114,7 @@ class GLM(ParametricModel):
         super().bind(problem)
         # A user's own map is shown the offers as they are.
         self._standard = isinstance(self.feature_map, LinearMap) and self.feature_map.standardise
-        self.inputs.bind(problem if self._standard else Problem(**problem.arguments() | {"categories": None}))
+        self.inputs.bind(problem if self._standard else problem.but(categories=None))
         self.feature_map.family = self.family
         self.feature_map.bind(problem.without_categories() if self._standard else problem)
         for part in (self.prior, self.drift, self.levels):
@@ -129,7 +129,7 @@ class GLM(ParametricModel):
     def forward(
         self, x: Tensor, price: Tensor, cost: Tensor | None = None, reference: Tensor | None = None
     ) -> Tensor:
-        """Return w [B, K] for `x` at `price`. A `cost` or a `reference` [B, K] that is left out is the usual."""
+        """Return w [B, K] for `x` at `price`. With no `cost` or `reference` [B, K], it takes the usual."""
         return self.curve_for(x, cost, reference)(price)
 
     def curve_for(
@@ -169,9 +169,8 @@ class GLM(ParametricModel):
         if self.penalty and self.family.adapt(offers, fit.w):
             fit = self._fit(seen, fit.w, typical, budget)
         searching = self.penalty and (thorough or bool(drift and drift.suspect) or n >= self.search_due)
-        if self._finds_units and (
-            thorough or _FIRST_LEAP <= n <= (_LAST_LEAP if searching else _EAGER_LEAPS)
-        ):
+        young = _FIRST_LEAP <= n <= (_LAST_LEAP if searching else _EAGER_LEAPS)
+        if self._finds_units and (thorough or young):
             seen, fit = self._leap(offers, seen, fit, typical, budget, thorough)
         for _ in range(budget.additions if searching else 0):
             most_rows = len(offers) if thorough or (drift and drift.suspect) else _TESTED_ROWS
@@ -191,11 +190,8 @@ class GLM(ParametricModel):
 
     def update(self, offers: Offers) -> bool:
         """Take one Newton step on the new offers, with the fit so far as the prior."""
-        if (
-            not self.fitted
-            or self.levels.sizes
-            or self.inputs.known != list(map(len, self.inputs.problem.categories))
-        ):
+        grown = self.inputs.known != list(map(len, self.inputs.problem.categories))
+        if not self.fitted or self.levels.sizes or grown:
             return False  # new levels and tables of effects need a refit
         likelihood = Likelihood(Design(self.feature_map, None), self.inputs.view(offers))
         covariance = self.covariance
@@ -211,7 +207,7 @@ class GLM(ParametricModel):
     def surprised(self, offers: Offers) -> bool:
         if not self.drift or not self.fitted:
             return False
-        w = self.predict(offers)
+        w = self.predict_offers(offers)
         variance = self.family.curvature(w) * (self.scale**2 / self.dispersion)
         score = self.family.score(w, offers.y) * (self.scale / self.dispersion)
         if self.family.least_dispersion is not None:  # so that one huge order is not taken for a jump
@@ -264,15 +260,13 @@ class GLM(ParametricModel):
             w, psi = chunk.predict(coefficients), chunk.psi[..., :d]
             means.append(self.family.mean(w))
             if place := chunk.cells:
-                psi, curvature = (
-                    psi - place.effect(levels.regression).view(psi.shape),
-                    self.family.curvature(w),
-                )
+                psi = psi - place.effect(levels.regression).view(psi.shape)
                 means[-1] = self.family.mean(w + place.effect(levels.held_back[..., None]).view(w.shape))
             white = self.family.whiten(w, psi).flatten(0, 1).T
             leverages.append((self.covariance @ white).mul_(white).sum(0).view(len(w), -1).sum(1))
             if place:
-                leverages[-1] += (curvature * place.variance(levels.covariance).view(w.shape)).sum(1)
+                variance = place.variance(levels.covariance).view(w.shape)
+                leverages[-1] += (variance * self.family.curvature(w)).sum(1)
         return torch.cat(means), torch.cat(leverages) * offers.weight
 
     @property
@@ -331,10 +325,8 @@ class GLM(ParametricModel):
 
     def _fit(self, seen: Offers, w: Tensor, typical: Typical, budget: Budget) -> Fit:
         """Fit the present columns, starting from `w` [N, K], and make the result the model's own."""
-        start, d = (
-            Start(w, self.dispersion, self.levels.guesses(self._tabled_names())),
-            len(self.feature_map.terms),
-        )
+        start = Start(w, self.dispersion, self.levels.guesses(self._tabled_names()))
+        d = len(self.feature_map.terms)
         fit, prior, tables = fit_glm(self._design(), seen, start, typical, self.prior, self.penalty, budget)
         self._set_estimate(fit.theta[:d], fit.covariance[:d, :d].clone())
         self.dispersion, self.mean_loss = fit.dispersion, fit.loss / float(seen.weight.sum())

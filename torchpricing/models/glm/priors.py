@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, softplus
 
-from torchpricing.core import Array, ModulePart, Offers, Problem, number, price_scale
+from torchpricing.core import TINY, Array, ModulePart, Offers, Problem, number, price_scale
 from torchpricing.models.family import Family
 from torchpricing.models.features.base import Term
 from torchpricing.models.glm.design import Design
@@ -156,9 +156,7 @@ class Hierarchical(Prior):
         members = np.bincount(group)
         deviations = _DEVIATIONS | {"slope": typical.family.usual_price_effect(typical.level)[1]}
         guess = np.bincount(group, [deviations[t.kind] ** 2 for t in chosen]) / members
-        # A row has just one level of a category, so many levels explain no more than a few.
-        exclusive = np.bincount(group, [t.kind.startswith("category") for t in chosen]) > 0
-        guess *= np.where(exclusive, 1.0, np.minimum(1, _FEW_COLUMNS / members))
+        guess *= np.minimum(1, _FEW_COLUMNS / np.bincount(group, _presence(terms, curvature)[free]))
         # The slope's usual variance is known; only its heavy tail is learned, for a very steep market.
         known, tied = np.array([name == "slope" for name in names]), parent >= 0
         usual = np.array([self.variances.get(name, guess[g]) for name, g in names.items()])
@@ -185,6 +183,23 @@ class Hierarchical(Prior):
         score = direction @ (covariance @ (linear + mean / variance) - mean)
         information = max(0.0, float(direction @ (main - covariance @ direction)))
         return float((score + _TILT_MEAN / _TILT_DEVIATION**2) / (information + 1 / _TILT_DEVIATION**2))
+
+
+def _presence(terms: Sequence[Term], curvature: Array) -> Array:
+    """Say how much each column [d] counts towards the size of its group. A standardised feature counts as 1.
+
+    A flag that is seldom set moves few rows, and a row has just one level of a category. So many such columns
+    explain no more than a few ordinary ones.
+    """
+    own = dict(zip((term.key for term in terms), curvature.diagonal(), strict=True))
+    level = max((own[term.key] for term in terms if term.kind == "level"), default=0.0) + TINY
+    presence = np.ones(len(terms))
+    for j, term in enumerate(terms):
+        if term.kind in ("main", "interaction"):
+            presence[j] = min(1.0, own.get(term.parent or term.key, level) / level)
+        elif term.kind.startswith("category"):
+            presence[j] = 0.0
+    return presence + TINY
 
 
 class RisingDemandPenalty:

@@ -32,16 +32,12 @@ class Verdict(NamedTuple):
 def allow_for_shocks(residuals: Residuals, columns: Tensor, deviations: Sequence[float]) -> Verdict:
     """Test G blocks of `columns` [G, c, N, K], whose prior has one of `deviations` × the scale."""
     offers, scale = residuals.offers, residuals.fit.scale
-    real, (score, information) = offers.real > 0, residuals.test(columns)
+    real, (score, information, excess) = offers.real > 0, residuals.plain_test(columns)
     age = (offers.time.max() - offers.time)[real]
     rows = [values[..., real] for values in residuals.along_level(columns)]
     variance = (scale * score.new_tensor(_SIZES)[:, None]).square()
-    shocks, evidence, scores, informations = (
-        [[0.0, 0.0]],
-        [score.new_zeros(1)],
-        [score[None]],
-        [information[None]],
-    )
+    shocks, evidence = [[0.0, 0.0]], [score.new_zeros(1)]  # the first hypothesis is that there are none
+    scores, informations = [score[None]], [information[None]]
     for length in (n for n in _LENGTHS if len(age) and _LEAST_SHOCKS * n <= age.max() + 1):
         block = (age // length).long()
         sums = (v.new_zeros(*v.shape[:-1], int(block.max()) + 1).index_add_(-1, block, v) for v in rows)
@@ -54,8 +50,8 @@ def allow_for_shocks(residuals: Residuals, columns: Tensor, deviations: Sequence
         shocks += [[length, size**2] for size in _SIZES]
     odds = torch.cat(evidence)
     odds[1:] += math.log(_PRIOR / (1 - _PRIOR) / max(1, len(odds) - 1))
-    tested = (torch.cat(values).flatten(0, 1) for values in (scores, informations))
-    factors = log_bayes_factors(*tested, [scale * size for size in deviations]).view(len(odds), -1)  # type: ignore[call-arg]
-    return Verdict(
-        (odds.log_softmax(0)[:, None] + factors).logsumexp(0), shocks[int((odds + factors.amax(1)).argmax())]
-    )
+    score = (torch.cat(scores) / excess[:, None]).flatten(0, 1)
+    information = (torch.cat(informations) / excess[:, None, None]).flatten(0, 1)
+    factors = log_bayes_factors(score, information, [scale * size for size in deviations]).view(len(odds), -1)
+    likeliest = shocks[int((odds + factors.amax(1)).argmax())]
+    return Verdict((odds.log_softmax(0)[:, None] + factors).logsumexp(0), likeliest)

@@ -17,22 +17,19 @@ from torchpricing.models.score_tests import LARGE_EFFECTS, Proposal, Residuals, 
 _EVIDENCE = 3.0  # the log Bayes factor at which an exponent leaves 0 or 1
 _COST_EVIDENCE = 5.0  # the cost needs more, as a later change of cost would then move the predicted demand
 _LEAP_EVIDENCE = 3.0  # for a first scale
-_REFERENCE_EVIDENCE, _TRUSTED_REFERENCE = (
-    8.0,
-    500,
-)  # a reference is given up only at this, after so many offers
-_ALIKE, _ALIKE_EVIDENCE = (
-    0.6,
-    1.0,
-)  # a value with this correlation with the scale is money too, and needs less
+_REFERENCE_EVIDENCE = 8.0  # for giving up a reference price as the scale
+_TRUSTED_REFERENCE = 500  # offers, before which that is not tried
+_ALIKE = 0.6  # a value that has this correlation with the scale is likely to be money too
+_ALIKE_EVIDENCE = 1.0  # and so needs less evidence
 _GAIN = 0.5  # once an exponent has left them, it moves again if that gains this much log-likelihood
 _DEVIATIONS = (0.15, 0.6)  # the prior on how far it moves
 _LONGEST_MOVE = 0.5  # of an exponent in one step, as the step rests on a straight line
 _NUDGE = 1e-4  # of the price, for the derivative of w in its logarithm
-_COST_CHANGES, _COST_VARIES = (
-    30,
-    0.2,
-)  # a cost must change this often, or in this share of rows, or it is time
+# A cost that changes less often than this, and in a smaller share of the rows, only stands for the time.
+_COST_CHANGES, _COST_VARIES = 30, 0.2
+# A value becomes the first factor only if its logarithm has this deviation. Over a shorter range, the linear
+# terms can do all that a scale would, without assuming that the margin grows in proportion.
+_FIRST_SPREAD = 0.22
 _WIDE, _RELATED = 0.05, 0.3  # a leap needs this spread in the logarithm, and this correlation with the price
 
 
@@ -50,9 +47,7 @@ def proposals(
         size = (offers.price / seen.price).log()
         found, size = {name: logs - logs.mean(0) for name, logs in found.items()}, size - size.mean(0)
         # A value that goes with the scale, such as a rival's price, takes its share from the other factors.
-        alike = {
-            name: bool(set(scale.factors) - {name}) and _alike(logs, size) for name, logs in found.items()
-        }
+        alike = {key: bool(set(scale.factors) - {key}) and _alike(logs, size) for key, logs in found.items()}
         columns = torch.stack([slope * (size * alike[name] - logs) for name, logs in found.items()])[:, None]
         score, information = residuals.test(columns)
         evidence = log_bayes_factors(score, information, _DEVIATIONS).tolist()
@@ -65,9 +60,8 @@ def proposals(
             margin = gradient * step - precision * step**2 / 2 - _GAIN
             if exponent in (0, 1):
                 needed = _EVIDENCE + math.log(len(found)) * (not exponent)
-                margin = factor - (
-                    _COST_EVIDENCE if name == "cost" else _ALIKE_EVIDENCE if alike[name] else needed
-                )
+                needed = _ALIKE_EVIDENCE if alike[name] else needed
+                margin = factor - (_COST_EVIDENCE if name == "cost" else needed)
             exponents = {key: scale.exponent(key) * (1 - step * alike[name]) for key in scale.factors}
             exponents[name] = exponents.get(name, 0.0) + step
             if exponent or name != "price":
@@ -127,7 +121,12 @@ def _alike(logs: Tensor, size: Tensor) -> bool:
 
 def _candidates(inputs: Inputs, offers: Offers) -> dict[str, Tensor]:
     found = dict(inputs.scale.candidates(offers)) if (offers.price > 0).all() else {}
-    return {name: logs for name, logs in found.items() if name != "cost" or _cost_varies(offers)}
+    if not _cost_varies(offers):
+        found.pop("cost", None)
+    if inputs.scale.factors:
+        return found
+    wide = [name for name, logs in found.items() if name == "reference" or logs.std(0).max() > _FIRST_SPREAD]
+    return {name: found[name] for name in wide}
 
 
 def _cost_varies(offers: Offers) -> bool:

@@ -9,7 +9,7 @@ from torch import nn
 
 from torchpricing.core import Metrics, Offers, clamp_inward
 from torchpricing.policies.ascent.base import AscentRule, OptimizerFactory
-from torchpricing.policies.base import Policy, Sampler
+from torchpricing.policies.base import Policy, Sampler, prices_for
 from torchpricing.policies.scales import Scales
 
 _ADAM = partial(torch.optim.Adam, lr=0.01)
@@ -63,7 +63,7 @@ class GradientAscent(AscentRule):
     def _backward(self, policy: Policy, offers: Offers, size: float) -> Any:
         """Put the gradient of minus the mean reward into the weights, and return that loss."""
         policy.zero_grad()
-        price = clamp_inward(policy.prices(offers), offers.low, offers.high)
+        price = clamp_inward(prices_for(policy, offers), offers.low, offers.high)
         reward = policy.objective(offers.x, price, offers.cost, offers.reference)
         # Where nobody would buy there is no slope to follow, so those prices are led downwards.
         stranded = (price / self.scales.units(offers)).sum(1) * (reward == 0)
@@ -77,6 +77,6 @@ class GradientAscent(AscentRule):
     @torch.no_grad()
     def _measure(self, policy: Policy, offers: Offers) -> float:
         """Update the scales, and return the reward's size, so that one rate suits cents and millions."""
-        self.scales.update(offers, policy.prices(offers))
-        reward = policy.objective(offers.x, policy.prices(offers), offers.cost, offers.reference)
+        self.scales.update(offers, prices_for(policy, offers))
+        reward = policy.objective(offers.x, prices_for(policy, offers), offers.cost, offers.reference)
         return max(float(reward.abs().nanmean()), _LEAST_SIZE * float(self.scales.unit.mean()))

@@ -117,8 +117,8 @@ class NaturalAscent(AscentRule):
             size = self.scales.size(offers.x, offers.cost, offers.reference)
             run = self.heads.run(self.scales.inputs(offers.x, offers.cost, size))
             if peak := highest_peaks(policy.objective, offers) if leaping else None:
-                best = peak.price if size is None else peak.price / size
-                self.scales.set_gap(valley(best[real], self.scales.unit))
+                best, second = ((p if size is None else p / size)[real] for p in (peak.price, peak.second))
+                self.scales.set_gap(valley(best, second, self.scales.unit))
             start = self.scales.price(run.output, size)
             step = self._newton_step(policy.objective, offers, size, start, rate, peak)
             self.rounds += 1
@@ -126,10 +126,7 @@ class NaturalAscent(AscentRule):
             due = due or float(max(run.inputs.abs().max(), run.output.abs().max())) > _OUT_OF_SCALE
             if rescaled := due and self.scales.update(offers[real], step.target[real]):
                 run = self.heads.run(self.scales.inputs(offers.x, offers.cost, size))
-            before, trust = (
-                [parameter.detach().clone() for parameter in self.network.parameters()],
-                self.trust,
-            )
+            before, trust = [weight.detach().clone() for weight in self.network.parameters()], self.trust
             price, settled = self._follow(step, run, rate, budget)
             # Across a valley, some prices always land on the wrong side, and later steps mend that.
             gained = rescaled or len(self.scales.gap) or self._judge(policy.objective, step, price, before)
@@ -162,10 +159,8 @@ class NaturalAscent(AscentRule):
         if peak is not None:  # for these the step is no Newton step, so it predicts no gain
             near = reward[:, None] + move * (gradient - curvature * move / 2)
             far = (peak.height > near + _HIGHER * near.abs()) & ((peak.price - price).abs() > radius)
-            move, weight = (
-                torch.where(far, peak.price - price, move),
-                torch.where(far, peak.curvature.maximum(weight), weight),
-            )
+            move = torch.where(far, peak.price - price, move)
+            weight = torch.where(far, peak.curvature.maximum(weight), weight)
             gradient, curvature = gradient * ~far, curvature * ~far
         weight = weight * scale**2
         weight = (torch.maximum(weight, _LEAST_WEIGHT * weight.mean(0)) + TINY) * offers.weight[:, None]

@@ -10,7 +10,9 @@ from torchpricing.rewards import Objective
 
 _GRID = 32  # prices that are tried for each customer, closer together near the cost
 _CURVATURE = 2.0  # at a peak, profit usually has this curvature, in units of its height and the margin
+_CLEAR = 0.02  # of the best reward; a smaller rise is no second peak
 _WIDE = 0.6  # of the price's unit; no customer's best price lies in a valley that is at least this wide
+_INSET = 0.03  # of a valley's width is left open at each end, as the grid is coarse
 _STRAY = 0.01  # the share of the customers at each end whose prices are too few to make a side of a valley
 
 
@@ -20,6 +22,8 @@ class Peaks(NamedTuple):
     price: Tensor
     height: Tensor
     curvature: Tensor
+    second: Tensor
+    """The price at the second highest peak, which is the best price again if there is just one."""
 
 
 @torch.no_grad()
@@ -31,17 +35,31 @@ def highest_peaks(objective: Objective, offers: Offers) -> Peaks:
     curve = objective.curve(
         *(values.repeat(_GRID, 1) for values in (offers.x, offers.cost, offers.reference))
     )
-    height, best = curve(prices.flatten(0, 1)).nan_to_num(-torch.inf).view(_GRID, b, 1).max(0)
-    price = prices.gather(0, best[None])[0]
+    rewards = curve(prices.flatten(0, 1)).nan_to_num(-torch.inf).view(_GRID, b, 1)
+    height, best = rewards.max(0)
+    # A second peak rises clearly above the lowest point between it and the first.
+    beyond = torch.arange(_GRID, device=best.device)[:, None, None] - best
+    right = rewards.masked_fill(beyond < 0, torch.inf).cummin(0).values
+    left = rewards.masked_fill(beyond > 0, torch.inf).flip(0).cummin(0).values.flip(0)
+    rise, other = (rewards - left.minimum(right)).nan_to_num(0.0).max(0)
+    other = torch.where(rise > _CLEAR * height.abs(), other, best)
+    price, second = prices.gather(0, torch.stack([best, other]))
     margin = torch.maximum((price - offers.cost).abs(), (offers.high - offers.low) / _GRID)
-    return Peaks(price, height, _CURVATURE * height.abs().nan_to_num(0.0, 0.0) / (margin.square() + TINY))
+    curvature = _CURVATURE * height.abs().nan_to_num(0.0, 0.0) / (margin.square() + TINY)
+    return Peaks(price, height, curvature, second)
 
 
-def valley(best: Tensor, unit: Tensor) -> list[float]:
-    """Return the ends of the widest range that has none of the `best` prices [B, 1], or [] if it is narrow."""
+def valley(best: Tensor, second: Tensor, unit: Tensor) -> list[float]:
+    """Return the ends of the widest range with none of the `best` prices [B, 1], if it is a wide valley.
+
+    It is one if some customers have their `second` peak on its other side. Otherwise the result is [].
+    """
     stray = int(_STRAY * len(best))
-    best = best.flatten().sort().values[stray : len(best) - stray]
-    if len(best) < 2:
+    ordered = best.flatten().sort().values[stray : len(best) - stray]
+    if len(ordered) < 2:
         return []
-    widest = int(best.diff().argmax())
-    return best[widest : widest + 2].tolist() if best[widest + 1] - best[widest] > _WIDE * unit else []
+    widest = int(ordered.diff().argmax())
+    below, above = ordered[widest : widest + 2].tolist()
+    middle, inset = (below + above) / 2, _INSET * (above - below)
+    across = int(((best < middle) != (second < middle)).sum()) > stray
+    return [below + inset, above - inset] if across and above - below > _WIDE * unit else []
