@@ -40,7 +40,9 @@ def agent_for(market: Market, words: str = "") -> Agent:
     """An agent that is told the market's family, price range and categories, and nothing else."""
     cfg = _config(words)
     sizes = market.n_features, market.price_range
-    return build_agent(cfg, *sizes, family=market.family, categories=market.categories, seed=market.seed)
+    agent = build_agent(cfg, *sizes, family=market.family, categories=market.categories, seed=market.seed)
+    agent.name_features(market.feature_names)
+    return agent
 
 
 @contextmanager

@@ -125,7 +125,7 @@ class Agent(Part):
         clock: A function that gives the time in seconds, for quotes that expire. It is not saved.
 
     Raises:
-        ValueError: If an argument is out of range, or the parts do not fit together.
+        ValueError: If an argument is out of range, the parts do not fit, or the problem is too large.
     """
 
     role = "Agent"  # its name in a saved file
@@ -155,6 +155,7 @@ class Agent(Part):
         self.objective = Objective(self.model, as_reward(reward))
         self.policy = self._adopt("policy", policy if isinstance(policy, Policy) else NetworkPolicy(policy))
         self.exploration = self._adopt("exploration", exploration or Informed())
+        checks.size_is_feasible(self.model, self.exploration)
         self.schedule = self._adopt("schedule", schedule or schedules.Power(_EPSILON_SCALE))
         self.lr_schedule = self._adopt("lr_schedule", lr_schedule or schedules.Constant(1.0))
         self.learner = self._adopt("learner", learner or Learner())

@@ -10,12 +10,15 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchpricing.core import Array, Offers
-from torchpricing.models import DemandModel
+from torchpricing.exploration import Informed, Kernel
+from torchpricing.models import GLM, DemandModel
+from torchpricing.models.base import width
 from torchpricing.rewards import Objective, Profit, Revenue
 
 _FLOAT, _INTEGER = np.dtype(np.float64), np.dtype(np.int64)
 _LARGEST = 1e30  # anything larger is some system's code for no value, and would overflow a fit
 _LARGEST_SQUARE = _LARGEST**2
+_MOST_PLANNED = 4_000_000  # the least sample that tests are planned on then takes about 1.5 GB
 _TRIED_ROWS, _MADE_UP_ROWS = 64, 3  # customers on whom a new reward is tried
 
 
@@ -170,3 +173,14 @@ def reward_works(objective: Objective, offers: Offers) -> None:
         ) from error
     if offers and not (value.isfinite().all() and gradient.isfinite().all()):
         raise ValueError("the reward or its gradient is not finite on some past offers; define it for all")
+
+
+def size_is_feasible(model: DemandModel, kernel: Kernel) -> None:
+    """Raise ValueError if planning tests for this `model` would take gigabytes."""
+    k = model.problem.n_products
+    if isinstance(model, GLM) and isinstance(kernel, Informed) and k * width(model) > _MOST_PLANNED:
+        raise ValueError(
+            f"{k} products with {len(model.theta):,} coefficients are too many to price together: the "
+            f"products squared times the coefficients may be at most {_MOST_PLANNED:,}. Price them as rows "
+            "with an item category, or split them into groups that take sales from each other"
+        )

@@ -19,12 +19,14 @@ from torchpricing.core import (
     snapshot,
     whole_number,
 )
+from torchpricing.models.base import NARROW, width
 from torchpricing.optim import FitError
 from torchpricing.rewards import Objective
 from torchpricing.schedules import Schedule
 
 _LEAST_CAPACITY = 256  # the summary of a smaller history could not pin θ
 _SETTLED_GROWTH = 2.5  # blocks grow this much faster once cheap steps are all but exact
+_YOUNG, _YOUNG_GROWTH = 2000, 0.5  # until this age steps come more often, as each test still teaches much
 _LEAST_WATCH = 15  # blocks between two looks for a jump; fewer offers could not raise the alarm
 # Under a drift: steps within the model's memory, and their least size.
 _DRIFT_STEPS, _LEAST_DRIFT_BLOCK = 4, 100
@@ -142,7 +144,8 @@ class Learner(Part):
         refit = thorough or self.model.surprised(history.offers(self.watched)) or refit
         if due := refit or full or self.seen >= self.step_due:
             self._fitted = (not refit and self._cheap_step()) or self._refit(thorough)
-            self.step_due = self._after(self.step_growth)
+            young = self.age < _YOUNG and width(self.model) <= NARROW
+            self.step_due = self._after(self.step_growth * (_YOUNG_GROWTH if young else 1.0))
             if (memory := self.model.memory) < math.inf:
                 block = max(_LEAST_DRIFT_BLOCK, round(memory / _DRIFT_STEPS))
                 self.step_due = min(self.step_due, self.seen + block)

@@ -52,9 +52,10 @@ class Category:
         """Return each customer's row [B] in a table of the first `known` levels, and one for all others."""
         values = x[:, self.columns[0] : self.columns[-1] + 1]
         code = values[:, 0].long()
-        if self.one_hot:
-            top, place = values.max(1)
-            code = (top == 1) * (place + 1) + ((top != 0) & (top != 1)) * UNKNOWN
+        if self.one_hot:  # products are far faster than a search, and a lone 1 is known by its moments
+            place = torch.arange(1, len(self), dtype=x.dtype, device=x.device)
+            total, first, second = (values @ torch.stack([place**0, place, place**2], 1)).unbind(1)
+            code = torch.where((total * total == total) & (first * first == second), first.long(), UNKNOWN)
         return torch.where((code >= 0) & (code < known), code, known)
 
     def write(self, x: Tensor, codes: Tensor) -> None:

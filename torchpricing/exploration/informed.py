@@ -12,6 +12,7 @@ from torchpricing.exploration.planning import Plan, plan_tests
 from torchpricing.exploration.simple import margin
 from torchpricing.exploration.survey import FAR_ABOVE, FAR_BELOW, open_zones
 from torchpricing.models import GLM
+from torchpricing.models.base import width
 from torchpricing.optim import FitError
 from torchpricing.policies import Policy, Sampler
 from torchpricing.policies.base import prices_for
@@ -22,7 +23,8 @@ from torchpricing.rewards import Objective
 _OPENING_EDGES = np.array([0.0, 0.03, 0.12, 0.3, 0.6, 1.0])
 _OPENING_WEIGHTS = np.array([0.06, 0.12, 0.34, 0.34, 0.14])
 _PLANNING_ROWS = 256  # past customers who stand for those to come
-_LEAST_PLANNING_ROWS = 12  # for each product
+_USUAL_ROWS, _LEAST_ROWS = 12, 3  # for each product; the second is for a very wide model
+_PLANNING_CELLS = 2**18  # of ψ, for those rows together
 _FIRST_TESTS = 150.0  # around a reference price, before any outcome has come
 # The far bands' ends and least widths, in margins from φ(x).
 _FAR_EDGES = np.array([[*FAR_BELOW, 0.2], [*FAR_ABOVE, 0.2]])
@@ -32,7 +34,6 @@ _SURVEY_GROWTH = 0.5  # a zone's looks are spread over this growth in the offers
 _SURVEY_PAUSE = 4  # once both zones are ruled out, they are judged again after so many times as many offers
 _MOST_LOOKS = 0.15  # of the draws, for each far zone that has not been ruled out
 _BENT_LOOKS = 0.04  # of the draws, for each far zone once demand has bent, as its steps must be measured
-_LEFT = False
 _RAMP = 10  # at first, no more than this many customers are expected for each that has come
 _MEMORIES = 10  # under a drift, information serves for at most this many of the model's memories
 _SPREAD, _LEAST_DRAWS = 0.12, 10.0  # the needed tests are spread over this much growth, or this many draws
@@ -74,8 +75,8 @@ class Informed(Kernel):
         self,
         step: float = 0.35,
         narrow: float = 0.037,
-        horizon: float = 15000,
-        opening: int = 20,
+        horizon: float = 20000,
+        opening: int = 10,
         far: float = 0.002,
     ) -> None:
         self.step = number("step", step, most=_LONGEST, open=True)
@@ -140,12 +141,11 @@ class Informed(Kernel):
         k, model = self.problem.n_products, objective.model
         plan = Plan(np.full(k, math.inf), np.full((k, 2), 0.5), 0.0)
         if isinstance(model, GLM):
-            offers = sample(k * max(_PLANNING_ROWS // k, _LEAST_PLANNING_ROWS))
+            rows = min(max(_PLANNING_ROWS // k, _USUAL_ROWS), _PLANNING_CELLS // (k * width(model)))
+            offers = sample(k * max(rows, _LEAST_ROWS))
             with torch.no_grad():
                 price = prices_for(policy, offers).clamp(offers.low, offers.high)
             ahead = min(max(age, min(self.horizon, _RAMP * age)), _MEMORIES * model.memory)
-            if _LEFT:
-                ahead = min(max(age, min(self.horizon - age - model.changed_at, _RAMP * age)), _MEMORIES * model.memory)
             with suppress(FitError):  # θ is then too poorly known to plan by, so test freely
                 plan = plan_tests(objective, model, offers, price, self.stride, ahead)
                 self._fit_stride(plan, max(1.0, age * rate) if age > _SHORTAGE_AGE else math.inf)

@@ -19,6 +19,7 @@ _LEAST_CURVATURE = 0.7  # of the reward, in margins; profit is seldom flatter th
 _PAYOFF_RANGE = (1e-9, 1e6)  # which keeps a payoff's logarithm finite
 _NO_DISTANCE = 1e-9  # the squared distance of tests that the bounds leave no room for
 _FREE = 0.3  # of the ordinary sales ahead; they teach θ for free, but late, and only if the model is right
+_RANK = 48  # of A; a larger one is estimated
 _SHARPNESS = 5  # how far the tests lean to the cheaper side; a few on the other show a wrong link
 
 
@@ -70,7 +71,11 @@ def plan_tests(
     stake = _stake(trials, ((g @ model.covariance) * g).sum(1), at_bound, k)
     # With A = E[stake · g gᵀ], information J lowers each customer's regret by ½ tr(ΣAΣ J).
     root = g * (stake / b).sqrt()[:, None]
-    root = (torch.linalg.qr(root, mode="r").R if b > len(covariance) else root) @ covariance
+    if len(covariance) <= _RANK:
+        root = torch.linalg.qr(root, mode="r").R @ covariance
+    else:  # adding up rows with random signs keeps A on average, at a fraction of the work
+        signs = model.problem.rng("planning").choice([-1.0, 1.0], (_RANK, b))
+        root = root.new_tensor(signs / _RANK**0.5) @ root @ covariance
     taught = trials.white @ root.T
     level_value, level_dilution = _level_values(model, trials, stake, ahead)
     value = taught.square().sum((2, 3)) + level_value
@@ -115,7 +120,7 @@ def _try_prices(
         factors, rows = cells.factors.view(4, -1, 2)[:, mine], cells.rows[:, : b * k][:, mine]
         by_level = factors * by_w.view(4, -1, 1)[:, mine]
         white_level = factors * (model.family.curvature(w) / model.dispersion).sqrt().view(4, -1, 1)[:, mine]
-    by_theta, distance = (psi * by_w[..., None]).sum(1).view(4, b, -1), ((prices[2:] - price) / reach).sum(2)
+    by_theta, distance = (by_w[:, None] @ psi).view(4, b, -1), ((prices[2:] - price) / reach).sum(2)
     return _Trials(reward.detach().view(4, b), by_theta, white, distance, by_level, white_level, rows)
 
 

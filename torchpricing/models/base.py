@@ -14,6 +14,8 @@ from torchpricing.models.row_scale import RowScale
 from torchpricing.optim import minimise_module
 
 _ITERATIONS, _THOROUGH_ITERATIONS = 100, 1000  # of L-BFGS; online, the next refit carries on from here
+NARROW = 256
+"""Up to this `width`, learning is so cheap that a young agent does it more often."""
 
 
 class DemandModel(ModulePart, ABC):
@@ -200,3 +202,8 @@ class DemandModel(ModulePart, ABC):
                 layer.momentum = None  # a plain average, here of one batch
             with in_mode(*layers, training=True):
                 self(offers.x, offers.price)
+
+
+def width(model: DemandModel) -> int:
+    """Return the `model`'s parameters times its products, which the work for each offer grows with."""
+    return model.problem.n_products * max(1, sum(parameter.numel() for parameter in model.parameters()))

@@ -48,6 +48,8 @@ def _average(y: Tensor, weight: Tensor) -> Tensor:
 class _Independent(Family):
     """Each product's response is drawn on its own."""
 
+    independent = True
+
     @abstractmethod
     def curvature(self, w: Tensor) -> Tensor:
         """Return the loss's expected second derivative [B, K]."""

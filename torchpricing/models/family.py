@@ -21,6 +21,7 @@ class Family(Part, ABC):
     Attributes:
         name: What messages and reports call the family.
         choice: Whether a customer picks one of the products, so that they share one price coefficient.
+        independent: Whether the products' responses are independent, so that `whiten` scales each row alone.
         relative: Whether only differences between the products' w matter.
         dispersion: The dispersion, or the first guess at it.
         least_dispersion: None keeps the dispersion fixed. A number has it estimated, and never below that.
@@ -30,6 +31,7 @@ class Family(Part, ABC):
 
     name = "custom"
     choice = False
+    independent = False
     relative = False
     least_dispersion: float | None = None
     dispersion = 1.0

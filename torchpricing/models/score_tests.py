@@ -38,8 +38,7 @@ class Fit(NamedTuple):
         loss: The regularised loss.
         prior_mean: The prior's mean [d].
         prior_precision: The prior's precision [d].
-        misfit: The loss without its penalty, at a dispersion of 1.
-        complexity: The rest of minus the log evidence.
+        complexity: What the coefficients cost in log evidence, beyond the loss on the offers.
     """
 
     family: Family
@@ -51,13 +50,12 @@ class Fit(NamedTuple):
     loss: float
     prior_mean: Tensor
     prior_precision: Tensor
-    misfit: float = 0.0
     complexity: float = 0.0
 
-    def log_bayes_factor(self, other: "Fit") -> float:
-        """Return by how much the evidence favours this fit over `other`, a fit on the same offers."""
-        dispersion = (self.dispersion + other.dispersion) / 2
-        return (other.misfit - self.misfit) / dispersion + other.complexity - self.complexity
+    def log_bayes_factor(self, other: "Fit", offers: Offers) -> float:
+        """Return by how much the evidence favours this fit over `other`. Both are fits on the `offers`."""
+        gain = offers.weight @ (self.family.loss(other.w, offers.y) - self.family.loss(self.w, offers.y))
+        return 2 * float(gain) / (self.dispersion + other.dispersion) + other.complexity - self.complexity
 
 
 class Residuals:

@@ -17,7 +17,7 @@ def cholesky(matrix: Tensor) -> Tensor:
     Raises:
         FitError: If the matrix is not finite, or is still singular.
     """
-    if not matrix.isfinite().all():
+    if not matrix.sum().isfinite():
         raise FitError("the loss's curvature is not finite")
     for jitter in (0.0, *_JITTERS):
         jittered = matrix + (jitter * matrix.diagonal() + _LEAST_DIAGONAL).diag() if jitter else matrix

@@ -61,7 +61,8 @@ def _product_plots(
     relative = bool(best[:, k].max() > _WIDE * best[:, k].min() > 0)
     unit = best[:, k : k + 1] / 100 if relative else 1.0
     start, end = _RELATIVE_ENDS if relative else (low.min(), high.max())
-    grid, rows, axis = np.linspace(start, end, _CURVE_POINTS), [], "% of the best price" if relative else "price"
+    grid, rows = np.linspace(start, end, _CURVE_POINTS), []
+    axis = "% of the best price" if relative else "price"
     for level in grid:
         price = squeezed(np.where(np.arange(best.shape[1]) == k, level * unit, best))
         demands = agent.demand(x, price, customers.cost, reference=reference), market.demand(customers, price)
@@ -71,8 +72,6 @@ def _product_plots(
     curves, noun = np.array(rows).T, reward_noun(agent.reward)
     return {
         "demand": plots.truth_plot(grid, curves[0], curves[1], "mean demand", axis),
-        "reward": plots.truth_plot(
-            grid, curves[2], curves[3], f"{reward_noun(agent.reward)} per offer", axis
-        ),
+        "reward": plots.truth_plot(grid, curves[2], curves[3], f"{noun} per offer", axis),
         "scatter": scatter,
     }

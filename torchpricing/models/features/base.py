@@ -100,6 +100,15 @@ class FeatureMap(ModulePart, ABC):
         """Return the function from prices [B, K] to ψ(x, price)θ [B, K], for `x` [B, F] and `theta` [d]."""
         return lambda price: self(x, price) @ theta
 
+    def by_product(self, x: Tensor, price: Tensor) -> tuple[Tensor, Tensor] | None:
+        """Give ψ(x, price) without the columns that are 0 for a product, if the map knows them.
+
+        Returns:
+            For the customers `x` at `price`, each product's own m columns [B, K, m] and their numbers [K, m].
+            A product that has fewer is padded with zeros. The default is None.
+        """
+        return None
+
     def names(self, features: Sequence[str], prices: Sequence[str]) -> list[str]:
         """Return a name for each coefficient, given the names of the F `features` and the K `prices`."""
         return [term.key for term in self.terms]

@@ -97,12 +97,33 @@ class LinearMap(FeatureMap):
     def forward(self, x: Tensor, price: Tensor) -> Tensor:
         return self._assemble(self._customer_factors(x), self._price_factors(price))
 
+    def by_product(self, x: Tensor, price: Tensor) -> tuple[Tensor, Tensor] | None:
+        if type(self).forward is not LinearMap.forward:  # a subclass has other columns
+            return None
+        k = self.problem.n_products
+        present = self._present.view(k, -1)
+        columns = present.argsort(dim=1, descending=True, stable=True)[:, : int(present.sum(1).max())]
+        cells = (columns + present.shape[1] * torch.arange(k, device=columns.device)[:, None]).flatten()
+        psi = self._customer_factors(x)[self._customer_index[cells]]
+        psi.mul_(self._price_factors(price)[self._price_index[cells]]).mul_(self._present[cells])
+        return psi.view(*columns.shape, -1).permute(2, 0, 1), columns
+
     def curve(self, x: Tensor, theta: Tensor) -> Callable[[Tensor], Tensor]:
         factors = self._customer_factors(x)
         k, n = self.problem.n_products, self._n_price_factors
         table = theta.new_zeros(len(factors) * k * n).index_add(0, self._cell, theta[self._owner])
-        effects = (table.view(k * n, -1) @ factors).view(k, n, -1)
-        return lambda price: (effects * self._price_factors(price)).sum(1).T
+        if k == 1:
+            effects = table.view(n, -1) @ factors
+            return lambda price: (effects * self._price_factors(price)).sum(0)[:, None]
+        # A customer's features move only a product's level and its answer to its own price.
+        table, features = table.view(k, n, -1), factors[1:]
+        level, slope = table[:, 0, 1:] @ features, table[:, 1:, 1:].diagonal().T @ features
+
+        def curve(price: Tensor) -> Tensor:
+            u = self._price_factors(price)
+            return torch.addmm(torch.addcmul(level, slope, u[1:]), table[..., 0], u).T
+
+        return curve
 
     def names(self, features: Sequence[str], prices: Sequence[str]) -> list[str]:
         shown = [f"log({name})" if self.log_price else name for name in [*prices, "price"]]
@@ -157,10 +178,13 @@ class LinearMap(FeatureMap):
         return []
 
     def _assemble(self, customer: Tensor, price: Tensor) -> Tensor:
-        psi = customer.index_select(0, self._customer_index) * price.index_select(0, self._price_index)
-        if self.problem.n_products == 1:
+        k, b = self.problem.n_products, price.shape[1]
+        if k == 1:
+            psi = customer.index_select(0, self._customer_index) * price.index_select(0, self._price_index)
             return psi.T[:, None]
-        return (psi * self._present).T.contiguous().view(psi.shape[1], self.problem.n_products, -1)
+        cells = self._present.nonzero()[:, 0]
+        values = customer[self._customer_index[cells]] * price[self._price_index[cells]]
+        return values.new_zeros(b, len(self._present)).index_copy_(1, cells, values.T).view(b, k, -1)
 
     def _list_columns(self) -> list[Column]:
         k = self.problem.n_products

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchpricing.core import Offers
 from torchpricing.models.features.base import FeatureMap, Term
@@ -36,6 +37,16 @@ class Design(NamedTuple):
         psi = self.feature_map(offers.x, offers.price)
         return self.drift.extend(psi, offers.time, self.feature_map.terms) if self.drift else psi
 
+    def by_product(self, offers: Offers) -> tuple[Tensor, Tensor] | None:
+        """Return the rows as `FeatureMap.by_product` does, where that saves work.
+
+        K independent products that each answer to every price have K² columns, of which each uses about K.
+        """
+        plain = not self.sizes and not (self.drift and (self.drift.jumps or self.drift.knots))
+        if plain and self.feature_map.family.independent and offers.price.shape[1] > 1:
+            return self.feature_map.by_product(offers.x, offers.price)
+        return None
+
     def cells(self, x: Tensor, price: Tensor) -> Cells | None:
         """Return the places of the customers `x` in the table of effects, if there is one."""
         feature_map: Any = self.feature_map
@@ -43,15 +54,43 @@ class Design(NamedTuple):
 
 
 class _Chunk(NamedTuple):
+    """Some rows of a design. With `columns` [K, m], `psi` holds only each product's own columns."""
+
     psi: Tensor
+    columns: Tensor | None
     cells: Cells | None
     y: Tensor
     weight: Tensor
 
     def predict(self, coefficients: Tensor) -> Tensor:
+        if self.columns is not None:
+            return torch.einsum("nkm,km->nk", self.psi, coefficients[self.columns])
         d = self.psi.shape[2]
         w = times(self.psi, coefficients[:d])
         return w + self.cells.effect(coefficients[d:].view(-1, 2, 1)).view(w.shape) if self.cells else w
+
+    def add_sum(self, total: Tensor, factor: Tensor, psi: Tensor) -> None:
+        """Add Σ `factor` [n, K] × `psi` to `total` [d]. Here and below, `psi` is laid out as the chunk's."""
+        if self.columns is None:
+            total += factor.flatten() @ psi.flatten(0, 1)
+        else:
+            total.index_add_(0, self.columns.flatten(), torch.einsum("nk,nkm->km", factor, psi).flatten())
+
+    def add_gram(self, total: Tensor, psi: Tensor) -> None:
+        """Add Σ `psi`ᵀ`psi` to `total` [d, d]."""
+        if self.columns is None:
+            total.addmm_(psi.flatten(0, 1).T, psi.flatten(0, 1))
+        else:
+            blocks = psi.permute(1, 2, 0) @ psi.transpose(0, 1)
+            total.index_put_((self.columns[:, :, None], self.columns[:, None]), blocks, accumulate=True)
+
+    def leverage(self, psi: Tensor, covariance: Tensor) -> Tensor:
+        """Return each row's Σ `psi` · `covariance` · `psi`ᵀ [n], summed over the products."""
+        if self.columns is None:
+            rows = psi.flatten(0, 1).T
+            return (covariance @ rows).mul_(rows).sum(0).view(len(psi), -1).sum(1)
+        rows = psi.permute(1, 2, 0)
+        return (covariance[self.columns[:, :, None], self.columns[:, None]] @ rows).mul_(rows).sum((0, 1))
 
 
 class Likelihood:
@@ -64,13 +103,16 @@ class Likelihood:
     def __init__(self, design: Design, offers: Offers, keep: bool = True) -> None:
         self.family, self.offers, self.design = design.feature_map.family, offers, design
         self.width, k = len(design.terms), offers.price.shape[1]
-        self._size = max(_LEAST_CHUNK_ROWS, _CHUNK_CELLS // self.width) // k + 1
-        self._kept = list(self._build()) if keep and len(offers) * self.width * k <= _KEPT_CELLS else None
+        some = design.by_product(offers[:1])
+        m = self.width if some is None else some[0].shape[2]
+        self._size = max(_LEAST_CHUNK_ROWS, _CHUNK_CELLS // m) // (k if some is None else 2) + 1
+        self._kept = list(self._build()) if keep and len(offers) * m * k <= _KEPT_CELLS else None
 
     def _build(self) -> Iterator[_Chunk]:
         for rows in self.offers.chunks(self._size):
+            psi, columns = self.design.by_product(rows) or (self.design(rows), None)
             place = self.design.cells(rows.x, rows.price)
-            yield _Chunk(self.design(rows), place, rows.y.contiguous(), rows.weight.contiguous())
+            yield _Chunk(psi, columns, place, rows.y.contiguous(), rows.weight.contiguous())
 
     def __iter__(self) -> Iterator[_Chunk]:
         return self._build() if self._kept is None else iter(self._kept)
@@ -85,10 +127,10 @@ class Likelihood:
         for chunk in self:
             w = chunk.predict(coefficients)
             value += chunk.weight @ self.family.loss(w, chunk.y)
-            score = (self.family.score(w, chunk.y) * chunk.weight[:, None]).flatten()
-            gradient[: self.width] += score @ chunk.psi.flatten(0, 1)
+            score = self.family.score(w, chunk.y) * chunk.weight[:, None]
+            chunk.add_sum(gradient[: self.width], score, chunk.psi)
             if chunk.cells:
-                chunk.cells.add(gradient[self.width :].view(-1, 2, 1), score[:, None])
+                chunk.cells.add(gradient[self.width :].view(-1, 2, 1), score.reshape(-1, 1))
         return value, -gradient
 
     def absorb(self, w: Tensor, precision: Tensor) -> Absorbed:
@@ -108,14 +150,15 @@ class Likelihood:
         for chunk, part, both in self.beside(w):
             if chunk.cells and regression is not None:
                 both = both - chunk.cells.effect(regression).view(both.shape)
-            score += (self.family.score(part, chunk.y) * chunk.weight[:, None]).flatten() @ both.flatten(0, 1)
-            white = self.family.whiten(part, both).mul_(chunk.weight.sqrt()[:, None, None]).flatten(0, 1)
-            gram.addmm_(white.T, white)
+            chunk.add_sum(score, self.family.score(part, chunk.y) * chunk.weight[:, None], both)
+            chunk.add_gram(gram, self.family.whiten(part, both).mul_(chunk.weight.sqrt()[:, None, None]))
         return gram[:-1, :-1], gram[-1, :-1], score[:-1]
 
     def beside(self, w: Tensor) -> Iterator[tuple[_Chunk, Tensor, Tensor]]:
         """Yield each chunk, its rows of `w`, and its ψ with those as one more column."""
         for chunk, part in zip(self, w.split(self._size), strict=True):
+            if chunk.columns is not None:
+                chunk = chunk._replace(columns=pad(chunk.columns, (0, 1), value=self.width))
             yield chunk, part, torch.cat([chunk.psi.permute(2, 0, 1), part[None]]).permute(1, 2, 0)
 
     def _weighted(self, w: Tensor) -> Iterator[Any]:

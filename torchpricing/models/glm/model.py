@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchpricing.core import TINY, Offers, Problem, number, snapshot
+from torchpricing.models.base import NARROW, width
 from torchpricing.models.families import Bernoulli
 from torchpricing.models.family import Family
 from torchpricing.models.features.base import FeatureMap
@@ -33,11 +34,14 @@ _THOROUGH = Budget(rounds=20, prior_steps=12, tolerance=1e-5, additions=16)
 _TRUSTED_STEP = 1.5  # a Newton step that moves some w by more than this many scales gives way to a refit
 _FIRST_SEARCH = 50.0  # offers; fewer cannot speak for any new column
 _SEARCH_GROWTH = 2.0  # a search costs as much as a refit, so after finding nothing it sits the next one out
+_EAGER_SEARCHES = 1500  # but not until so many offers, as a missing curve then costs far more than a search
 _TESTED_CELLS = 2**24  # of candidate columns, which bounds a search's memory
 _TESTED_COLUMNS = 8  # about this many candidate columns are held at once for each feature
 _TESTED_ROWS = 17000  # online; what so many rows cannot show costs next to no profit
+_TESTED_WORK = 2**31  # online, in multiplications; a wide model is tested on fewer rows
 _FIRST_LEAP, _LAST_LEAP = 20, 10_000  # offers between which other scales are tried online, each by a fit
 _EAGER_LEAPS = 500  # until so many offers that is done at each refit, as a wrong scale loses nearly all
+_MOST_COEFFICIENTS = 10_000  # their covariance takes 800 MB, and a fit holds several such matrices
 _ROWS_PER_LEVEL = 48  # of history, so that a summary keeps about six
 _UNSOLD_WEIGHT = 0.1  # of the conversion: what an offer that was not taken says of a usual price
 
@@ -120,6 +124,11 @@ class GLM(ParametricModel):
         for part in (self.prior, self.drift, self.levels):
             if part is not None:
                 part.bind(problem)
+        if (d := len(self.feature_map.terms)) > _MOST_COEFFICIENTS:
+            raise ValueError(
+                f"the model would have {d:,} coefficients, and the limit is {_MOST_COEFFICIENTS:,}; use "
+                "fewer features or products, or give one-hot columns as a category"
+            )
         self.scale = 1.0  # the size of a large change in w
         self.fitted, self.search_due = 0, _FIRST_SEARCH  # refits so far, and the offers at the next search
         typical = Typical(self.family, problem.low * 0, self.scale)
@@ -173,9 +182,11 @@ class GLM(ParametricModel):
         if self._finds_units and (thorough or young):
             seen, fit = self._leap(offers, seen, fit, typical, budget, thorough)
         for _ in range(budget.additions if searching else 0):
-            most_rows = len(offers) if thorough or (drift and drift.suspect) else _TESTED_ROWS
+            most_rows = min(_TESTED_ROWS, _TESTED_WORK // (width(self) * len(self.theta)))
+            most_rows = len(offers) if thorough or (drift and drift.suspect) else most_rows
             if not (best := self._best_proposal(offers, seen, fit, most_rows)).margin > 0:
-                self.search_due = n * _SEARCH_GROWTH
+                eager = n <= _EAGER_SEARCHES and width(self) <= NARROW
+                self.search_due = n if eager else n * _SEARCH_GROWTH
                 break
             w, shown = fit.w, (self.inputs.scale.factors, self.inputs.cost_scale)
             best.accept()
@@ -254,7 +265,8 @@ class GLM(ParametricModel):
         The mean keeps the part of the residuals that the levels' prior has held back, or that prior would
         shrink their effects once more with each summary.
         """
-        likelihood, d = Likelihood(self._design(), self.inputs.view(offers), keep=False), len(self.theta)
+        likelihood = Likelihood(self._design(), self.inputs.view(offers), keep=False)
+        d = len(self.theta)
         coefficients, levels, means, leverages = self._all_coefficients(), self.levels, [], []
         for chunk in likelihood:
             w, psi = chunk.predict(coefficients), chunk.psi[..., :d]
@@ -262,8 +274,7 @@ class GLM(ParametricModel):
             if place := chunk.cells:
                 psi = psi - place.effect(levels.regression).view(psi.shape)
                 means[-1] = self.family.mean(w + place.effect(levels.held_back[..., None]).view(w.shape))
-            white = self.family.whiten(w, psi).flatten(0, 1).T
-            leverages.append((self.covariance @ white).mul_(white).sum(0).view(len(w), -1).sum(1))
+            leverages.append(chunk.leverage(self.family.whiten(w, psi), self.covariance))
             if place:
                 variance = place.variance(levels.covariance).view(w.shape)
                 leverages[-1] += (variance * self.family.curvature(w)).sum(1)
@@ -350,7 +361,7 @@ class GLM(ParametricModel):
                 self.inputs.join_cost(offers)
             with suppress(FitError):
                 trial = self._fit(shown := self._show(offers, fit.w), fit.w, typical, budget)
-                if trial.log_bayes_factor(fit) > needed:
+                if trial.log_bayes_factor(fit, offers) > needed:
                     seen, fit = shown, trial
                     continue
             self.load_state_dict(before)

@@ -13,6 +13,7 @@ from torchpricing.core import TINY, Array, ModulePart, Offers, Problem, number, 
 from torchpricing.models.family import Family
 from torchpricing.models.features.base import Term
 from torchpricing.models.glm.design import Design
+from torchpricing.optim import inverse
 
 # The prior deviation of each kind of column, in units of the family's scale, before the data move it.
 _DEVIATIONS = {
@@ -20,7 +21,7 @@ _DEVIATIONS = {
     "free": 5.0,  # a column of a user's own map, of which nothing is known
     "main": 0.3,  # one deviation of a feature moves the odds of a sale by about a third
     "cross": 0.3,  # another product's price matters about as much as a feature
-    "interaction": 0.1,  # features move the price's effect less than they move the level
+    "interaction": 0.075,  # features move the price's effect less than they move the level
     "shape": 0.2,
     "shape interaction": 0.05,
     "category": 0.4,  # one level of a category with few
@@ -39,7 +40,7 @@ _NOT_LEARNED = {"level", "free", "jump", "jump slope"}
 _TILT_MEAN, _TILT_DEVIATION = 0.08, 0.1  # the prior on the tilt, which `Hierarchical` explains
 _FEW_COLUMNS = 4  # a larger group is expected to explain no more in all than this many columns would
 _SOFTNESS = 0.1  # of the scale: the range of slopes over which the penalty on rising demand sets in
-_SLOPE_ROWS = 256  # customers whose slopes stand for everybody's
+_SLOPE_ROWS, _SLOPE_PRODUCTS = 256, 2  # customers whose slopes stand for everybody's, and products for each
 
 
 class Typical(NamedTuple):
@@ -55,9 +56,11 @@ class Prior(ModulePart, ABC):
 
     Attributes:
         falling: How firmly each customer's demand is expected to fall with the price, in nats.
+        doubt: If `learn` has also tuned the mean, one standard error of that, over the variance [d].
     """
 
     falling = 0.0
+    doubt: Array | None = None
 
     @abstractmethod
     def moments(self, terms: Sequence[Term], typical: Typical) -> tuple[Array, Array]:
@@ -162,9 +165,10 @@ class Hierarchical(Prior):
         usual = np.array([self.variances.get(name, guess[g]) for name, g in names.items()])
         own, base, main_effect = variance[free] / unit, mean, np.zeros(len(terms))
         for _ in range(rounds):
-            covariance = np.linalg.inv(curvature + np.diag(1 / variance)).astype(np.float64, copy=False)
+            covariance = inverse(torch.from_numpy(curvature + np.diag(1 / variance))).numpy()
             main_effect[free] = (covariance @ (linear + mean / variance))[free[parent]] * tied
-            mean = base + self._tilt(main_effect, base, variance, covariance, linear) * main_effect
+            tilt, error = self._tilt(main_effect, base, variance, covariance, linear)
+            mean = base + tilt * main_effect
             squares = (covariance @ (linear + mean / variance) - mean)[free] ** 2 / unit
             # MacKay's count of how far the data, not the prior, determine each coefficient.
             determined = np.clip(1 - covariance.diagonal()[free] / variance[free], 0, 1)
@@ -174,15 +178,18 @@ class Hierarchical(Prior):
             expected = usual[group] * np.where(tied, relative[parent], 1.0)
             own = (self.pooling * expected + squares) / (self.pooling + determined)
             variance[free] = own * unit
+        self.doubt = error * main_effect / variance
         self.variances = dict(zip([*place, *names], [*own.tolist(), *usual.tolist()], strict=True))
         return mean, variance
 
-    def _tilt(self, main: Array, mean: Array, variance: Array, covariance: Array, linear: Array) -> float:
-        """Return the posterior mean of the tilt t, if θ's prior mean is `mean` + t × `main`."""
+    def _tilt(
+        self, main: Array, mean: Array, variance: Array, covariance: Array, linear: Array
+    ) -> tuple[float, float]:
+        """Return the estimate and the error of the tilt t, if θ's prior mean is `mean` + t × `main`."""
         direction = main / variance
         score = direction @ (covariance @ (linear + mean / variance) - mean)
-        information = max(0.0, float(direction @ (main - covariance @ direction)))
-        return float((score + _TILT_MEAN / _TILT_DEVIATION**2) / (information + 1 / _TILT_DEVIATION**2))
+        precision = max(0.0, float(direction @ (main - covariance @ direction))) + _TILT_DEVIATION**-2
+        return float(score + _TILT_MEAN / _TILT_DEVIATION**2) / precision, precision**-0.5
 
 
 def _presence(terms: Sequence[Term], curvature: Array) -> Array:
@@ -217,10 +224,15 @@ class RisingDemandPenalty:
     def __init__(self, design: Design, offers: Offers, scale: float, strength: float) -> None:
         some, feature_map = offers.thinned(_SLOPE_ROWS), design.feature_map
         steps = price_scale(some.price, some.cost, some.weight, some.high[0] - some.low[0])[1].diag()
-        here, moved = feature_map(some.x, some.price), some.price + steps[:, None] * bool(strength)
-        slopes = torch.cat([(feature_map(some.x, price) - here)[:, k] for k, price in enumerate(moved)])
+        # The customers are asked about the products in turn.
+        n, k = some.price.shape
+        turns = min(k, _SLOPE_PRODUCTS)
+        pair = torch.arange(n * turns, device=steps.device)
+        customer, product = pair // turns, pair % k
+        here, moved = feature_map(some.x, some.price), some.price[customer] + steps[product] * bool(strength)
+        slopes = feature_map(some.x[customer], moved)[pair, product] - here[customer, product]
         self.rows = pad(slopes, (0, len(design.terms) - here.shape[2])) / (scale * _SOFTNESS)
-        self.weight = strength / len(some)
+        self.weight = strength * k / len(pair)
 
     def __call__(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """Return the penalty and its gradient [d]."""

@@ -21,6 +21,7 @@ _EXAMPLE_ROWS = 8  # of the random input on which a network is examined
 _COST_REACH = 1.2  # a made-up cost is at most this many times the offer's price
 # What a made-up cost counts for, beside a real one. A thorough climb has the time to serve both well.
 _OTHER_WEIGHT, _THOROUGH_OTHER_WEIGHT = 0.05, 0.3
+_INPUTS_PER_BATCH, _MOST_BATCHES = 24, 4  # a network with many features would overfit one usual batch
 _THOROUGH_BATCHES = 4  # a thorough climb has batches that are this many times larger, and so less noisy
 
 
@@ -30,7 +31,7 @@ class AscentRule(Part, ABC):
     Like a torch optimiser, a rule keeps its state apart from the module that it trains.
 
     Args:
-        batch_size: Past customers in each batch.
+        batch_size: Past customers in each batch. With dozens of features, it is up to four times that.
         steps: The optimiser's steps after each block of offers.
         other_costs: The share of a batch that gets a made-up cost, so that the policy is ready for a change.
 
@@ -94,7 +95,8 @@ class AscentRule(Part, ABC):
 
     def _batch(self, sample: Sampler, thorough: bool) -> tuple[Offers, slice]:
         """Draw offers whose weights sum to 1. Returns them, and the rows whose costs are not made up."""
-        offers = sample(self.batch_size * (_THOROUGH_BATCHES if thorough else 1))
+        batches = min(_MOST_BATCHES, 1 + len(self.problem.numeric) // _INPUTS_PER_BATCH)
+        offers = sample(self.batch_size * max(batches, _THOROUGH_BATCHES * thorough))
         offers = Offers(offers.table.clone(), offers.columns)
         # Where the cost is the scale of the price, the network never sees it, and is ready for any.
         share = self.other_costs * ("cost" not in self.scales.row.factors)

@@ -29,13 +29,10 @@ class Peaks(NamedTuple):
 @torch.no_grad()
 def highest_peaks(objective: Objective, offers: Offers) -> Peaks:
     """Search between the bounds of each of the `offers`, which are of one product."""
-    b = len(offers)
     share = torch.linspace(0, 1, _GRID).to(offers.low).square()[:, None, None]
     prices = offers.low + share * (offers.high - offers.low)
-    curve = objective.curve(
-        *(values.repeat(_GRID, 1) for values in (offers.x, offers.cost, offers.reference))
-    )
-    rewards = curve(prices.flatten(0, 1)).nan_to_num(-torch.inf).view(_GRID, b, 1)
+    curve = objective.curve(offers.x, offers.cost, offers.reference)
+    rewards = torch.stack([curve(price) for price in prices]).nan_to_num(-torch.inf)[..., None]
     height, best = rewards.max(0)
     # A second peak rises clearly above the lowest point between it and the first.
     beyond = torch.arange(_GRID, device=best.device)[:, None, None] - best
