@@ -23,6 +23,8 @@ MARKETS = (
 )
 UNFAIR_MARKETS = ("nonlinear", "demand_jump", "drift")  # which no peer's model can fit
 SEVERAL_PRODUCTS = ("choice", "substitutes")  # which no peer can price
+# These are shaped like real businesses, and no peer takes their categories, bounds or delays.
+BUSINESSES = ("catalogue", "renewals", "risks", "fares", "districts", "moods", "late", "lumpy", "two_peaks")
 GLM_PEERS = (Thompson, ExploreThenGreedy, BayesianBandits)
 FIRST_TUNING_SEED = 1000
 
@@ -33,8 +35,9 @@ DEPARTURES = {
     "exploration=local schedule.scale=5": ("buy_or_not", "linear"),
     "model.prior.learned=false": ("many_features", "segments", "no_features"),
     "model.prior.falling=0": ("rare_sales", "segments", "linear"),
-    "model.flexible=false": ("nonlinear", "wrong_link", "buy_or_not"),
-    "model.drift=false": ("demand_jump", "drift", "buy_or_not"),
+    "model.flexible=false": ("nonlinear", "risks", "two_peaks", "buy_or_not"),
+    "exploration.far=0": ("two_peaks", "buy_or_not"),
+    "model.drift=false": ("demand_jump", "drift", "moods"),
     "ascent=adam": ("insurance", "no_features"),
     "learner.refit_growth=0.1 learner.step_growth=0.03": ("buy_or_not",),
 }
@@ -135,6 +138,13 @@ def markets(runs: Runs) -> None:
         print_table(["Market", AGENT], [[name, cell(runs.agent(task).lost)] for name, task in tasks.items()])
 
 
+def businesses(runs: Runs) -> None:
+    """percent of profit lost on the markets that are shaped like real businesses"""
+    results = {name: runs.agent(task).lost for name, task in _tasks(runs, *BUSINESSES).items()}
+    rows = [[name, cell(lost), f"{lost.max():.2f}"] for name, lost in results.items()]
+    print_table(["Market", AGENT, "Our worst seed"], rows)
+
+
 def vowpal(runs: Runs) -> None:
     """beside Vowpal Wabbit, which is slow enough to get only two markets"""
     if peers := installed(SquareCB, CATS):
@@ -193,7 +203,8 @@ def neural(runs: Runs) -> None:
 
 
 SECTIONS: dict[str, Callable[[Runs], None]] = {
-    section.__name__: section for section in (markets, vowpal, sizes, departures, ascents, policies, neural)
+    section.__name__: section
+    for section in (markets, businesses, vowpal, sizes, departures, ascents, policies, neural)
 }
 
 
@@ -202,7 +213,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
     parser.add_argument("--seeds", type=int, default=4, help="how many, counted from 0")
     parser.add_argument("--horizon", type=int, default=20_000, help="customers a run")
-    every_market = (*MARKETS, *UNFAIR_MARKETS, *SEVERAL_PRODUCTS)
+    every_market = (*MARKETS, *UNFAIR_MARKETS, *SEVERAL_PRODUCTS, *BUSINESSES)
     parser.add_argument("--markets", nargs="+", default=(), choices=every_market, metavar="MARKET")
     parser.add_argument(
         "--cache",

@@ -24,7 +24,7 @@ FAMILIES = {
 @pytest.fixture
 def scripts(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
-    names = ("contest", "growth", "peers", "regret", "speed")
+    names = ("contest", "growth", "peers", "regret", "scaling", "speed")
     return SimpleNamespace(**{name: importlib.import_module(name) for name in names})
 
 
@@ -145,3 +145,10 @@ def test_the_tables_stay_within_the_stated_bound(scripts):
     tables = agent.learner.history._rows.table, records.quotes.table, records.ids, records.status
     held = sum(table.nbytes for table in tables)
     assert 0.5 < held / 1e6 / scripts.growth.table_bound(agent, scripts.growth.BATCH_SIZE) <= 1
+
+
+def test_scaling_compares_each_run_with_the_first_of_its_section(scripts, capsys):
+    scripts.scaling.main(["catalogue", "--scale", "0.01"])
+    output = capsys.readouterr().out
+    assert table_row(output, "10 items, 100 days")[1] == "1.0"
+    assert 0.1 < float(table_row(output, "100 items, 100 days")[2]) < 2

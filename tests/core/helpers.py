@@ -16,7 +16,11 @@ def build(words="", seed=0):
     cfg = composed(words).copy()
     cfg.seed = seed
     market = build_market(cfg)
-    return build_agent(cfg, market.n_features, market.price_range, family=market.family), market
+    sizes = market.n_features, market.price_range
+    agent = build_agent(cfg, *sizes, family=market.family, categories=market.categories)
+    if market.categories:
+        agent.name_features(market.feature_names)
+    return agent, market
 
 
 def serve(agent, market, calls, size=10):
@@ -24,7 +28,7 @@ def serve(agent, market, calls, size=10):
     prices = []
     for _ in range(calls):
         people = market.next_customers(size)
-        quote = agent.quote(people.x, cost=people.cost)
+        quote = agent.quote(market.features(people), people.cost, **market.limits(people))
         agent.observe(quote.id, market.respond(people, quote.price))
         prices.append(quote.price)
     return np.concatenate(prices)
@@ -41,7 +45,8 @@ def random_offers(market, n):
 def share_lost(agent, market):
     """The share of the best profit that the policy's prices lose today."""
     people = market.sample_customers(300)
-    own = market.expected_reward(people, agent.recommend(people.x, cost=people.cost))
+    price = agent.recommend(market.features(people), people.cost, **market.limits(people))
+    own = market.expected_reward(people, price)
     return 1 - own.sum() / market.expected_reward(people, market.best_price(people)).sum()
 
 

@@ -1,6 +1,7 @@
 """torchpricing quote, observe and export."""
 
 import io
+import json
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -11,6 +12,7 @@ import torch
 from filelock import FileLock
 from torch import nn
 
+from tests.core.helpers import build, serve
 from tests.live.shop import COST, RANGE, customers, past_offers, same, sell
 from torchpricing import Agent, Guardrails, export_onnx, load, make_agent
 from torchpricing.cli import main
@@ -201,3 +203,51 @@ def test_a_network_that_branches_is_not_exported(tmp_path):
     with pytest.raises(ValueError, match="ONNX"):
         export_onnx(Agent(3, RANGE, policy=Branching), tmp_path / "policy.onnx")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.fixture(scope="module")
+def catalogue():
+    agent, market = build("market=catalogue market.n_items=40")
+    serve(agent, market, 25, size=40)
+    return agent, market
+
+
+def test_onnx_takes_a_categorys_codes_and_the_reference(catalogue, tmp_path):
+    agent, market = catalogue
+    assert export_onnx(agent, tmp_path / "policy.onnx") == ["x", "cost", "reference", "codes"]
+    session = onnxruntime.InferenceSession(str(tmp_path / "policy.onnx"))
+    levels = json.loads(session.get_modelmeta().custom_metadata_map["levels"])
+    items = market.sample_customers(30)
+    x, usual = market.features(items), market.limits(items)["reference"]
+    x["item"][0] = "never seen"
+    codes = [[levels[name].index(v) if v in levels[name] else -1 for v in x[name]] for name in levels]
+    numbers = {"x": items.x[:, 2:], "cost": items.cost, "reference": usual}
+    feed = {name: values.astype(np.float32) for name, values in numbers.items()} | {
+        "codes": np.array(codes).T
+    }
+    np.testing.assert_allclose(
+        session.run(None, feed)[0], agent.recommend(x, items.cost, reference=usual), 1e-4
+    )
+
+
+def test_onnx_takes_a_logs_large_category_as_one_hot_columns(tmp_path):
+    rng, agent = np.random.default_rng(0), Agent(29, (1, 300), categories={"item": list(range(29))})
+    item, ratio, usual = np.arange(3000) % 30, rng.uniform(0.7, 1.4, 3000), np.geomspace(3, 150, 30)
+    agent.fit(np.eye(30)[item, 1:], ratio * usual[item], rng.logistic(size=3000) < 6 - 6 * ratio)
+    assert export_onnx(agent, tmp_path / "policy.onnx") == ["x", "cost"]
+    x = np.vstack([np.eye(30)[:, 1:], np.full(29, 1 / 30)])
+    exported = onnx_prices(tmp_path / "policy.onnx", x=x, cost=np.zeros(31))
+    np.testing.assert_allclose(exported, agent.recommend(x), rtol=1e-4)
+    assert exported[29] / exported[0] == pytest.approx(50, rel=0.2)
+
+
+def test_a_file_may_hold_a_categorys_levels_as_text(run, catalogue):
+    catalogue[0].save("agent.pt")
+    text = "item,department,weekend,on_display,cost,usual\nI00003,D1,0,1,6,10\n0017,D1,0,0,60,100\n"
+    status, out, err = run("quote", text, "--reference", "usual")
+    assert status == 0
+    assert "'item' has 1 new level: '0017'" in err
+    log = load("agent.pt").decision_log(1000)
+    assert (log["item"].tolist(), log["reference"].tolist()) == (["I00003", "0017"], [10, 100])
+    assert table(out)["price"].to_list() == pytest.approx(log["price"])
+    assert log["policy_price"] == pytest.approx([10, 100], rel=0.2)

@@ -40,7 +40,7 @@ def test_a_saved_market_carries_on_exactly(make_market, market_name, tmp_path):
 def test_responses_average_to_the_stated_demand(make_market, market_name):
     market = make_market(market_name)
     customers = market.next_customers(40_000)
-    price = random_prices(market, 40_000)
+    price = np.random.default_rng(0).uniform(*market.bounds(customers)).squeeze()
     residual = market.respond(customers, price) - market.demand(customers, price)
     assert (np.abs(residual.mean(0)) < 4 * residual.std(0) / 200).all()
 
@@ -51,12 +51,13 @@ def test_no_price_beats_the_best_price(make_market, market_name):
     best = market.expected_reward(customers, market.best_price(customers))
     for row in range(len(customers)):
         one = customers[row : row + 1]
-        tries = random_prices(market, 500)
+        (low,), (high,) = market.bounds(one)
+        tries = np.random.default_rng(0).uniform(low, high, (500, market.n_products)).squeeze()
         start = tries[market.expected_reward(customers[np.full(500, row)], tries).argmax()]
         found = optimize.minimize(
             lambda price, one=one: -market.expected_reward(one, price)[0],
             np.atleast_1d(start),
-            bounds=list(zip(market.low, market.high, strict=True)),
+            bounds=list(zip(low, high, strict=True)),
         )
         assert best[row] >= -found.fun - 1e-7 * abs(found.fun)
 
@@ -66,8 +67,9 @@ def test_most_best_prices_are_inside_the_range_and_earn_money(make_market, marke
     market = make_market(market_name, seed)
     customers = market.next_customers(200)
     price = market.best_price(customers)
-    assert ((price >= market.low) & (price <= market.high)).all()
-    assert ((price > market.low) & (price < market.high)).mean() > 0.7
+    low, high = (bound.reshape(price.shape) for bound in market.bounds(customers))
+    assert ((price >= low) & (price <= high)).all()
+    assert ((price > low) & (price < high)).mean() > 0.7
     assert market.expected_reward(customers, price).min() > 0
 
 
@@ -165,6 +167,41 @@ def test_the_hard_markets_are_hard_in_the_way_that_they_say(make_market):
     share = link.demand(link.next_customers(3), [10.0, 15.0, 20.0])
     assert np.diff(np.log(-np.log(share)), 2) == pytest.approx(0, abs=1e-9)
     assert link.true_coefficients() is None
+
+
+def test_an_items_best_price_is_the_markup_for_its_elasticity(make_market):
+    market = make_market("catalogue")
+    items = market.next_customers(250)
+    markup = market.elasticity / (market.elasticity - 1)
+    low, high = (bound[:, 0] for bound in market.bounds(items))
+    np.testing.assert_allclose(market.best_price(items), (items.cost * markup).clip(low, high), rtol=1e-4)
+    assert len(set(market.features(items)["item"])) == 250
+
+
+@pytest.mark.parametrize("name", ["renewals", "risks", "fares"])
+def test_demand_answers_only_the_price_over_the_scale(make_market, name):
+    market = make_market(name)
+    people = market.next_customers(50)
+    x, price = people.x.copy(), 1.3 * people.cost
+    x[:, 3:] *= 3
+    larger = type(people)(x, 3 * people.cost, people.time)
+    np.testing.assert_allclose(market.demand(larger, 3 * price), market.demand(people, price))
+
+
+def test_a_mood_lasts_a_day_and_is_independent_of_the_last(make_market):
+    market = make_market("moods", n_features=0)
+    days = special.logit(market.demand(market.next_customers(50_000), 16.0)).reshape(200, 250)
+    assert np.ptp(days, axis=1).max() == 0
+    assert days[:, 0].std() == pytest.approx(0.35, rel=0.15)
+    assert abs(np.corrcoef(days[1:, 0], days[:-1, 0])[0, 1]) < 0.2
+
+
+def test_both_peaks_are_the_best_for_some_customers(make_market):
+    market = make_market("two_peaks")
+    best = market.best_price(market.next_customers(500))
+    low, high = best < market.low_value, best > 0.6 * market.high_value
+    assert (low | high).all()
+    assert 0.15 < low.mean() < 0.85
 
 
 def test_seeds_draw_different_instances(make_market):

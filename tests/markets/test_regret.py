@@ -68,3 +68,27 @@ def test_a_run_stopped_inside_a_window_carries_on_exactly():
 def test_sizes_must_be_positive_whole_numbers(horizon, batch_size):
     with pytest.raises(ValueError, match="whole number"):
         simulate(FixedPrice(10.0), GLMMarket(), horizon, batch_size)
+
+
+class Recorder:
+    """Charges the reference price, and notes how many quotes it had made when each outcome came."""
+
+    def __init__(self, quoted=0):
+        self.quoted, self.heard = quoted, {}
+
+    def quote(self, x, *, cost, reference):
+        self.quoted += len(x)
+        return SimpleNamespace(price=reference, id=np.arange(self.quoted - len(x), self.quoted))
+
+    def observe(self, ids, y):
+        self.heard |= {int(i): (self.quoted, response) for i, response in zip(ids, y, strict=True)}
+
+
+def test_late_outcomes_come_after_the_delay_also_across_a_restart(make_market):
+    whole, first, second = Recorder(), Recorder(), Recorder(quoted=50)
+    Simulation(whole, make_market("late", delay=30)).run(100)
+    assert {i: when for i, (when, _) in whole.heard.items()} == {i: i // 10 * 10 + 40 for i in range(70)}
+    (before := Simulation(first, make_market("late", delay=30))).run(50)
+    (after := Simulation(second, make_market("late", delay=30))).load_state_dict(before.state_dict())
+    after.run(100)
+    assert first.heard | second.heard == whole.heard

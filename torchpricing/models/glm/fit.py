@@ -137,9 +137,5 @@ def fit_glm(
     if levels:
         freedom -= (root.diagonal(dim1=1, dim2=2) * firm.sqrt()).log().sum()
     complexity = value - misfit / old_dispersion + float(freedom)
-    covariance = inverse(hessian)
-    if prior.doubt is not None:  # θ follows the prior's mean, and so shares in its error
-        shared = covariance @ w.new_tensor(prior.doubt * firmness)
-        covariance = covariance.addr(shared, shared)
-    fit = Fit(typical.family, typical.scale, theta, covariance, w, dispersion, value, mean, precision)
+    fit = Fit(typical.family, typical.scale, theta, inverse(hessian), w, dispersion, value, mean, precision)
     return fit._replace(complexity=complexity), prior, tables

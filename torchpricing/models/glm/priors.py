@@ -56,11 +56,9 @@ class Prior(ModulePart, ABC):
 
     Attributes:
         falling: How firmly each customer's demand is expected to fall with the price, in nats.
-        doubt: If `learn` has also tuned the mean, one standard error of that, over the variance [d].
     """
 
     falling = 0.0
-    doubt: Array | None = None
 
     @abstractmethod
     def moments(self, terms: Sequence[Term], typical: Typical) -> tuple[Array, Array]:
@@ -167,8 +165,7 @@ class Hierarchical(Prior):
         for _ in range(rounds):
             covariance = inverse(torch.from_numpy(curvature + np.diag(1 / variance))).numpy()
             main_effect[free] = (covariance @ (linear + mean / variance))[free[parent]] * tied
-            tilt, error = self._tilt(main_effect, base, variance, covariance, linear)
-            mean = base + tilt * main_effect
+            mean = base + self._tilt(main_effect, base, variance, covariance, linear) * main_effect
             squares = (covariance @ (linear + mean / variance) - mean)[free] ** 2 / unit
             # MacKay's count of how far the data, not the prior, determine each coefficient.
             determined = np.clip(1 - covariance.diagonal()[free] / variance[free], 0, 1)
@@ -178,18 +175,15 @@ class Hierarchical(Prior):
             expected = usual[group] * np.where(tied, relative[parent], 1.0)
             own = (self.pooling * expected + squares) / (self.pooling + determined)
             variance[free] = own * unit
-        self.doubt = error * main_effect / variance
         self.variances = dict(zip([*place, *names], [*own.tolist(), *usual.tolist()], strict=True))
         return mean, variance
 
-    def _tilt(
-        self, main: Array, mean: Array, variance: Array, covariance: Array, linear: Array
-    ) -> tuple[float, float]:
-        """Return the estimate and the error of the tilt t, if θ's prior mean is `mean` + t × `main`."""
+    def _tilt(self, main: Array, mean: Array, variance: Array, covariance: Array, linear: Array) -> float:
+        """Return the posterior mean of the tilt t, if θ's prior mean is `mean` + t × `main`."""
         direction = main / variance
         score = direction @ (covariance @ (linear + mean / variance) - mean)
-        precision = max(0.0, float(direction @ (main - covariance @ direction))) + _TILT_DEVIATION**-2
-        return float(score + _TILT_MEAN / _TILT_DEVIATION**2) / precision, precision**-0.5
+        information = max(0.0, float(direction @ (main - covariance @ direction)))
+        return float((score + _TILT_MEAN / _TILT_DEVIATION**2) / (information + 1 / _TILT_DEVIATION**2))
 
 
 def _presence(terms: Sequence[Term], curvature: Array) -> Array:
