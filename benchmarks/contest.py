@@ -40,9 +40,7 @@ def agent_for(market: Market, words: str = "") -> Agent:
     """An agent that is told the market's family, price range and categories, and nothing else."""
     cfg = _config(words)
     sizes = market.n_features, market.price_range
-    agent = build_agent(cfg, *sizes, family=market.family, categories=market.categories, seed=market.seed)
-    agent.name_features(market.feature_names)
-    return agent
+    return build_agent(cfg, *sizes, family=market.family, categories=market.categories, seed=market.seed)
 
 
 @contextmanager

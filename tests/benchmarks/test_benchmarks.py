@@ -119,8 +119,9 @@ def test_regret_tunes_on_other_seeds_and_reuses_its_cache(scripts, tmp_path, cap
 
 def test_the_overrides_of_the_benchmark_still_exist(scripts):
     market = scripts.contest.market_named("buy_or_not", 0)
-    agent = scripts.contest.agent_for(market, " ".join(scripts.regret.DEPARTURES))  # composing is slow
-    assert 5 <= agent.recommend(np.zeros((1, 5)))[0] <= 40
+    for prefix in ("exploration=", "exploration."):  # another kernel lacks the default's keys
+        words = " ".join(words for words in scripts.regret.DEPARTURES if not words.startswith(prefix))
+        assert 5 <= scripts.contest.agent_for(market, words).recommend(np.zeros((1, 5)))[0] <= 40
     assert set(scripts.regret.POLICIES) <= {path.stem for path in (CONFIG_DIR / "policy").iterdir()}
 
 

@@ -17,10 +17,7 @@ def build(words="", seed=0):
     cfg.seed = seed
     market = build_market(cfg)
     sizes = market.n_features, market.price_range
-    agent = build_agent(cfg, *sizes, family=market.family, categories=market.categories)
-    if market.categories:
-        agent.name_features(market.feature_names)
-    return agent, market
+    return build_agent(cfg, *sizes, family=market.family, categories=market.categories), market
 
 
 def serve(agent, market, calls, size=10):

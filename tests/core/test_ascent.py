@@ -98,6 +98,8 @@ def test_the_trust_region_shrinks_at_a_cliff_and_not_on_smooth_demand():
     for noise in (1.0, 0.0):
         agent = Agent(0, (1, 10), policy=NetworkPolicy(Linear))
         agent.fit(np.empty((2000, 0)), price, price + noise * rng.logistic(size=2000) < 6)
-        regions.append(agent.metrics()["trust_region"])
-        assert agent.lag(np.empty((1, 0))) < 0.05
+        assert agent.lag(np.empty((1, 0))) < 0.005
+        agent.policy.scales.centre -= 0.5  # from here, a step that trusts the slope ends beyond the cliff
+        with torch.enable_grad():
+            regions.append(agent.policy.improve(agent.learner.history.sample, 1.0, False)["trust_region"])
     assert regions[0] == 1 > regions[1]

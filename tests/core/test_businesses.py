@@ -3,11 +3,15 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
+import torch
 from scipy.special import expit
 
-from tests.core.helpers import build, random_offers, said, serve, share_lost
-from torchpricing import make_agent
+from tests.core.helpers import build, random_offers, serve, share_lost
+from torchpricing import make_agent, models
+from torchpricing.core import Offers, Problem
 from torchpricing.evaluation import simulate
+from torchpricing.models.glm.shocks import discount_shocks
+from torchpricing.models.score_tests import Fit
 
 
 def real_tests(agent, since=0):
@@ -36,14 +40,34 @@ def test_late_outcomes_cost_little_more_than_keeping_the_old_price_until_they_co
 
 @pytest.mark.parametrize("seed", [0, 1, 2])
 def test_a_days_mood_is_no_jump_and_no_drift(seed, caplog):
-    serve(*build("market=moods", seed), 50, size=250)
-    assert not said(caplog, "Demand")
+    agent, market = build("market=moods", seed)
+    serve(agent, market, 50, size=250)
+    assert not caplog.records
+    assert agent.model.drift.shock[1] > 0
+
+
+def test_shocks_are_discounted_as_by_generalised_least_squares():
+    rng, n = np.random.default_rng(0), 1200
+    day = np.arange(n) // 50
+    price = 6 + rng.normal(0, 1, 24)[day] + rng.normal(0, 0.3, n)
+    y = 20 - price + rng.normal(0, 1, 24)[day] + rng.normal(size=n)
+    design = np.column_stack([np.ones(n), price])
+    plain = sm.OLS(y, design).fit()
+    theta, covariance, w = map(torch.tensor, (plain.params, plain.normalized_cov_params, plain.fittedvalues))
+    fit = Fit(models.Gaussian(1.0), 1.0, theta, covariance, w[:, None], 1.0, 0.0, 0 * theta, 0 * theta)
+    offers = Offers.of(Problem(0, (1, 12)), n, y=y[:, None], time=np.arange(n)).tensors("cpu")
+    # Shocks of length 100 and variance ½ are treated as twice as many with twice the variance.
+    change, covariance = discount_shocks(fit, offers, torch.tensor(design)[:, None], [100, 0.5])
+    expected = sm.GLS(y, design, sigma=np.eye(n) + (day[:, None] == day)).fit()
+    np.testing.assert_allclose(theta + change, expected.params)
+    np.testing.assert_allclose(covariance, expected.normalized_cov_params)
 
 
 def test_a_jump_among_moods_is_still_caught():
     agent, market = build("market=moods market.change_start=5000 market.sensitivity_factor=1.6")
     serve(agent, market, 40, size=250)
     assert agent.model.changed_at == pytest.approx(5000, abs=300)
+    assert "failed_fits" not in agent.metrics()
 
 
 def test_lumpy_counts_are_weighted_as_a_negative_binomial():

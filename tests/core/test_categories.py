@@ -53,7 +53,7 @@ def test_pooled_levels_beat_both_separate_fits_and_none():
     everyone = {"town": np.arange(300), "age": 0.0}
     errors = [
         np.abs(fitted(x, price, y, words, "policy=linear").demand(everyone, 6.0) - expit(level - 3)).mean()
-        for words in ("model.penalty=1", "model.penalty=1e-3")
+        for words in ("model.penalty=1", "model.penalty=0")
     ]
     unaware = np.abs(expit(level - 3) - expit(level - 3).mean()).mean()
     assert errors[0] < 0.8 * min(errors[1], unaware)
@@ -149,10 +149,9 @@ def test_a_policy_of_ones_own_is_given_the_codes():
             return {}
 
     agent = Agent(2, (1, 20), policy=ByTown(), categories={"town": 0})
-    agent.name_features(list(FEATURES))
     x, price, y, *_ = towns(5, 200)
     agent.fit(x, price, y)
-    assert agent.recommend({"town": [3, 0, "new"], "age": 0.0}).tolist() == [5, 2, 1]
+    assert agent.recommend({"age": 0.0, "town": [3, 0, "new"]}).tolist() == [5, 2, 1]
 
 
 def test_a_live_catalogue_is_learned_logged_and_reloaded(tmp_path):

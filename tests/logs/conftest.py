@@ -65,8 +65,9 @@ def learn():
 def new_agent():
     """An agent for a log, built without Hydra, which would take most of a test's time."""
 
-    def build(log):
-        return Agent(log.x.shape[1], log.price_range, model=GLM(FAMILIES[log.family]()), policy=Linear)
+    def build(log, flexible=True):
+        model = GLM(FAMILIES[log.family](), flexible=flexible)
+        return Agent(log.x.shape[1], log.price_range, model=model, policy=Linear)
 
     return build
 

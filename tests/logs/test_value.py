@@ -111,7 +111,7 @@ def test_randomised_prices_correct_a_model_of_the_wrong_shape(shop, read, new_ag
     # Draws spread evenly along the prices leave next to no sampling error, so what remains is bias.
     draws = offers.price.argsort().argsort() * (5**0.5 - 1) / 2 % 1
     study = read(offers.frame(y=draws < demand(offers.price)), randomised=True)
-    agent, value = value_of(study, new_agent)
+    agent, value = value_of(study, lambda log: new_agent(log, flexible=False))  # steps would fit the wave
     price = agent.recommend(study.log.x, cost=offers.cost)
     truth = np.mean((price - offers.cost) * demand(price))
     model = value.estimates["model_based"]

@@ -169,8 +169,7 @@ class Agent(Part):
         self.clock: Callable[[], float] = time.time
         self._blank = Quotes.of(self.problem, 1)
         self._lock, self._save_lock = threading.RLock(), threading.Lock()
-        coded = {c.columns[0]: c.name for c in self.problem.categories if not c.one_hot}
-        self._connect([coded.get(j, f"x{j}") for j in range(n_features)] if coded else None)
+        self._connect(None)
         if self.ledger.expires:
             checks.no_sale_is_possible(self.model)
         checks.reward_works(self.objective, self.learner.history.offers())

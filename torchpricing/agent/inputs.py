@@ -63,7 +63,7 @@ def check_codes(x: Array, problem: Problem) -> None:
 
 
 def first_names(columns: list[str], rules: Guardrails) -> list[str]:
-    """Return the features among the columns of an agent's first frame."""
+    """Return the features among the columns of an agent's first frame. Categories have their own places."""
     n_features = rules.problem.n_features
     if len(columns) > n_features:
         limits = {column_named(name, columns) for name in _source_names(rules)}
@@ -73,7 +73,9 @@ def first_names(columns: list[str], rules: Guardrails) -> list[str]:
             f"the frame has the {len(columns)} columns {columns[:25]}, but the agent has {n_features} "
             "features; the first frame names them, so select just those"
         )
-    return columns[:n_features]
+    coded = {c.columns[0]: c.name for c in rules.problem.categories if not c.one_hot}
+    others = (name for name in columns if name not in coded.values())
+    return [coded[j] if j in coded else next(others) for j in range(n_features)]
 
 
 def read_frame(

@@ -11,6 +11,7 @@ class Greedy(Policy):
     """argmax_a r̄_θ(x, a), by a search over the range. It has nothing to learn, and never lags the model."""
 
     def forward(self, x: Tensor, cost: Tensor, reference: Tensor | None = None) -> Tensor:
+        """Search for the customers `x`, given their `cost`, and their `reference` [B, K] if they have one."""
         curve = self.objective.curve(x, cost, reference)
         return best_prices(curve, self.low.expand_as(cost), self.high.expand_as(cost))
 

@@ -40,6 +40,7 @@ _SPREAD, _LEAST_DRAWS = 0.12, 10.0  # the needed tests are spread over this much
 _PAUSE = 0.25  # while no test pays, the plan is made again only after this much growth
 _TEST_WIDTH = 0.6  # of the stride; tests vary, so that they also show the shape of demand
 _SHORTEST, _LONGEST = 0.01, 0.75  # strides, as shares of the margin; a longer test would come near the cost
+_SUPPLY = 0.35  # draws are too few if those within this growth cannot hold the needed tests
 _SHORTAGE_AGE, _MOST_SHORTAGE = 1000, 4.0  # from this age, too few draws make tests up to twice as long
 
 
@@ -148,7 +149,7 @@ class Informed(Kernel):
             ahead = min(max(age, min(self.horizon, _RAMP * age)), _MEMORIES * model.memory)
             with suppress(FitError):  # θ is then too poorly known to plan by, so test freely
                 plan = plan_tests(objective, model, offers, price, self.stride, ahead)
-                self._fit_stride(plan, max(1.0, age * rate) if age > _SHORTAGE_AGE else math.inf)
+                self._fit_stride(plan, max(1.0, _SUPPLY * age * rate) if age > _SHORTAGE_AGE else math.inf)
         draws = max(_LEAST_DRAWS, _SPREAD * min(age, model.memory) * rate)
         self.wanted = np.column_stack([plan.tests, np.full(k, draws), plan.side])
         self._set_weights(0.0)

@@ -26,7 +26,7 @@ class UsualValue(ModulePart):
 
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
-        self.table = problem.tensor([[math.nan] * problem.n_products])  # the last row is for unknown levels
+        self.table = problem.tensor([[0.0] * problem.n_products])  # the last row is for unknown levels
         self.category: int | None = None
         self.feature: int | None = None
         self.slope = 0.0

@@ -104,17 +104,18 @@ class Residuals:
         """What each row [N] would tell of a shift in its w that is the same for all products."""
         return self._root.sum(2).square().sum(1)
 
-    def along_level(self, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def along_level(self, block: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Say what each row would tell of a shift in its w, which is the same for all products.
 
         Returns:
-            Its score [N] and information [N], and the information [G, c, N] that it shares with what θ leaves
-            over of the `columns` [G, c, N, K].
+            Its score [N] and information [N]; the information [d, N] that it shares with θ, in coordinates in
+            which θ's is the identity; and the same [c, N] for what θ leaves over of a `block` [c, N, K].
         """
         level = self._root.sum(2)
-        whitened = torch.einsum("nrk,gcnk->gcnr", self._root.float(), columns.float()).flatten(2)
-        left = (whitened - whitened @ self._design @ self._design.T).view(*columns.shape[:3], -1)
-        return self.score.sum(1), self.level_information, (left * level).sum(3)
+        whitened = torch.einsum("nrk,cnk->cnr", self._root.float(), block.float()).flatten(1)
+        left = whitened - whitened @ self._design @ self._design.T
+        shared = ((rows.view(len(rows), *level.shape) * level).sum(2) for rows in (self._design.T, left))
+        return self.score.sum(1), self.level_information, next(shared), next(shared)
 
     def log_bayes_factors(self, columns: Tensor, deviations: Sequence[float]) -> Tensor:
         """Return the log Bayes factor [G] of each block, whose prior has one of `deviations` × the scale."""

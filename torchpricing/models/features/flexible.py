@@ -33,6 +33,7 @@ _POWER_GAIN = 0.3  # a bend moves again only if that gains this much log-likelih
 _LEAST_POWER, _LEAST_RATIO = 1e-9, 1e-3  # these keep the power's formula finite at 0
 _STEPS, _STEP_SHARPNESS = 10, 3.0  # so many steps, which overlap enough to add up to a smooth slope
 _STEP_SHIFT = 0.05  # of their range; prices below this are shifted up, so that they have a logarithm
+_STEP_EVIDENCE = 2.0  # steps need this much more than other blocks, as they leave the slope much less certain
 _MOST_STEPPED = 3  # features that may change the steps' heights
 
 Unit = list[int]
@@ -136,7 +137,7 @@ class FlexibleMap(LinearMap):
         """Propose steps in the price, and once they have joined, their products with a feature of `z`."""
         steps = self._step_factors(residuals.offers.price)[None, ..., None]
         if not self.stepped:
-            factor, margin = 0, float(residuals.log_bayes_factors(steps, LARGE_EFFECTS))
+            factor, margin = 0, float(residuals.log_bayes_factors(steps, LARGE_EFFECTS)) - _STEP_EVIDENCE
         else:
             free = [j for j in range(min(z.shape[1], _MOST_PAIRED)) if j + 1 not in self.stepped]
             if not free or not self.interactions or len(self.stepped) > _MOST_STEPPED:

@@ -21,6 +21,8 @@ _JUMP_AGES = (0.06, 0.2, 0.5)
 _DATED_CELLS = 2**24  # a jump is dated again only while ψ for all offers takes under 128 MB
 _SLOPE_SIZE = 0.5  # a slope is expected to change half as much as a level
 _DRIFT_EVIDENCE = 2 / 3  # of a jump's: a jump is the best of many dates, and a drift is a single guess
+_DATE_SHARE = 0.45  # of the evidence that a jump needs is for being the best of many dates
+_QUIET = 1500  # customers, among whom shocks would have shown
 _SEGMENTS = 8  # of the random walk, whose lengths grow geometrically into the past
 _NEWEST_SHARE, _NEWEST_LENGTH = 0.02, 300  # the newest segment is at most this share, and this many customers
 
@@ -160,31 +162,39 @@ class Drift(ModulePart):
         starts += [now - (now - first) * s for s in _JUMP_AGES]
         since = (time >= time.new_tensor(starts)[:, None])[:, None, :, None]
         core *= core.new_tensor([[[1.0 if base[j].kind == "level" else _SLOPE_SIZE]] for j in wandering])
-        factors = self._test(residuals, since * core, self.evidence)
+        factors = self._test(residuals, since * core, self.evidence, starts)
         if len(jumping) > len(wandering):
             main = columns[[j for j in jumping if j not in wandering]].float()
             factors = torch.cat([factors, residuals.log_bayes_factors(since[-2:] * main, SMALL_EFFECTS)])
             starts += starts[-2:]
         best = int(factors.argmax())
-        yield Proposal(float(factors[best]) - self.evidence, partial(self._add_jump, starts[best]))
+        yield Proposal(
+            float(factors[best]) - self.evidence, partial(self._add_jump, starts[best], self.shock)
+        )
         if not self.knots:
             knots = _knots(time)
             walk = (_walk(time, knots).float()[:, None, :, None] * core).flatten(0, 1)
-            factor = float(self._test(residuals, walk[None], self.evidence * _DRIFT_EVIDENCE))
+            factor = float(self._test(residuals, walk[None], self.evidence * _DRIFT_EVIDENCE, ()))
             yield Proposal(factor - self.evidence * _DRIFT_EVIDENCE, partial(self._add_walk, knots))
 
-    def _test(self, residuals: Residuals, columns: Tensor, needed: float) -> Tensor:
-        """Return the log Bayes factors [G] of `columns`. If one is as `needed`, passing shocks get a say."""
+    def _test(self, residuals: Residuals, columns: Tensor, needed: float, starts: Sequence[float]) -> Tensor:
+        """Return the log Bayes factors [G] of `columns`, which are jumps if they have `starts`.
+
+        If the best is as high as `needed`, passing shocks get a say.
+        """
         factors = residuals.log_bayes_factors(columns, LARGE_EFFECTS)
-        if factors.max() > needed:
-            left, self.shock = allow_for_shocks(residuals, columns, LARGE_EFFECTS)
-            factors = torch.where(left > needed, factors, factors.minimum(left))
+        if factors[best := int(factors.argmax())] > needed:
+            left, self.shock = allow_for_shocks(residuals, columns[best], starts[best] if starts else None)
+            # After a long time with no sign of shocks, the choice of a date need not be paid for twice.
+            if starts and starts[best] - residuals.offers.time.min() > _QUIET and not self.shock[1]:
+                left += needed * _DATE_SHARE
+            return factors if left > needed else factors.clamp(max=left)
         return factors
 
-    def _add_jump(self, time: float) -> None:
+    def _add_jump(self, time: float, shock: list[float]) -> None:
         logger.warning("Demand jumped near customer %s; relearning what changed.", f"{max(time, 0):,.0f}")
         self.jumps, self.suspect = [*self.jumps, time], []
-        self.recent, self.shock = self.recent[:0], [0.0, 0.0]
+        self.recent, self.shock = self.recent[:0], shock  # the test for a drift took the jump for a shock
         if len(self.jumps) > _MOST_JUMPS:
             self.horizon, self.jumps = self.jumps[0], self.jumps[1:]
 

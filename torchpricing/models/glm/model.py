@@ -23,6 +23,7 @@ from torchpricing.models.glm.inputs import Inputs
 from torchpricing.models.glm.levels import Cells, Levels
 from torchpricing.models.glm.priors import Hierarchical, Prior, Typical
 from torchpricing.models.glm.report import level_coefficients
+from torchpricing.models.glm.shocks import discount_shocks
 from torchpricing.models.parametric import ParametricModel
 from torchpricing.models.row_scale import RowScale
 from torchpricing.models.score_tests import Fit, Proposal, Residuals
@@ -175,7 +176,9 @@ class GLM(ParametricModel):
             self.inputs.adapt(offers, _informative(offers), first=not self.fitted)
         seen = self._show(offers, w)
         fit = self._fit(seen, w, typical, budget)
-        if self.penalty and self.family.adapt(offers, fit.w):
+        for _ in range(budget.rounds if thorough else 1):
+            if not (self.penalty and self.family.adapt(offers, fit.w)):
+                break
             fit = self._fit(seen, fit.w, typical, budget)
         searching = self.penalty and (thorough or bool(drift and drift.suspect) or n >= self.search_due)
         young = _FIRST_LEAP <= n <= (_LAST_LEAP if searching else _EAGER_LEAPS)
@@ -197,6 +200,8 @@ class GLM(ParametricModel):
             fit = self._fit(seen, w, typical, budget)
         if drift:
             drift.suspect = []
+            if drift.shock[1]:
+                self._discount_shocks(offers, seen, fit, drift)
         self.fitted += 1
 
     def update(self, offers: Offers) -> bool:
@@ -348,6 +353,15 @@ class GLM(ParametricModel):
         if tables:
             self.levels.store(tables._replace(regression=tables.regression[..., :d]), self._tabled_names())
         return fit
+
+    def _discount_shocks(self, offers: Offers, seen: Offers, fit: Fit, drift: Drift) -> None:
+        """Correct θ and its covariance for the passing shocks that the `drift` has found."""
+        d = len(self.theta)
+        psi = torch.cat([self.linearise(offers).psi, self._design()(seen)[..., d:]], 2)
+        with suppress(FitError):
+            change, covariance = discount_shocks(fit, offers, psi, drift.shock)
+            self._set_estimate(self.theta + change[:d], covariance[:d, :d].clone())
+            drift.offsets = drift.offsets + change[d:]
 
     def _leap(
         self, offers: Offers, seen: Offers, fit: Fit, typical: Typical, budget: Budget, thorough: bool

@@ -5,53 +5,84 @@ tested against a mixture: no shocks at all, or independent shocks of several len
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchpricing.models.score_tests import Residuals, log_bayes_factors
+from torchpricing.core import Offers
+from torchpricing.models.score_tests import LARGE_EFFECTS, Fit, Residuals, log_bayes_factors
+from torchpricing.optim import inverse
 
 _LENGTHS = (50, 100, 200, 400, 800, 1600, 3200, 6400, 12800)  # of a shock, in customers
 _SIZES = (0.025, 0.05, 0.1, 0.2, 0.4, 0.8)  # its deviation, in the family's scale
 _PRIOR = 0.3  # the probability that there are shocks
-_LEAST_SHOCKS = 3  # what has lasted a larger share of all the time cannot be told from a lasting change
-_STRADDLE = 2.0  # real shocks straddle the blocks, so they add more to a long sum than blocks show
+_LEAST_SHOCKS = 2  # what has lasted a larger share of all the time cannot be told from a lasting change
+_MOST_SHOCKS = 450  # shorter ones than this share would average out, and be slow to test
+_STRADDLE = 2.0  # real shocks straddle our periods, so they add more to a long sum than those show
 
 
 class Verdict(NamedTuple):
-    """What is left of the evidence for some blocks of columns."""
+    """What is left of the evidence for a block of columns."""
 
-    log_bayes_factors: Tensor
-    """[G]"""
+    log_bayes_factor: float
     shock: list[float]
     """The likeliest length and variance of the shocks, in the family's scale; 0 and 0 for none."""
 
 
-def allow_for_shocks(residuals: Residuals, columns: Tensor, deviations: Sequence[float]) -> Verdict:
-    """Test G blocks of `columns` [G, c, N, K], whose prior has one of `deviations` × the scale."""
+def allow_for_shocks(residuals: Residuals, block: Tensor, start: float | None = None) -> Verdict:
+    """Test a `block` of columns [c, N, K] that would have large effects.
+
+    If it is a jump at the time `start`, a shock may begin there too, as shocks are just as sudden.
+    """
     offers, scale = residuals.offers, residuals.fit.scale
-    real, (score, information, excess) = offers.real > 0, residuals.plain_test(columns)
-    age = (offers.time.max() - offers.time)[real]
-    rows = [values[..., real] for values in residuals.along_level(columns)]
+    real, (score, information, excess) = offers.real > 0, residuals.plain_test(block[None])
+    time = offers.time[real] - (offers.time.max() + 1 if start is None else start)
+    rows = [values[..., real] for values in residuals.along_level(block)]
     variance = (scale * score.new_tensor(_SIZES)[:, None]).square()
-    shocks, evidence = [[0.0, 0.0]], [score.new_zeros(1)]  # the first hypothesis is that there are none
-    scores, informations = [score[None]], [information[None]]
-    for length in (n for n in _LENGTHS if len(age) and _LEAST_SHOCKS * n <= age.max() + 1):
-        block = (age // length).long()
-        sums = (v.new_zeros(*v.shape[:-1], int(block.max()) + 1).index_add_(-1, block, v) for v in rows)
-        total, weight, shared = sums
-        gain = 1 + variance * weight  # [sizes, blocks]
-        evidence.append((variance * total.square() / gain - gain.log()).sum(1) / 2)
-        absorbed = shared * (1 / (weight + 1 / (_STRADDLE * variance)))[:, None, None]
+    shocks, odds = [[0.0, 0.0]], [score.new_zeros(1)]  # the first hypothesis is that there are none
+    scores, informations = [score], [information]
+    span = float(time.max() - time.min()) + 1 if len(time) else 0.0
+    lengths = [n for n in _LENGTHS if _LEAST_SHOCKS * n <= span <= _MOST_SHOCKS * n]
+    for length in lengths:
+        period = (time // length - time.min() // length).long()
+        sums = (v.new_zeros(*v.shape[:-1], int(period.max()) + 1).index_add_(-1, period, v) for v in rows)
+        total, weight, by_theta, by_block = sums
+        # The periods' own information, less what θ takes of it, has the shocks' patterns as its eigenvectors.
+        weight, patterns = torch.linalg.eigh(weight.diag() - by_theta.T @ by_theta)
+        weight, total, shared = weight.clamp(min=0), total @ patterns, by_block @ patterns
+        gain = 1 + variance * weight  # [sizes, patterns]
+        prior = math.log(_PRIOR / (1 - _PRIOR) / (len(lengths) * len(_SIZES)))
+        odds.append(prior + (variance * total.square() / gain - gain.log()).sum(1) / 2)
+        absorbed = shared / (weight + 1 / (_STRADDLE * variance))[:, None]
         scores.append(score - absorbed @ total)
-        informations.append(information - absorbed @ shared.mT)
+        informations.append(information - absorbed @ shared.T)
         shocks += [[length, size**2] for size in _SIZES]
-    odds = torch.cat(evidence)
-    odds[1:] += math.log(_PRIOR / (1 - _PRIOR) / max(1, len(odds) - 1))
-    score = (torch.cat(scores) / excess[:, None]).flatten(0, 1)
-    information = (torch.cat(informations) / excess[:, None, None]).flatten(0, 1)
-    factors = log_bayes_factors(score, information, [scale * size for size in deviations]).view(len(odds), -1)
-    likeliest = shocks[int((odds + factors.amax(1)).argmax())]
-    return Verdict((odds.log_softmax(0)[:, None] + factors).logsumexp(0), likeliest)
+    score, information = torch.cat(scores) / excess, torch.cat(informations) / excess
+    factors = log_bayes_factors(score, information, [scale * size for size in LARGE_EFFECTS])
+    joint = torch.cat(odds).log_softmax(0) + factors
+    return Verdict(float(joint.logsumexp(0)), shocks[int(joint.argmax())])
+
+
+def discount_shocks(fit: Fit, offers: Offers, psi: Tensor, shock: list[float]) -> tuple[Tensor, Tensor]:
+    """Return the change in θ [d] and its new covariance [d, d] if the offers share a known `shock`.
+
+    A good day raises the next day's prices, and the return to normal would be blamed on them. This is one
+    step of generalised least squares, in which each period has a random level. `psi` is [N, K, d].
+    """
+    real, covariance, (length, variance) = offers.real > 0, fit.covariance, shock
+    if not real.any():
+        return covariance.new_zeros(len(covariance)), covariance
+    w, time, weight = fit.w[real], offers.time[real], offers.weight[real] / fit.dispersion
+    # Shorter periods straddle fewer shocks. A larger variance keeps that of a long sum as it was.
+    short = max(length / _STRADDLE, float(time.max() - time.min()) / _MOST_SHOCKS)
+    period, precision = ((time - time.min()) // short).long(), short / (length * variance * fit.scale**2)
+    white = fit.family.whiten(w, pad(psi[real], (1, 0), value=1.0))
+    score = fit.family.score(w, offers.y[real]).sum(1, keepdim=True)
+    rows = torch.cat([score, (white[..., :1] * white).sum(1)], 1)
+    sums = rows.new_zeros(int(period.max()) + 1, rows.shape[1]).index_add_(0, period, rows * weight[:, None])
+    total, information, by_theta = sums[:, 0], sums[:, 1], sums[:, 2:]
+    moves = by_theta @ covariance
+    weighted = moves.T @ inverse((information + precision).diag() - moves @ by_theta.T)
+    return -weighted @ total, covariance + weighted @ moves

@@ -70,7 +70,7 @@ def proposals(
         cost = seen.cost
         column = ((cost - cost.mean(0)) / (cost.std(0) + _NUDGE * cost.mean(0)))[None, None]
         if (factor := float(residuals.log_bayes_factors(column, LARGE_EFFECTS))) > _COST_EVIDENCE:
-            factor = min(factor, float(allow_for_shocks(residuals, column, LARGE_EFFECTS)[0]))
+            factor = min(factor, allow_for_shocks(residuals, column[0]).log_bayes_factor)
         yield Proposal(factor - _COST_EVIDENCE, partial(inputs.join_cost, offers))
 
 

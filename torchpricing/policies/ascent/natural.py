@@ -1,5 +1,6 @@
 """The policy gradient, preconditioned by the reward's curvature and kept within a trust region."""
 
+import math
 from functools import partial
 from typing import Any, NamedTuple, cast
 
@@ -23,6 +24,8 @@ class _Budget(NamedTuple):
     """A step that moves prices by less than this share of the trusted distance may be the last."""
     lag: float
     """The share of `tolerance` that may then be left to gain."""
+    gain: float
+    """The multiple of `tolerance` that the step may have gained, as a short one gains much at a cliff."""
 
 
 class _Step(NamedTuple):
@@ -38,8 +41,8 @@ class _Step(NamedTuple):
     curvature: Tensor
 
 
-_ONLINE = _Budget(rounds=8, settled=0.25, lag=float("inf"))  # the next block carries on from here
-_THOROUGH = _Budget(rounds=30, settled=0.02, lag=0.1)
+_ONLINE = _Budget(rounds=8, settled=0.25, lag=math.inf, gain=math.inf)  # the next block carries on
+_THOROUGH = _Budget(rounds=30, settled=0.02, lag=0.1, gain=1.0)
 _BETAS = (0.8, 0.99)  # Adam's memory is short, as its targets move with every block
 _DIFFERENCE = 1e-3  # of the trusted distance: the step over which the curvature is measured
 _LEAST_WEIGHT = 0.03  # of the mean, so that customers who are unlikely to buy still get a sensible price
@@ -184,7 +187,8 @@ class NaturalAscent(AscentRule):
             output = self.heads.fit(self.heads.run(run.inputs), goal, weight)
         moved = float((weight * (output - run.output).square()).sum().sqrt())
         caught_up = lag <= budget.lag * self.tolerance or not self.torch_optimizer
-        return self.scales.price(output) * step.size, caught_up and moved < budget.settled * self.trust
+        small = moved < budget.settled * self.trust and not gain > budget.gain * self.tolerance
+        return self.scales.price(output) * step.size, caught_up and small
 
     @torch.no_grad()
     def _judge(self, objective: Objective, step: _Step, price: Tensor, before: list[Tensor]) -> bool:
