@@ -1,4 +1,4 @@
-"""Writes the stored agent of the present format, which every later release must open and agree with.
+"""Writes the stored agents of the present format, which every later release must open and agree with.
 
 Run it as `python -m tests.live.make_fixture` when the format's version has been raised. It leaves the files
 of earlier versions alone, and refuses to write a version again.
@@ -8,6 +8,7 @@ import json
 from pathlib import Path
 
 import torchpricing
+from tests.core.helpers import build, serve
 from tests.live.shop import COST, RANGE, customers, past_offers, sell
 from torchpricing.agent.storage import VERSION
 from torchpricing.config import attach_schema
@@ -39,6 +40,20 @@ def main():
         "recommend": agent.recommend(x, cost=COST).tolist(),
         "demand": agent.demand(x, 5.0).tolist(),
     }
+    path.with_suffix(".json").write_text(json.dumps(expected, indent=1) + "\n")
+    store_catalogue(path.with_name(f"catalogue{VERSION}.pt"))
+
+
+def store_catalogue(path):
+    """An agent with a small and a large category and reference prices, which came with version 3."""
+    agent, market = build("market=catalogue market.n_items=30 market.n_departments=3 policy.width=8")
+    serve(agent, market, 8, size=30)
+    agent.save(path)
+    items = market.next_customers(5)
+    x = {name: list(column) for name, column in market.features(items).items()}
+    given = {"x": x, "cost": items.cost.tolist(), "reference": market.limits(items)["reference"].tolist()}
+    results = {"recommend": agent.recommend(**given), "demand": agent.demand(price=2 * items.cost, **given)}
+    expected = {"given": given} | {name: values.tolist() for name, values in results.items()}
     path.with_suffix(".json").write_text(json.dumps(expected, indent=1) + "\n")
 
 

@@ -199,6 +199,19 @@ def test_every_version_still_opens(version, path):
     assert agent.n_observed > before
 
 
+@pytest.mark.parametrize("version", range(3, storage.VERSION + 1))
+def test_every_version_with_categories_still_opens(version):
+    stored = HERE / f"catalogue{version}.pt"
+    agent, expected = load(stored), json.loads(stored.with_suffix(".json").read_text())
+    given = expected["given"]
+    assert agent.recommend(**given) == pytest.approx(expected["recommend"], rel=1e-5)
+    assert agent.demand(price=2 * np.array(given["cost"]), **given) == pytest.approx(expected["demand"])
+    for _ in range(30):
+        agent.observe(agent.quote(**given).id, [3, 0, 7, 2, 4])
+    assert (agent.n_observed, len(agent.levels["item"])) == (390, 30)
+    assert "failed_fits" not in agent.metrics()
+
+
 def test_own_code_comes_back_only_when_passed_or_trusted(path):
     agent = Agent(3, RANGE, policy=partial(Net, width=5, activation=nn.SiLU), reward=with_bonus)
     sell(agent, 6)

@@ -12,7 +12,7 @@ from torchpricing.exploration import Informed
 
 # What has since been added to the state of a model or a policy. Each one's first value changes nothing.
 _NEW_MODULES = ("inputs.", "levels.", "scales.row.", "scales.gap")
-_NEW_VALUES = ("family", "extra", "steps", "stepped", "shock")
+_NEW_VALUES = ("family", "extra", "steps", "stepped", "shock", "pending")
 
 
 def upgrade(state: State, agent: Agent) -> State:

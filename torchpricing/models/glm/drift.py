@@ -22,6 +22,7 @@ _DATED_CELLS = 2**24  # a jump is dated again only while ψ for all offers takes
 _SLOPE_SIZE = 0.5  # a slope is expected to change half as much as a level
 _DRIFT_EVIDENCE = 2 / 3  # of a jump's: a jump is the best of many dates, and a drift is a single guess
 _DATE_SHARE = 0.45  # of the evidence that a jump needs is for being the best of many dates
+_LEAST_WAIT = 100  # customers, until a jump that could still be a shock is tested again
 _QUIET = 1500  # customers, among whom shocks would have shown
 _SEGMENTS = 8  # of the random walk, whose lengths grow geometrically into the past
 _NEWEST_SHARE, _NEWEST_LENGTH = 0.02, 300  # the newest segment is at most this share, and this many customers
@@ -46,7 +47,7 @@ class Drift(ModulePart):
         ValueError: If a setting is negative.
     """
 
-    saved = ("jumps", "horizon", "knots", "offsets", "pace", "recent", "suspect", "shock")
+    saved = ("jumps", "horizon", "knots", "offsets", "pace", "recent", "suspect", "shock", "pending")
 
     def __init__(self, evidence: float = 9.0, alarm: float = 23.0) -> None:
         self.evidence, self.alarm = number("evidence", evidence), number("alarm", alarm)
@@ -60,6 +61,7 @@ class Drift(ModulePart):
         self.pace = problem.tensor([])  # the variance that each coefficient gains with each customer
         self.recent = problem.tensor([]).view(0, 1 + 2 * problem.n_products)  # time, scores and variances
         self.shock = [0.0, 0.0]  # the length and the variance of passing shocks, if tests have found any
+        self.pending: list[float] = []  # the time of what may be a jump or a shock, and when to look again
         self.suspect: list[float] = []  # the time that the alarm points to, until a refit has tested it
 
     def watch(self, time: Tensor, score: Tensor, variance: Tensor) -> bool:
@@ -74,6 +76,9 @@ class Drift(ModulePart):
             Whether the newest residuals lie too much to one side.
         """
         self.recent = torch.cat([self.recent, torch.cat([time[:, None], score, variance], 1)])[-_WATCHED:]
+        if self.pending and len(time) and time.max() >= self.pending[1]:
+            self.suspect, self.pending = self.pending[:1], []
+            return True
         k = score.shape[1]
         sums = self.recent.cpu().numpy()[::-1, 1:].cumsum(0)
         # The added variance keeps one sale where sales are rare from raising the alarm.
@@ -168,10 +173,10 @@ class Drift(ModulePart):
             factors = torch.cat([factors, residuals.log_bayes_factors(since[-2:] * main, SMALL_EFFECTS)])
             starts += starts[-2:]
         best = int(factors.argmax())
-        yield Proposal(
-            float(factors[best]) - self.evidence, partial(self._add_jump, starts[best], self.shock)
-        )
-        if not self.knots:
+        accept = partial(self._add_jump, starts[best], self.shock)
+        yield Proposal(float(factors[best]) - self.evidence, accept)
+        # What has just happened, and may yet prove to be a jump, is not taken for a drift.
+        if not self.knots and not (self.pending and now - self.pending[0] < _JUMP_AGES[1] * (now - first)):
             knots = _knots(time)
             walk = (_walk(time, knots).float()[:, None, :, None] * core).flatten(0, 1)
             factor = float(self._test(residuals, walk[None], self.evidence * _DRIFT_EVIDENCE, ()))
@@ -188,13 +193,16 @@ class Drift(ModulePart):
             # After a long time with no sign of shocks, the choice of a date need not be paid for twice.
             if starts and starts[best] - residuals.offers.time.min() > _QUIET and not self.shock[1]:
                 left += needed * _DATE_SHARE
+            if starts and 0 < left <= needed:
+                now = float(residuals.offers.time.max())
+                self.pending = [starts[best], now + max(_LEAST_WAIT, (now - starts[best]) / 2)]
             return factors if left > needed else factors.clamp(max=left)
         return factors
 
     def _add_jump(self, time: float, shock: list[float]) -> None:
         logger.warning("Demand jumped near customer %s; relearning what changed.", f"{max(time, 0):,.0f}")
-        self.jumps, self.suspect = [*self.jumps, time], []
-        self.recent, self.shock = self.recent[:0], shock  # the test for a drift took the jump for a shock
+        self.jumps, self.suspect, self.pending = [*self.jumps, time], [], []
+        self.recent, self.shock = self.recent[:0], shock  # the drift's test took the jump for one
         if len(self.jumps) > _MOST_JUMPS:
             self.horizon, self.jumps = self.jumps[0], self.jumps[1:]
 

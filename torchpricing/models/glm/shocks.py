@@ -16,11 +16,12 @@ from torchpricing.models.score_tests import LARGE_EFFECTS, Fit, Residuals, log_b
 from torchpricing.optim import inverse
 
 _LENGTHS = (50, 100, 200, 400, 800, 1600, 3200, 6400, 12800)  # of a shock, in customers
-_SIZES = (0.025, 0.05, 0.1, 0.2, 0.4, 0.8)  # its deviation, in the family's scale
+_SIZES = (0.025, 0.05, 0.1, 0.2, 0.35, 0.6)  # its deviation, in the family's scale
 _PRIOR = 0.3  # the probability that there are shocks
-_LEAST_SHOCKS = 2  # what has lasted a larger share of all the time cannot be told from a lasting change
+_LEAST_SHOCKS = 6  # what has lasted a larger share of all the time cannot be told from a lasting change
+_BRIEF = 400  # unless it has lasted no more customers than this
 _MOST_SHOCKS = 450  # shorter ones than this share would average out, and be slow to test
-_STRADDLE = 2.0  # real shocks straddle our periods, so they add more to a long sum than those show
+_PARTS = 2  # periods in each shock, for `discount_shocks`, which does not know where shocks begin
 
 
 class Verdict(NamedTuple):
@@ -42,24 +43,27 @@ def allow_for_shocks(residuals: Residuals, block: Tensor, start: float | None = 
     rows = [values[..., real] for values in residuals.along_level(block)]
     variance = (scale * score.new_tensor(_SIZES)[:, None]).square()
     shocks, odds = [[0.0, 0.0]], [score.new_zeros(1)]  # the first hypothesis is that there are none
+    score, information = score / excess, information / excess
     scores, informations = [score], [information]
     span = float(time.max() - time.min()) + 1 if len(time) else 0.0
-    lengths = [n for n in _LENGTHS if _LEAST_SHOCKS * n <= span <= _MOST_SHOCKS * n]
+    longest = max(span / _LEAST_SHOCKS, min(span / 2, _BRIEF))
+    lengths = [n for n in _LENGTHS if span / _MOST_SHOCKS <= n <= longest]
     for length in lengths:
         period = (time // length - time.min() // length).long()
         sums = (v.new_zeros(*v.shape[:-1], int(period.max()) + 1).index_add_(-1, period, v) for v in rows)
         total, weight, by_theta, by_block = sums
         # The periods' own information, less what θ takes of it, has the shocks' patterns as its eigenvectors.
         weight, patterns = torch.linalg.eigh(weight.diag() - by_theta.T @ by_theta)
-        weight, total, shared = weight.clamp(min=0), total @ patterns, by_block @ patterns
+        weight = weight.clamp(min=0) / excess
+        total, shared = total @ patterns / excess, by_block @ patterns / excess
         gain = 1 + variance * weight  # [sizes, patterns]
         prior = math.log(_PRIOR / (1 - _PRIOR) / (len(lengths) * len(_SIZES)))
         odds.append(prior + (variance * total.square() / gain - gain.log()).sum(1) / 2)
-        absorbed = shared / (weight + 1 / (_STRADDLE * variance))[:, None]
+        absorbed = shared / (weight + 1 / variance)[:, None]
         scores.append(score - absorbed @ total)
         informations.append(information - absorbed @ shared.T)
         shocks += [[length, size**2] for size in _SIZES]
-    score, information = torch.cat(scores) / excess, torch.cat(informations) / excess
+    score, information = torch.cat(scores), torch.cat(informations)
     factors = log_bayes_factors(score, information, [scale * size for size in LARGE_EFFECTS])
     joint = torch.cat(odds).log_softmax(0) + factors
     return Verdict(float(joint.logsumexp(0)), shocks[int(joint.argmax())])
@@ -76,7 +80,7 @@ def discount_shocks(fit: Fit, offers: Offers, psi: Tensor, shock: list[float]) -
         return covariance.new_zeros(len(covariance)), covariance
     w, time, weight = fit.w[real], offers.time[real], offers.weight[real] / fit.dispersion
     # Shorter periods straddle fewer shocks. A larger variance keeps that of a long sum as it was.
-    short = max(length / _STRADDLE, float(time.max() - time.min()) / _MOST_SHOCKS)
+    short = max(length / _PARTS, float(time.max() - time.min()) / _MOST_SHOCKS)
     period, precision = ((time - time.min()) // short).long(), short / (length * variance * fit.scale**2)
     white = fit.family.whiten(w, pad(psi[real], (1, 0), value=1.0))
     score = fit.family.score(w, offers.y[real]).sum(1, keepdim=True)
