@@ -26,7 +26,7 @@ from torchpricing.schedules import Schedule
 
 _LEAST_CAPACITY = 256  # the summary of a smaller history could not pin θ
 _SETTLED_GROWTH = 2.5  # blocks grow this much faster once cheap steps are all but exact
-_YOUNG, _YOUNG_GROWTH = 2000, 0.5  # until this age steps come more often, as each test still teaches much
+_YOUNG, _YOUNG_GROWTH = 3000, 0.5  # until this age steps come more often, as each test still teaches much
 _LEAST_WATCH = 15  # blocks between two looks for a jump; fewer offers could not raise the alarm
 # Under a drift: steps within the model's memory, and their least size.
 _DRIFT_STEPS, _LEAST_DRIFT_BLOCK = 4, 100

@@ -28,7 +28,7 @@ _PLANNING_CELLS = 2**18  # of ψ, for those rows together
 _FIRST_TESTS = 150.0  # around a reference price, before any outcome has come
 # The far bands' ends and least widths, in margins from φ(x).
 _FAR_EDGES = np.array([[*FAR_BELOW, 0.2], [*FAR_ABOVE, 0.2]])
-_LEAST_TESTS = 0.008  # of the draws are tests however well θ seems to be known
+_LEAST_TESTS = 0.005  # of the draws are tests however well θ seems to be known
 _FIRST_SURVEY = 100  # offers; before that, the policy itself moves too much for anything to be far from it
 _SURVEY_GROWTH = 0.5  # a zone's looks are spread over this growth in the offers
 _SURVEY_PAUSE = 4  # once both zones are ruled out, they are judged again after so many times as many offers
@@ -54,13 +54,13 @@ class Informed(Kernel):
     keep a small weight. They show a model that is wrong, and a second peak of profit.
 
     Information pays most early, so it is bought as if ten more customers will come for each that has, up to
-    `horizon`, and never fewer than have come. With a model that has no covariance, every draw is a test.
+    `horizon` in all, and never fewer than have come. With a model that has no covariance, every draw is a test.
 
     Args:
         step: How far a test lies from φ(x), as a share of the margin over cost. The kernel shortens it where
             demand is steep, and lengthens it where ε supplies too few tests.
         narrow: How far the other draws stray from φ(x), as a share of the margin.
-        horizon: The number of customers whom early information is expected to serve.
+        horizon: The number of customers that are expected in all.
         opening: The number of first prices, which are spread over the range above the cost. With reference
             prices, they are tests around those.
         far: The share of the draws that look far away.
@@ -75,10 +75,10 @@ class Informed(Kernel):
     def __init__(
         self,
         step: float = 0.35,
-        narrow: float = 0.037,
-        horizon: float = 20000,
+        narrow: float = 0.03,
+        horizon: float = 30000,
         opening: int = 10,
-        far: float = 0.002,
+        far: float = 0.001,
     ) -> None:
         self.step = number("step", step, most=_LONGEST, open=True)
         self.narrow = number("narrow", narrow, most=1.0, open=True)
@@ -146,7 +146,7 @@ class Informed(Kernel):
             offers = sample(k * max(rows, _LEAST_ROWS))
             with torch.no_grad():
                 price = prices_for(policy, offers).clamp(offers.low, offers.high)
-            ahead = min(max(age, min(self.horizon, _RAMP * age)), _MEMORIES * model.memory)
+            ahead = min(max(age, min(self.horizon - age, _RAMP * age)), _MEMORIES * model.memory)
             with suppress(FitError):  # θ is then too poorly known to plan by, so test freely
                 plan = plan_tests(objective, model, offers, price, self.stride, ahead)
                 self._fit_stride(plan, max(1.0, _SUPPLY * age * rate) if age > _SHORTAGE_AGE else math.inf)

@@ -21,7 +21,7 @@ _DEVIATIONS = {
     "free": 5.0,  # a column of a user's own map, of which nothing is known
     "main": 0.3,  # one deviation of a feature moves the odds of a sale by about a third
     "cross": 0.3,  # another product's price matters about as much as a feature
-    "interaction": 0.075,  # features move the price's effect less than they move the level
+    "interaction": 0.085,  # features move the price's effect less than they move the level
     "shape": 0.2,
     "shape interaction": 0.05,
     "category": 0.4,  # one level of a category with few
@@ -38,7 +38,8 @@ _DEVIATIONS = {
 # Too few columns share these for a variance to be learned.
 _NOT_LEARNED = {"level", "free", "jump", "jump slope"}
 _TILT_MEAN, _TILT_DEVIATION = 0.08, 0.1  # the prior on the tilt, which `Hierarchical` explains
-_FEW_COLUMNS = 4  # a larger group is expected to explain no more in all than this many columns would
+_FEW_COLUMNS = 3  # a larger group is expected to explain no more in all than this many columns would
+_FEW_CATEGORIES = 2  # and likewise for many categories
 _SOFTNESS = 0.1  # of the scale: the range of slopes over which the penalty on rising demand sets in
 _SLOPE_ROWS, _SLOPE_PRODUCTS = 256, 2  # customers whose slopes stand for everybody's, and products for each
 
@@ -158,6 +159,9 @@ class Hierarchical(Prior):
         deviations = _DEVIATIONS | {"slope": typical.family.usual_price_effect(typical.level)[1]}
         guess = np.bincount(group, [deviations[t.kind] ** 2 for t in chosen]) / members
         guess *= np.minimum(1, _FEW_COLUMNS / np.bincount(group, _presence(terms, curvature)[free]))
+        n_categories = len({t.group for t in chosen if t.kind == "category"})
+        of_levels = np.bincount(group, [t.kind.startswith("category") for t in chosen]) > 0
+        guess[of_levels] /= max(1, n_categories / _FEW_CATEGORIES)
         # The slope's usual variance is known; only its heavy tail is learned, for a very steep market.
         known, tied = np.array([name == "slope" for name in names]), parent >= 0
         usual = np.array([self.variances.get(name, guess[g]) for name, g in names.items()])
