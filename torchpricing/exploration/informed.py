@@ -35,6 +35,7 @@ _SURVEY_PAUSE = 4  # once both zones are ruled out, they are judged again after 
 _MOST_LOOKS = 0.15  # of the draws, for each far zone that has not been ruled out
 _BENT_LOOKS = 0.04  # of the draws, for each far zone once demand has bent, as its steps must be measured
 _RAMP = 10  # at first, no more than this many customers are expected for each that has come
+_RAMP_AGE = 20  # and fewer at first, √(customers / this) for each, as a young run may well be a short one
 _MEMORIES = 10  # under a drift, information serves for at most this many of the model's memories
 _SPREAD, _LEAST_DRAWS = 0.12, 10.0  # the needed tests are spread over this much growth, or this many draws
 _PAUSE = 0.25  # while no test pays, the plan is made again only after this much growth
@@ -54,7 +55,8 @@ class Informed(Kernel):
     keep a small weight. They show a model that is wrong, and a second peak of profit.
 
     Information pays most early, so it is bought as if ten more customers will come for each that has, up to
-    `horizon` in all, and never fewer than have come. With a model that has no covariance, every draw is a test.
+    `horizon` in all, and never fewer than have come. With a model that has no covariance, every draw is a
+    test.
 
     Args:
         step: How far a test lies from φ(x), as a share of the margin over cost. The kernel shortens it where
@@ -146,7 +148,8 @@ class Informed(Kernel):
             offers = sample(k * max(rows, _LEAST_ROWS))
             with torch.no_grad():
                 price = prices_for(policy, offers).clamp(offers.low, offers.high)
-            ahead = min(max(age, min(self.horizon - age, _RAMP * age)), _MEMORIES * model.memory)
+            ramp = min(_RAMP, math.sqrt((age + model.changed_at) / _RAMP_AGE))
+            ahead = min(max(age, min(self.horizon - age, ramp * age)), _MEMORIES * model.memory)
             with suppress(FitError):  # θ is then too poorly known to plan by, so test freely
                 plan = plan_tests(objective, model, offers, price, self.stride, ahead)
                 self._fit_stride(plan, max(1.0, _SUPPLY * age * rate) if age > _SHORTAGE_AGE else math.inf)
