@@ -10,6 +10,7 @@ from tests.core.helpers import build, random_offers, serve, share_lost
 from torchpricing import make_agent, models
 from torchpricing.core import Offers, Problem
 from torchpricing.evaluation import simulate
+from torchpricing.exploration.survey import open_zones
 from torchpricing.models.glm.shocks import discount_shocks
 from torchpricing.models.score_tests import Fit
 
@@ -104,11 +105,25 @@ def test_the_policy_leaves_the_lower_peak_once_the_model_shows_a_higher():
         assert (own > 40) == (highest > 40)
 
 
-def test_each_customer_is_sent_to_their_own_peak_while_selling():
-    agent, market = build("market=two_peaks")
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_each_customer_is_sent_to_their_own_peak_while_selling(seed):
+    agent, market = build(f"market=two_peaks seed={seed}")
     serve(agent, market, 40, size=25)
     serve(agent, market, 60, size=150)
     assert share_lost(agent, market) < 0.05
+
+
+@pytest.mark.parametrize(("far_sales", "is_open"), [(0, False), (4, True)])
+def test_a_few_sales_far_above_the_peak_keep_that_zone_open(far_sales, is_open):
+    """Four sales in 40 earn less than the policy does, but the model expects next to none."""
+    rng, agent = np.random.default_rng(0), make_agent(0, (1, 60), overrides=["model.flexible=false"])
+    price = np.r_[rng.uniform(7, 13, 3000), np.full(40, 28.0)]
+    agent.fit(np.empty((3000, 0)), price[:3000], rng.random(3000) < expit(10 - price[:3000]), cost=1.0)
+    y = np.r_[rng.random(3000) < expit(10 - price[:3000]), np.arange(40) < far_sales]
+    offers = Offers.of(agent.problem, 3040, price=price[:, None], y=y[:, None], cost=1.0).tensors("cpu")
+    below, above = open_zones(agent.objective, agent.policy, offers, ahead=20_000)
+    assert not below
+    assert (above > 0) == is_open
 
 
 def test_testing_thins_out_but_never_ends():

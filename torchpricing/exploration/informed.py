@@ -11,7 +11,7 @@ from torchpricing.exploration.base import Bands, Kernel
 from torchpricing.exploration.planning import Plan, plan_tests
 from torchpricing.exploration.simple import margin
 from torchpricing.exploration.survey import FAR_ABOVE, FAR_BELOW, open_zones
-from torchpricing.models import GLM
+from torchpricing.models import GLM, DemandModel
 from torchpricing.models.base import width
 from torchpricing.optim import FitError
 from torchpricing.policies import Policy, Sampler
@@ -31,10 +31,11 @@ _FAR_EDGES = np.array([[*FAR_BELOW, 0.2], [*FAR_ABOVE, 0.2]])
 _LEAST_TESTS = 0.005  # of the draws are tests however well θ seems to be known
 _FIRST_SURVEY = 100  # offers; before that, the policy itself moves too much for anything to be far from it
 _SURVEY_GROWTH = 0.5  # a zone's looks are spread over this growth in the offers
-_SURVEY_PAUSE = 4  # once both zones are ruled out, they are judged again after so many times as many offers
+_SURVEY_PAUSE = 3  # once both zones are ruled out, they are judged again after so many times as many offers
 _MOST_LOOKS = 0.15  # of the draws, for each far zone that has not been ruled out
 _BENT_LOOKS = 0.04  # of the draws, for each far zone once demand has bent, as its steps must be measured
-_RAMP = 10  # at first, no more than this many customers are expected for each that has come
+_RAMP = 10  # no more than this many customers are expected for each that has come
+_RAMP_AGE = 20  # and fewer at first, √(customers / this) for each, as a young run may well be a short one
 _MEMORIES = 10  # under a drift, information serves for at most this many of the model's memories
 _SPREAD, _LEAST_DRAWS = 0.12, 10.0  # the needed tests are spread over this much growth, or this many draws
 _PAUSE = 0.25  # while no test pays, the plan is made again only after this much growth
@@ -53,9 +54,9 @@ class Informed(Kernel):
     Tests that still wait for their outcome count as made. All this trusts the model, so the far bands always
     keep a small weight. They show a model that is wrong, and a second peak of profit.
 
-    Information pays most early, so it is bought as if ten more customers will come for each that has, up to
-    `horizon` in all, and never fewer than have come. With a model that has no covariance, every draw is a
-    test.
+    Information pays most early, so it is bought as if several more customers will come for each that has: two
+    after 80, and ten from 2,000 on. That is up to `horizon` in all, but never fewer than have come. With a
+    model that has no covariance, every draw is a test.
 
     Args:
         step: How far a test lies from φ(x), as a share of the margin over cost. The kernel shortens it where
@@ -130,7 +131,8 @@ class Informed(Kernel):
             return
         if n >= self.survey_due or n < self.survey_due / _SURVEY_PAUSE:  # it falls after a jump in demand
             draws = _SURVEY_GROWTH * n * rate + TINY
-            self.looks = np.minimum(_MOST_LOOKS, open_zones(objective, policy, offers) / draws)
+            wanted = open_zones(objective, policy, offers, self._ahead(n, model))
+            self.looks = np.minimum(_MOST_LOOKS, wanted / draws)
             self.survey_due = n * (1 if self.looks.any() else _SURVEY_PAUSE)
         if isinstance(model, GLM) and getattr(model.feature_map, "stepped", None):
             self.looks = np.maximum(self.looks, _BENT_LOOKS)
@@ -147,7 +149,7 @@ class Informed(Kernel):
             offers = sample(k * max(rows, _LEAST_ROWS))
             with torch.no_grad():
                 price = prices_for(policy, offers).clamp(offers.low, offers.high)
-            ahead = min(max(age, min(self.horizon - age, _RAMP * age)), _MEMORIES * model.memory)
+            ahead = self._ahead(age, model)
             with suppress(FitError):  # θ is then too poorly known to plan by, so test freely
                 plan = plan_tests(objective, model, offers, price, self.stride, ahead)
                 self._fit_stride(plan, max(1.0, _SUPPLY * age * rate) if age > _SHORTAGE_AGE else math.inf)
@@ -155,6 +157,11 @@ class Informed(Kernel):
         self.wanted = np.column_stack([plan.tests, np.full(k, draws), plan.side])
         self._set_weights(0.0)
         self.rest = [age, age if plan.tests.any() else age + _PAUSE * min(age, model.memory)]
+
+    def _ahead(self, age: float, model: DemandModel) -> float:
+        """Return the number of customers whom information that is bought at this `age` should serve."""
+        ramp = min(_RAMP, math.sqrt((age + model.changed_at) / _RAMP_AGE))
+        return min(max(age, min(self.horizon - age, ramp * age)), _MEMORIES * model.memory)
 
     def _set_weights(self, unanswered: Array | float) -> None:
         """Weigh the bands, given how many of each product's tests [K] still wait for their outcome."""

@@ -137,7 +137,8 @@ class FlexibleMap(LinearMap):
         """Propose steps in the price, and once they have joined, their products with a feature of `z`."""
         steps = self._step_factors(residuals.offers.price)[None, ..., None]
         if not self.stepped:
-            factor, margin = 0, float(residuals.log_bayes_factors(steps, LARGE_EFFECTS)) - _STEP_EVIDENCE
+            factor, margin = 0, float(residuals.log_bayes_factors(steps, LARGE_EFFECTS))
+            margin -= _STEP_EVIDENCE * (self.power > 0)  # a bend at its limit has already spoken for them
         else:
             free = [j for j in range(min(z.shape[1], _MOST_PAIRED)) if j + 1 not in self.stepped]
             if not free or not self.interactions or len(self.stepped) > _MOST_STEPPED:
