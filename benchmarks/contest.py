@@ -40,7 +40,9 @@ def agent_for(market: Market, words: str = "") -> Agent:
     """An agent that is told the market's family, price range and categories, and nothing else."""
     cfg = _config(words)
     sizes = market.n_features, market.price_range
-    return build_agent(cfg, *sizes, family=market.family, categories=market.categories, seed=market.seed)
+    return build_agent(
+        cfg, *sizes, family=market.family, categories=market.category_columns, seed=market.seed
+    )
 
 
 @contextmanager
@@ -99,10 +101,10 @@ class Contest:
         market.load_state_dict(self._start)
         for start in range(0, len(self.customers), batch_size):
             batch = self.customers[start : start + batch_size]
-            quote = seller.quote(market.features(batch), cost=batch.cost, **market.limits(batch))
+            quote = seller.quote(market.seller_view(batch), cost=batch.cost, **market.price_limits(batch))
             prices.append(np.array(quote.price))
             late.append((quote.id, market.respond(batch, quote.price)))
-            if (len(late) - 1) * batch_size >= market.delay:
+            if (len(late) - 1) * batch_size >= market.response_delay:
                 seller.observe(*late.popleft())
         return np.concatenate(prices)
 

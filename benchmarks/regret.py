@@ -99,7 +99,7 @@ class Runs:
         lost = contest.lost_percent(contest.serve(stopwatch, task.batch_size))
         if peer is None:
             last = contest.customers[-1000:]
-            lag = seller.lag(contest.market.features(last), last.cost, **contest.market.limits(last))
+            lag = seller.lag(contest.market.seller_view(last), last.cost, **contest.market.price_limits(last))
             lag = 100 * lag / contest.best_profit[-1000:].mean()
         return [lost, stopwatch.seconds, lag]
 

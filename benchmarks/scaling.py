@@ -47,7 +47,7 @@ def learn(n_districts: int, rows: int) -> float:
     market = market_named(f"districts market.n_districts={n_districts}", 0)
     people = market.next_customers(rows)
     price = np.random.default_rng(0).uniform(8, 30, rows)
-    log = pl.DataFrame(market.features(people) | {"price": price, "bought": market.respond(people, price)})
+    log = pl.DataFrame(market.seller_view(people) | {"price": price, "bought": market.respond(people, price)})
     start = time.process_time()
     torchpricing.learn_from_log(
         log, price="price", response="bought", features=market.feature_names, cost=6.0

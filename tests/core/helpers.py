@@ -17,7 +17,7 @@ def build(words="", seed=0):
     cfg.seed = seed
     market = build_market(cfg)
     sizes = market.n_features, market.price_range
-    return build_agent(cfg, *sizes, family=market.family, categories=market.categories), market
+    return build_agent(cfg, *sizes, family=market.family, categories=market.category_columns), market
 
 
 def serve(agent, market, calls, size=10):
@@ -25,7 +25,7 @@ def serve(agent, market, calls, size=10):
     prices = []
     for _ in range(calls):
         people = market.next_customers(size)
-        quote = agent.quote(market.features(people), people.cost, **market.limits(people))
+        quote = agent.quote(market.seller_view(people), people.cost, **market.price_limits(people))
         agent.observe(quote.id, market.respond(people, quote.price))
         prices.append(quote.price)
     return np.concatenate(prices)
@@ -42,7 +42,7 @@ def random_offers(market, n):
 def share_lost(agent, market):
     """The share of the best profit that the policy's prices lose today."""
     people = market.sample_customers(300)
-    price = agent.recommend(market.features(people), people.cost, **market.limits(people))
+    price = agent.recommend(market.seller_view(people), people.cost, **market.price_limits(people))
     own = market.expected_reward(people, price)
     return 1 - own.sum() / market.expected_reward(people, market.best_price(people)).sum()
 

@@ -159,7 +159,7 @@ def test_a_live_catalogue_is_learned_logged_and_reloaded(tmp_path):
     serve(agent, market, 70, size=60)  # past the point where the history is summarised
     assert share_lost(agent, market) < 0.03
     assert agent.learner.history.size < agent.n_observed
-    assert agent.decision_log(4140)["item"].tolist() == market.levels["item"]
+    assert agent.decision_log(4140)["item"].tolist() == market.category_levels["item"]
     agent.save(tmp_path / "agent.pt")
     twin, state = load(tmp_path / "agent.pt"), market.state_dict()
     expected = serve(agent, market, 15, size=60)

@@ -6,7 +6,7 @@ import statsmodels.api as sm
 import torch
 
 from tests.core.helpers import build, serve, share_lost
-from torchpricing import Agent, make_agent, models
+from torchpricing import Agent, load, make_agent, models
 from torchpricing.exploration import planning
 
 
@@ -69,3 +69,12 @@ def test_a_hundred_features_are_learned():
 def test_what_is_too_large_is_refused_at_once(n_features, k, model, cause):
     with pytest.raises(ValueError, match=cause):
         make_agent(n_features, [(1, 2)] * k, [f"model={model}"])
+
+
+def test_a_saved_agent_opens_whatever_the_limits_are_now(monkeypatch, tmp_path):
+    make_agent(3, (1, 2)).save(tmp_path / "agent.pt")
+    monkeypatch.setattr("torchpricing.models.glm.model._MOST_COEFFICIENTS", 2)
+    monkeypatch.setattr("torchpricing.agent.checks._MOST_PLANNED", 2)
+    assert len(load(tmp_path / "agent.pt").model.theta) == 8
+    with pytest.raises(ValueError, match="limit is 2"):
+        make_agent(3, (1, 2))

@@ -50,8 +50,12 @@ def store_catalogue(path):
     serve(agent, market, 8, size=30)
     agent.save(path)
     items = market.next_customers(5)
-    x = {name: list(column) for name, column in market.features(items).items()}
-    given = {"x": x, "cost": items.cost.tolist(), "reference": market.limits(items)["reference"].tolist()}
+    x = {name: list(column) for name, column in market.seller_view(items).items()}
+    given = {
+        "x": x,
+        "cost": items.cost.tolist(),
+        "reference": market.price_limits(items)["reference"].tolist(),
+    }
     results = {"recommend": agent.recommend(**given), "demand": agent.demand(price=2 * items.cost, **given)}
     expected = {"given": given} | {name: values.tolist() for name, values in results.items()}
     path.with_suffix(".json").write_text(json.dumps(expected, indent=1) + "\n")

@@ -218,7 +218,7 @@ def test_onnx_takes_a_categorys_codes_and_the_reference(catalogue, tmp_path):
     session = onnxruntime.InferenceSession(str(tmp_path / "policy.onnx"))
     levels = json.loads(session.get_modelmeta().custom_metadata_map["levels"])
     items = market.sample_customers(30)
-    x, usual = market.features(items), market.limits(items)["reference"]
+    x, usual = market.seller_view(items), market.price_limits(items)["reference"]
     x["item"][0] = "never seen"
     codes = [[levels[name].index(v) if v in levels[name] else -1 for v in x[name]] for name in levels]
     numbers = {"x": items.x[:, 2:], "cost": items.cost, "reference": usual}

@@ -6,6 +6,8 @@ import statsmodels.api as sm
 import torch
 from scipy import optimize, special, stats
 
+from torchpricing import make_agent
+from torchpricing.evaluation import simulate
 from torchpricing.markets import GLMMarket, ProductsMarket
 from torchpricing.rewards import CustomReward, Revenue
 
@@ -40,7 +42,7 @@ def test_a_saved_market_carries_on_exactly(make_market, market_name, tmp_path):
 def test_responses_average_to_the_stated_demand(make_market, market_name):
     market = make_market(market_name)
     customers = market.next_customers(40_000)
-    price = np.random.default_rng(0).uniform(*market.bounds(customers)).squeeze()
+    price = np.random.default_rng(0).uniform(*market.price_bounds(customers)).squeeze()
     residual = market.respond(customers, price) - market.demand(customers, price)
     assert (np.abs(residual.mean(0)) < 4 * residual.std(0) / 200).all()
 
@@ -51,7 +53,7 @@ def test_no_price_beats_the_best_price(make_market, market_name):
     best = market.expected_reward(customers, market.best_price(customers))
     for row in range(len(customers)):
         one = customers[row : row + 1]
-        (low,), (high,) = market.bounds(one)
+        (low,), (high,) = market.price_bounds(one)
         tries = np.random.default_rng(0).uniform(low, high, (500, market.n_products)).squeeze()
         start = tries[market.expected_reward(customers[np.full(500, row)], tries).argmax()]
         found = optimize.minimize(
@@ -67,7 +69,7 @@ def test_most_best_prices_are_inside_the_range_and_earn_money(make_market, marke
     market = make_market(market_name, seed)
     customers = market.next_customers(200)
     price = market.best_price(customers)
-    low, high = (bound.reshape(price.shape) for bound in market.bounds(customers))
+    low, high = (bound.reshape(price.shape) for bound in market.price_bounds(customers))
     assert ((price >= low) & (price <= high)).all()
     assert ((price > low) & (price < high)).mean() > 0.7
     assert market.expected_reward(customers, price).min() > 0
@@ -173,9 +175,9 @@ def test_an_items_best_price_is_the_markup_for_its_elasticity(make_market):
     market = make_market("catalogue")
     items = market.next_customers(250)
     markup = market.elasticity / (market.elasticity - 1)
-    low, high = (bound[:, 0] for bound in market.bounds(items))
+    low, high = (bound[:, 0] for bound in market.price_bounds(items))
     np.testing.assert_allclose(market.best_price(items), (items.cost * markup).clip(low, high), rtol=1e-4)
-    assert len(set(market.features(items)["item"])) == 250
+    assert len(set(market.seller_view(items)["item"])) == 250
 
 
 @pytest.mark.parametrize("name", ["renewals", "risks", "fares"])
@@ -243,3 +245,14 @@ def test_no_corner_of_the_ranges_beats_the_best_prices_of_substitutes(make_marke
     best = market.expected_reward(customers, market.best_price(customers))
     for first, second in itertools.product(*np.linspace(market.low, market.high, 15).T):
         assert (market.expected_reward(customers, [first, second]) <= best + 1e-9).all()
+
+
+def test_a_market_of_ones_own_may_use_the_usual_names_for_its_attributes():
+    class Own(GLMMarket):
+        def __init__(self):
+            super().__init__()
+            self.features, self.limits, self.bounds = ["age"], (0, 1), (2, 3)
+            self.levels, self.categories, self.delay = [1, 2], ["a"], "a week"
+
+    plain, own = (simulate(make_agent(m.n_features, m.price_range), m, 50) for m in (GLMMarket(), Own()))
+    assert own.regret == plain.regret

@@ -507,7 +507,7 @@ class Agent(Part):
     @property
     def levels(self) -> dict[str, list[str]]:
         """The levels that each category has had so far, in the order of their codes."""
-        return {c.name: list(c.levels) for c in self.problem.categories if not c.one_hot}
+        return {c.name: list(c.levels) for c in self.problem.coded.values()}
 
     @property
     def n_quoted(self) -> int:

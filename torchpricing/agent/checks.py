@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchpricing.core import Array, Offers
+from torchpricing.core import Array, Offers, too_large
 from torchpricing.exploration import Informed, Kernel
 from torchpricing.models import GLM, DemandModel
 from torchpricing.models.base import width
@@ -178,7 +178,7 @@ def reward_works(objective: Objective, offers: Offers) -> None:
 def size_is_feasible(model: DemandModel, kernel: Kernel) -> None:
     """Raise ValueError if planning tests for this `model` would take gigabytes."""
     k = model.problem.n_products
-    if isinstance(model, GLM) and isinstance(kernel, Informed) and k * width(model) > _MOST_PLANNED:
+    if isinstance(model, GLM) and isinstance(kernel, Informed) and too_large(k * width(model), _MOST_PLANNED):
         raise ValueError(
             f"{k} products with {len(model.theta):,} coefficients are too many to price together: the "
             f"products squared times the coefficients may be at most {_MOST_PLANNED:,}. Price them as rows "

@@ -53,8 +53,8 @@ def as_frame(x: Any) -> Any:
 
 def check_codes(x: Array, problem: Problem) -> None:
     """Raise ValueError unless each category's column of `x` holds codes that the agent has given."""
-    for category in (category for category in problem.categories if not category.one_hot):
-        codes = x[:, category.columns[0]]
+    for column, category in problem.coded.items():
+        codes = x[:, column]
         if (bad := (codes != np.rint(codes)) | (codes < UNKNOWN) | (codes >= len(category))).any():
             raise ValueError(
                 f"{codes[bad][0]:g} is not the code of a level of {category.name!r}; pass the customers as a "
@@ -73,7 +73,7 @@ def first_names(columns: list[str], rules: Guardrails) -> list[str]:
             f"the frame has the {len(columns)} columns {columns[:25]}, but the agent has {n_features} "
             "features; the first frame names them, so select just those"
         )
-    coded = {c.columns[0]: c.name for c in rules.problem.categories if not c.one_hot}
+    coded = {j: category.name for j, category in rules.problem.coded.items()}
     others = (name for name in columns if name not in coded.values())
     return [coded[j] if j in coded else next(others) for j in range(n_features)]
 
@@ -107,8 +107,7 @@ def read_frame(
     def column(name: str) -> Array:
         return checks.floats(f"the column {name!r}", cells(name))
 
-    x = np.empty((len(frame), len(names)))
-    coded = {category.columns[0]: category for category in rules.problem.categories if not category.one_hot}
+    x, coded = np.empty((len(frame), len(names))), rules.problem.coded
     for j, name in enumerate(names):
         if j in coded:
             x[:, j] = coded[j].encode(_listed(cells(name)), grow)

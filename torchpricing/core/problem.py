@@ -30,7 +30,8 @@ class Problem:
         low: The lowest price of each product [K].
         high: The highest price of each product [K].
         categories: The categories, with the levels that they have had so far.
-        numeric: The other columns of x.
+        coded: Those that are one column of codes, by that column.
+        numeric: The columns of x that belong to no category.
 
     Raises:
         ValueError: If an argument is out of range, or the device cannot be used.
@@ -53,6 +54,7 @@ class Problem:
         self.on_cpu = self.device.type == "cpu"
         self.product_features = {name: list(map(int, at)) for name, at in (product_features or {}).items()}
         self.categories = [Category(name, columns) for name, columns in (categories or {}).items()]
+        self.coded = {c.columns[0]: c for c in self.categories if not c.one_hot}
         free = set(range(self.n_features))
         for category in self.categories:
             if not (at := category.columns) or at != list(range(at[0], at[-1] + 1)) or not free >= set(at):
@@ -86,7 +88,7 @@ class Problem:
 
     def refuse_codes(self, part: object) -> None:
         """Raise ValueError if x holds a category's codes, which `part` would take for quantities."""
-        if coded := [category.name for category in self.categories if not category.one_hot]:
+        if coded := [category.name for category in self.coded.values()]:
             raise ValueError(
                 f"{type(part).__name__} cannot use the category {coded[0]!r} here; use the default model and "
                 "policy, or give one-hot columns as numbers"

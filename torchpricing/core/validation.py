@@ -1,9 +1,13 @@
 """Check settings, and say what is wrong with them."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 
 TINY = 1e-300  # added to a divisor that may be 0; it is too small to change any other
+_SIZES_LIMITED = ContextVar("sizes_limited", default=True)
 
 
 def whole_number(name: str, value: object, least: int) -> int:
@@ -47,3 +51,18 @@ def number(name: str, value: object, least: float = 0.0, most: float = math.inf,
             return real
     limits = f"{'above' if open else 'at least'} {least:g}" + (f" and at most {most:g}" * (most < math.inf))
     raise ValueError(f"{name}={value!r} must be a number, {limits}")
+
+
+def too_large(size: int, most: int) -> bool:
+    """Tell whether a problem's `size` is past the limit `most`, unless `any_size` has lifted the limits."""
+    return size > most and _SIZES_LIMITED.get()
+
+
+@contextmanager
+def any_size() -> Iterator[None]:
+    """Lift the limits on a problem's size, as a saved agent must open whatever they are now."""
+    token = _SIZES_LIMITED.set(False)
+    try:
+        yield
+    finally:
+        _SIZES_LIMITED.reset(token)

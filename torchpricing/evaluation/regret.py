@@ -191,10 +191,12 @@ class Simulation:
 
     def _serve(self, n: int) -> None:
         market, customers = self.market, self.market.next_customers(n)
-        quote = self.agent.quote(market.features(customers), cost=customers.cost, **market.limits(customers))
+        quote = self.agent.quote(
+            market.seller_view(customers), cost=customers.cost, **market.price_limits(customers)
+        )
         price = np.array(quote.price, dtype=np.float64)
         response = market.respond(customers, price)
-        self._late.append((self.served + n + market.delay, quote.id, response))
+        self._late.append((self.served + n + market.response_delay, quote.id, response))
         while self._late and self._late[0][0] <= self.served + n:
             self.agent.observe(*self._late.popleft()[1:])
         self._prices.append(price)

@@ -203,9 +203,7 @@ class Guardrails(Part):
 
     def _with_unknown_levels(self, typical: Array) -> Array:
         """Put no level in particular in place of the mean of a category's codes."""
-        typical[[category.columns[0] for category in self.problem.categories if not category.one_hot]] = (
-            UNKNOWN
-        )
+        typical[list(self.problem.coded)] = UNKNOWN
         return typical
 
     def _require(self, given: Mapping[str, Array], has_cost: bool) -> None:

@@ -44,6 +44,6 @@ def attach_schema(agent: Agent, schema: "Schema | Mapping[str, Any]") -> None:
             f"{agent.problem.n_features} features"
         )
     agent.name_features(schema.feature_names)
-    coded = any(not category.one_hot for category in agent.problem.categories)  # the agent reads those itself
-    agent.schema, agent.encoder = schema.to_dict(), None if coded else Encoder(schema)
+    # An agent reads columns of codes itself.
+    agent.schema, agent.encoder = schema.to_dict(), None if agent.problem.coded else Encoder(schema)
     agent.product_names = list(schema.products) or None

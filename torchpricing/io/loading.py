@@ -12,7 +12,7 @@ from torch import nn
 
 from torchpricing import baselines, paper  # noqa: F401 (a file may name their parts)
 from torchpricing.agent import Agent, recipe, storage
-from torchpricing.core import Part, StrPath
+from torchpricing.core import Part, StrPath, any_size
 from torchpricing.io import version1, version2
 from torchpricing.io.frames import attach_schema
 
@@ -50,7 +50,7 @@ def load(
     try:
         if device is not None:
             plan["arguments"]["device"] = str(device)
-        with torch.inference_mode(False):
+        with torch.inference_mode(False), any_size():
             agent = recipe.build(plan, resolve)
             if not isinstance(agent, Agent):
                 raise storage.damaged(path, "it describes no agent")

@@ -93,7 +93,7 @@ class _Pricer(nn.Module):
         scales = getattr(agent.policy, "scales", None)
         self.relative = agent.policy.uses_reference and (scales is None or "reference" in scales.row.factors)
         wanted["reference"] |= self.relative and scales is not None and "reference" not in in_x
-        self.coded = [category for category in self.problem.categories if not category.one_hot]
+        self.coded = list(self.problem.coded.values())
         self.names = ["x", "cost", *(name for name, on in (wanted | {"codes": self.coded}).items() if on)]
         at = [category.columns[0] for category in self.coded]
         self.numbers = [j for j in range(self.problem.n_features) if j not in at]

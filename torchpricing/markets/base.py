@@ -71,9 +71,9 @@ class Market(ABC):
         price_names: A name for each product's price.
         position: The number of customers that `next_customers` has handed out.
         rng: The generator from which a subclass draws its parameters.
-        levels: For each feature that is a category, the names of its levels. Its column of x holds their
-            positions. A subclass sets this.
-        delay: The number of further customers who come before a response is known. A subclass sets this.
+        category_levels: For each feature that is a category, the names of its levels. Its column of x holds
+            their positions. A subclass sets this.
+        response_delay: How many further customers come before a response is known. A subclass sets this.
 
     Raises:
         ValueError: If the family is unknown, the price range or the seed is invalid, the dispersion is not
@@ -98,8 +98,8 @@ class Market(ABC):
         self.price_range: PriceRange = pairs[0] if self.n_products == 1 else pairs
         self.price_names = ["price"] if len(pairs) == 1 else [f"product_{k + 1}" for k in range(len(pairs))]
         self.noise = Noise(family, dispersion, overdispersion)
-        self.position = self.delay = 0
-        self.levels: dict[str, list[str]] = {}
+        self.position = self.response_delay = 0
+        self.category_levels: dict[str, list[str]] = {}
         self.rng = np.random.default_rng([seed, _PARAMETERS])
         self._response_rng = np.random.default_rng([seed, _RESPONSES])
         self._kept_block: tuple[int, Customers] | None = None
@@ -137,7 +137,7 @@ class Market(ABC):
         """
         return None
 
-    def limits(self, customers: Customers) -> dict[str, Array]:
+    def price_limits(self, customers: Customers) -> dict[str, Array]:
         """Give what the seller knows of each customer's price. A subclass may override this.
 
         Args:
@@ -149,7 +149,7 @@ class Market(ABC):
         """
         return {}
 
-    def features(self, customers: Customers) -> Any:
+    def seller_view(self, customers: Customers) -> Any:
         """Describe some customers as a seller sees them.
 
         Args:
@@ -158,17 +158,17 @@ class Market(ABC):
         Returns:
             Their `x`, or if the market has categories, a dict of columns in which the levels are text.
         """
-        if not self.levels:
+        if not self.category_levels:
             return customers.x
         columns: dict[str, Any] = dict(zip(self.feature_names, customers.x.T, strict=True))
-        for name, levels in self.levels.items():
+        for name, levels in self.category_levels.items():
             columns[name] = [levels[code] for code in columns[name].astype(int).tolist()]
         return columns
 
     @property
-    def categories(self) -> dict[str, int]:
+    def category_columns(self) -> dict[str, int]:
         """The column of x that holds each category, as `Agent` takes it."""
-        return {name: self.feature_names.index(name) for name in self.levels}
+        return {name: self.feature_names.index(name) for name in self.category_levels}
 
     def next_customers(self, n: int) -> Customers:
         """Take the next customers from the stream, and move past them.
@@ -267,9 +267,9 @@ class Market(ABC):
         """
         return self._reward_curve(customers, reward)(self._columns(customers, price)).detach().numpy()
 
-    def bounds(self, customers: Customers) -> tuple[Array, Array]:
+    def price_bounds(self, customers: Customers) -> tuple[Array, Array]:
         """Give the lowest and the highest price [B, K] that each of B `customers` may be offered."""
-        limits = self.limits(customers)
+        limits = self.price_limits(customers)
         low = self._columns(customers, limits.get("floor", self.low)).numpy()
         high = self._columns(customers, limits.get("ceiling", self.high)).numpy()
         return np.maximum(low, self.low), np.minimum(high, self.high)
@@ -286,7 +286,7 @@ class Market(ABC):
         Returns:
             The best prices, [B] or [B, K].
         """
-        low, high = (torch.from_numpy(bound) for bound in self.bounds(customers))
+        low, high = (torch.from_numpy(bound) for bound in self.price_bounds(customers))
         return squeezed(best_prices(self._reward_curve(customers, reward), low, high).detach().numpy())
 
     def state_dict(self) -> State:

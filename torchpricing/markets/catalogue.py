@@ -50,7 +50,10 @@ class CatalogueMarket(Market):
         price_range = (_FLOOR * least, _CEILING * most)
         super().__init__("poisson", price_range, _FEATURES, seed, overdispersion=overdispersion)
         departments = range(whole_number("market.n_departments", n_departments, least=1))
-        self.levels = {"item": [f"I{i:05}" for i in range(n)], "department": [f"D{d}" for d in departments]}
+        self.category_levels = {
+            "item": [f"I{i:05}" for i in range(n)],
+            "department": [f"D{d}" for d in departments],
+        }
         self.department = self.rng.integers(0, n_departments, n)
         self.usual_price = least * (most / least) ** self.rng.random(n)
         self.cost = self.usual_price / self.rng.uniform(*_MARKUPS, n)
@@ -73,6 +76,6 @@ class CatalogueMarket(Market):
         at_usual, elasticity, usual = rows
         return lambda price: at_usual - elasticity * (price / usual).log()
 
-    def limits(self, customers: Customers) -> dict[str, Array]:
+    def price_limits(self, customers: Customers) -> dict[str, Array]:
         usual = self.usual_price[customers.x[:, 0].astype(int)]
         return {"floor": _FLOOR * usual, "ceiling": _CEILING * usual, "reference": usual}

@@ -35,7 +35,7 @@ class DistrictsMarket(Market):
     ) -> None:
         n = whole_number("market.n_districts", n_districts, least=1)
         super().__init__("bernoulli", _PRICE_RANGE, ["district", "x1", "x2", "x3"], seed)
-        self.levels = {"district": [f"P{d:04}" for d in range(n)]}
+        self.category_levels = {"district": [f"P{d:04}" for d in range(n)]}
         sizes = np.arange(1.0, n + 1) ** -_SIZE_POWER
         self.shares, self.effects = sizes / sizes.sum(), self.rng.normal(0, 0.4, _N_TRAITS)
         self.level = self.rng.normal(0, number("market.level_spread", level_spread), n)

@@ -92,7 +92,7 @@ class GLMMarket(AffineMarket):
         self.mood = number("market.mood", mood)
         self.mood_length = whole_number("market.mood_length", mood_length, least=1)
         self.usual_price = usual_price and number("market.usual_price", usual_price, open=True)
-        self.delay = whole_number("market.delay", delay, least=0)
+        self.response_delay = whole_number("market.delay", delay, least=0)
         number("market.level", level, -1e12)
         number("market.sensitivity_spread", sensitivity_spread, most=1)
 
@@ -133,7 +133,7 @@ class GLMMarket(AffineMarket):
             return lambda price: line(price) + shock
         return lambda price: _loglog_logit(line(price) + shock)
 
-    def limits(self, customers: Customers) -> dict[str, Array]:
+    def price_limits(self, customers: Customers) -> dict[str, Array]:
         return {"reference": np.full(len(customers), self.usual_price)} if self.usual_price else {}
 
     def true_coefficients(self) -> dict[str, float] | None:

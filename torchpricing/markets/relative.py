@@ -56,7 +56,7 @@ class RelativeMarket(Market):
         names = [f"x{j + 1}" for j in range(_N_TRAITS)] + list(filter(None, [_KNOWN_AS[known_as]]))
         price_range = (_LOWEST * typical_scale / reach, _HIGHEST * typical_scale * reach)
         super().__init__("bernoulli", price_range, names, seed)
-        self.delay = whole_number("market.delay", delay, least=0)
+        self.response_delay = whole_number("market.delay", delay, least=0)
         self.level = number("market.level", level, -1e12) + self.rng.uniform(-0.3, 0.3)
         self.sensitivity = number("market.sensitivity", sensitivity) * self.rng.uniform(0.8, 1.2)
         self.effects = self.rng.normal(0, 0.35, _N_TRAITS)
@@ -76,7 +76,7 @@ class RelativeMarket(Market):
         level, slope, scale = (torch.from_numpy(v[:, None]) for v in (*rows, self._scale(customers)))
         return lambda price: level - slope * (price / scale).log()
 
-    def limits(self, customers: Customers) -> dict[str, Array]:
+    def price_limits(self, customers: Customers) -> dict[str, Array]:
         if self.known_as != "reference":
             return {}
         last = self._scale(customers)

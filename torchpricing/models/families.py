@@ -139,7 +139,7 @@ class Poisson(_Independent, ExponentialFamily):
         mean = self.mean(w)
         return self._weighted(y - mean, mean)
 
-    def adapt(self, offers: Offers, w: Tensor) -> bool:
+    def learn_variance(self, offers: Offers, w: Tensor) -> bool:
         """Regress each squared residual, over its mean, on that mean."""
         if type(self) is not Poisson:  # a subclass may have another loss
             return False

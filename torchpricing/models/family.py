@@ -64,7 +64,7 @@ class Family(Part, ABC):
         """Return `price_effect` for a market whose typical w is `level` [K]."""
         return self.price_effect
 
-    def adapt(self, offers: Offers, w: Tensor) -> bool:
+    def learn_variance(self, offers: Offers, w: Tensor) -> bool:
         """Learn how the variance grows with the mean, from the residuals of `offers` at `w` [N, K].
 
         Returns:

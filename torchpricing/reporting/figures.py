@@ -24,7 +24,7 @@ def demand_figure(agent: Agent, market: Market, customers: Customers) -> Figure:
     A dot marks each customer's best price. The other products stay at their best prices.
     """
     best = as_columns(market.best_price(customers, agent.reward))
-    low, high = market.bounds(customers)
+    low, high = market.price_bounds(customers)
     figure, panels = _panels(market, "Demand: learned (solid), true (dashed)")
     for product, axes in enumerate(panels):
         ranked = np.argsort(best[:, product])
@@ -36,7 +36,7 @@ def demand_figure(agent: Agent, market: Market, customers: Customers) -> Figure:
             price = np.tile(best[row], (_CURVE_POINTS + 1, 1))  # The last row stays at the best price.
             price[:-1, product] = grid
             true = as_columns(market.demand(same, price))[:, product]
-            x, reference = market.features(same), market.limits(same).get("reference")
+            x, reference = market.seller_view(same), market.price_limits(same).get("reference")
             learned = as_columns(agent.demand(x, squeezed(price), same.cost, reference=reference))[:, product]
             axes.plot(grid, learned[:-1], color=f"C{colour}", label=f"{name} customer")
             axes.plot(grid, true[:-1], "--", price[-1, product], true[-1], "o", color=f"C{colour}")
@@ -48,7 +48,7 @@ def demand_figure(agent: Agent, market: Market, customers: Customers) -> Figure:
 def prices_figure(agent: Agent, market: Market, customers: Customers) -> Figure:
     """Plot the policy's price against the best price for each customer, with a panel for each product."""
     best = as_columns(market.best_price(customers, agent.reward))
-    x, limits = market.features(customers), market.limits(customers)
+    x, limits = market.seller_view(customers), market.price_limits(customers)
     learned = as_columns(agent.recommend(x, customers.cost, **limits))
     figure, panels = _panels(market, "Prices: the best policy is the dashed line")
     for product, axes in enumerate(panels):

@@ -74,7 +74,7 @@ def _outcome(window: Window) -> dict[str, float]:
 def _learning(agent: Agent, market: Market, sample: Customers) -> dict[str, float]:
     scalars = {_TAGS.get(name, f"other/{name}"): value for name, value in agent.metrics().items()}
     if agent.model.predicts:
-        x, limits = market.features(sample), market.limits(sample)
+        x, limits = market.seller_view(sample), market.price_limits(sample)
         price = agent.recommend(x, sample.cost, **limits)
         demand = agent.demand(x, price, sample.cost, reference=limits.get("reference"))
         error = demand - market.demand(sample, price)

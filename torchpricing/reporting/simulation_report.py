@@ -25,7 +25,7 @@ def write_simulation_report(
     """Write the page for an `agent` that has served the `market`; neither is changed."""
     customers, noun = market.sample_customers(_CUSTOMERS), reward_noun(agent.reward)
     best = as_columns(market.best_price(customers, agent.reward))
-    x, limits = market.features(customers), market.limits(customers)
+    x, limits = market.seller_view(customers), market.price_limits(customers)
     learned = as_columns(agent.recommend(x, customers.cost, **limits))
     most = float(market.expected_reward(customers, squeezed(best), agent.reward).mean())
     earned = float(market.expected_reward(customers, squeezed(learned), agent.reward).mean())
@@ -55,8 +55,8 @@ def _product_plots(
     scatter = plots.scatter_plot(best[:, k], learned[:, k], "best price", "policy's price", "perfect")
     if not agent.model.predicts:
         return {"scatter": scatter}
-    x, reference = market.features(customers), market.limits(customers).get("reference")
-    low, high = (bound[:, k] for bound in market.bounds(customers))
+    x, reference = market.seller_view(customers), market.price_limits(customers).get("reference")
+    low, high = (bound[:, k] for bound in market.price_bounds(customers))
     # Where best prices differ widely, no one price says anything, so each is shown relative to the best.
     relative = bool(best[:, k].max() > _WIDE * best[:, k].min() > 0)
     unit = best[:, k : k + 1] / 100 if relative else 1.0

@@ -133,7 +133,7 @@ class _Run:
 def _new_agent(cfg: DictConfig, market: Market) -> Agent:
     cfg = theory.with_theorem_scale(cfg, market)
     sizes = market.n_features, market.price_range
-    agent = build_agent(cfg, *sizes, family=market.family, categories=market.categories)
+    agent = build_agent(cfg, *sizes, family=market.family, categories=market.category_columns)
     # `torchpricing quote` asks for a column of costs only where the market's own costs vary.
     costs = np.concatenate([market.customers_between(t, t + 100).cost for t in (0, cfg.horizon)])
     schema = Schema.numeric(

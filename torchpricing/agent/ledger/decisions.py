@@ -49,7 +49,7 @@ def decision_log(
         columns["quoted_at"] = quotes.quoted_at.copy()
     log: dict[str, NDArray[Any]] = {"id": records.ids[rows]}
     taken = {"id", *(name.casefold() for name in columns)}
-    coded = {c.columns[0]: c for c in ledger.problem.categories if not c.one_hot}
+    coded = ledger.problem.coded
     for j, (name, values) in enumerate(zip(features, quotes.x.T, strict=True)):
         while name.casefold() in taken or name in log:
             name = f"x.{name}"

@@ -13,7 +13,8 @@ from torchpricing.models.features.base import FeatureMap, Term
 from torchpricing.models.glm.shocks import allow_for_shocks
 from torchpricing.models.score_tests import LARGE_EFFECTS, SMALL_EFFECTS, Proposal, Residuals
 
-_WATCHED = 2048  # the newest residuals that are watched; a refit finds what takes longer to show
+WATCHED = 2048
+"""The number of newest residuals that are watched. A refit finds what takes longer to show."""
 _MOST_JUMPS = 6  # offers from before more jumps than this say too little of today to be given columns
 _JUMP_KINDS = {"level": "jump", "slope": "jump slope", "main": "jump main"}
 # The dates tried, as shares of the time since the last jump; refits refine them.
@@ -75,7 +76,7 @@ class Drift(ModulePart):
         Returns:
             Whether the newest residuals lie too much to one side.
         """
-        self.recent = torch.cat([self.recent, torch.cat([time[:, None], score, variance], 1)])[-_WATCHED:]
+        self.recent = torch.cat([self.recent, torch.cat([time[:, None], score, variance], 1)])[-WATCHED:]
         if self.pending and len(time) and time.max() >= self.pending[1]:
             self.suspect, self.pending = self.pending[:1], []
             return True

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from torchpricing.core import TINY, Offers, Problem, number, snapshot
+from torchpricing.core import TINY, Offers, Problem, number, snapshot, too_large
 from torchpricing.models.base import NARROW, width
 from torchpricing.models.families import Bernoulli
 from torchpricing.models.family import Family
@@ -17,7 +17,7 @@ from torchpricing.models.features.flexible import FlexibleMap
 from torchpricing.models.features.linear import LinearMap
 from torchpricing.models.glm import units
 from torchpricing.models.glm.design import Design, Likelihood, times
-from torchpricing.models.glm.drift import Drift
+from torchpricing.models.glm.drift import WATCHED, Drift
 from torchpricing.models.glm.fit import Budget, Start, fit_glm
 from torchpricing.models.glm.inputs import Inputs
 from torchpricing.models.glm.levels import Cells, Levels
@@ -38,7 +38,7 @@ _SEARCH_GROWTH = 2.0  # a search costs as much as a refit, so after finding noth
 _EAGER_SEARCHES = 1500  # but not until so many offers, as a missing curve then costs far more than a search
 _TESTED_CELLS = 2**24  # of candidate columns, which bounds a search's memory
 _TESTED_COLUMNS = 8  # about this many candidate columns are held at once for each feature
-_TESTED_ROWS = 17000  # online; what so many rows cannot show costs next to no profit
+_TESTED_ROWS = 17000  # online; what so many rows cannot show costs next to no profit, so searches thin out
 _TESTED_WORK = 2**31  # online, in multiplications; a wide model is tested on fewer rows
 _FIRST_LEAP, _LAST_LEAP = 20, 10_000  # offers between which other scales are tried online, each by a fit
 _EAGER_LEAPS = 500  # until so many offers that is done at each refit, as a wrong scale loses nearly all
@@ -125,7 +125,7 @@ class GLM(ParametricModel):
         for part in (self.prior, self.drift, self.levels):
             if part is not None:
                 part.bind(problem)
-        if (d := len(self.feature_map.terms)) > _MOST_COEFFICIENTS:
+        if too_large(d := len(self.feature_map.terms), _MOST_COEFFICIENTS):
             raise ValueError(
                 f"the model would have {d:,} coefficients, and the limit is {_MOST_COEFFICIENTS:,}; use "
                 "fewer features or products, or give one-hot columns as a category"
@@ -177,7 +177,7 @@ class GLM(ParametricModel):
         seen = self._show(offers, w)
         fit = self._fit(seen, w, typical, budget)
         for _ in range(budget.rounds if thorough else 1):
-            if not (self.penalty and self.family.adapt(offers, fit.w)):
+            if not (self.penalty and self.family.learn_variance(offers, fit.w)):
                 break
             fit = self._fit(seen, fit.w, typical, budget)
         searching = self.penalty and (thorough or bool(drift and drift.suspect) or n >= self.search_due)
@@ -189,7 +189,7 @@ class GLM(ParametricModel):
             most_rows = len(offers) if thorough or (drift and drift.suspect) else most_rows
             if not (best := self._best_proposal(offers, seen, fit, most_rows)).margin > 0:
                 eager = n <= _EAGER_SEARCHES and width(self) <= NARROW
-                self.search_due = n if eager else n * _SEARCH_GROWTH
+                self.search_due = n * _SEARCH_GROWTH ** (0 if eager else 1 if n < _TESTED_ROWS else 2)
                 break
             w, shown = fit.w, (self.inputs.scale.factors, self.inputs.cost_scale)
             best.accept()
@@ -223,7 +223,7 @@ class GLM(ParametricModel):
     def surprised(self, offers: Offers) -> bool:
         if not self.drift or not self.fitted:
             return False
-        w = self.predict_offers(offers)
+        w = self.predict_offers(offers := offers[-WATCHED:])
         variance = self.family.curvature(w) * (self.scale**2 / self.dispersion)
         score = self.family.score(w, offers.y) * (self.scale / self.dispersion)
         if self.family.least_dispersion is not None:  # so that one huge order is not taken for a jump
@@ -315,6 +315,12 @@ class GLM(ParametricModel):
         past = [self.drift.offsets] if self.drift else []
         return torch.cat([self.theta, *past, self.levels.effects.flatten()])
 
+    def _fitted_values(self, seen: Offers) -> Tensor:
+        """Return w [N, K] for the offers as the feature map sees them, each as of its own time."""
+        if len(coefficients := self._all_coefficients()) == len(self.theta):  # this spares building ψ
+            return self.feature_map.curve(seen.x, coefficients)(seen.price)
+        return Likelihood(self._design(), seen, keep=False).predict(coefficients)
+
     def _warm_start(self, seen: Offers, flat: Tensor) -> tuple[Tensor, float]:
         """Return the w [N, K] and the dispersion for a refit to start from.
 
@@ -322,7 +328,7 @@ class GLM(ParametricModel):
         """
         family, y, weight = self.family, seen.y, seen.weight
         if self.fitted:
-            w = Likelihood(self._design(), seen, keep=False).predict(self._all_coefficients())
+            w = self._fitted_values(seen)
             return w if weight @ family.loss(w, y) <= weight @ family.loss(flat, y) else flat, self.dispersion
         if family.least_dispersion is None:
             return flat, self.dispersion
