@@ -26,7 +26,7 @@ CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.par
 
 _LOCK = threading.Lock()  # Hydra's parser and plugin registry are shared by all threads
 _PARTS = ("reward", "exploration", "schedule", "lr_schedule", "learner", "ledger", "guardrails")
-_FAMILIES = ("bernoulli", "poisson", "gaussian", "gamma", "multinomial")
+_FAMILIES = ("bernoulli", "poisson", "quasi_poisson", "gaussian", "gamma", "multinomial")
 
 
 def compose(overrides: Iterable[str] = ()) -> DictConfig:
@@ -109,8 +109,12 @@ def build_agent(
     product_features: Mapping[str, Sequence[int]] | None = None,
     categories: Mapping[str, int | Sequence[int]] | None = None,
     seed: int | None = None,
+    **problem: Any,
 ) -> Agent:
-    """Build the agent that `cfg` describes. `family` and `outside_option` settle what it leaves at `auto`."""
+    """Build the agent that `cfg` describes. `family` and `outside_option` settle what it leaves at `auto`.
+
+    `problem` holds further arguments of `Agent` that describe the data.
+    """
     try:
         resolved: Any = {
             name: OmegaConf.to_container(cfg[name], resolve=True, throw_on_missing=True)
@@ -135,6 +139,7 @@ def build_agent(
         categories=categories,
         seed=cfg.seed if seed is None else seed,
         device=cfg.device,
+        **problem,
         **{name: _build(name, resolved[name]) for name in _PARTS if name in resolved},
     )
 
@@ -148,7 +153,7 @@ def _settle_family(node: dict[str, Any], family: str, outside_option: bool) -> N
                 f"model.family={name} is unknown; choose from {', '.join(_FAMILIES)}, or give your own as "
                 "model=custom model.family._target_=my_module.MyFamily"
             )
-        node["family"] = {"_target_": f"{models.__name__}.{name.capitalize()}"}
+        node["family"] = {"_target_": f"{models.__name__}.{name.title().replace('_', '')}"}
         if name == "multinomial":
             node["family"]["outside_option"] = "auto"
     if node.get("outside_option") == "auto":

@@ -9,7 +9,20 @@ cost: null         # a column or a number; with products, one of either or a lis
 price_range: null  # [low, high], or one pair for each product; null is the range of the log's prices
 products: []       # the names of several products, as the response spells them
 
+# A table of sales by item; docs/sales.md has the details
+item: null         # the column, or columns, that name what is sold; the run then writes prices.csv
+period: null       # the column of dates or numbered periods, for the trend and the season
+every: null        # day, week or month: the rows are receipt lines, to be summed by item and period
+reference: null    # the column with each row's usual price; with item it is found from the log
+
+# Rows that stand for more than one offer, or share something
+trials: null       # the column with the visitors that a row stands for; response counts their orders
+weight: null       # the column of sampling weights
+cluster: null      # the column within which rows share noise; null is item, if there is one
+stock: null        # the column with the units that could be sold, or yes/no for sold out
+
 # How the log's prices were set
+instruments: []    # columns that move the price, and demand only through it
 randomised: false  # true declares that prices were drawn at random, given the features
 propensity: null   # the column with the density or probability of the price that was offered
 atom: null         # the column that is true where the propensity is a probability, not a density

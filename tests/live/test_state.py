@@ -68,7 +68,7 @@ def test_a_restart_changes_nothing(overrides, path):
     sell(agent, 10, batch=30)
     waiting = agent.quote(customers(4), cost=COST)
     agent.save(path)
-    assert torch.load(path, weights_only=True)["version"] == 3
+    assert torch.load(path, weights_only=True)["version"] == 4
     twin = load(path)
     for each in (agent, twin):
         each.observe(waiting.id[::-1], [1, 0, 0, 1])
@@ -177,8 +177,8 @@ def test_damage_is_refused_or_harmless(path):
 
 def test_a_newer_file_asks_for_an_upgrade(path):
     Agent(3, RANGE).save(path)
-    torch.save(torch.load(path) | {"version": 4}, path)
-    with pytest.raises(ValueError, match=r"version 4.*upgrade"):
+    torch.save(torch.load(path) | {"version": 5}, path)
+    with pytest.raises(ValueError, match=r"version 5.*upgrade"):
         load(path)
 
 

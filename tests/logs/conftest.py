@@ -5,8 +5,9 @@ import pytest
 import torchpricing
 from torchpricing import Agent
 from torchpricing.data import LogSpec, read_log
-from torchpricing.evaluation.offline.findings import Study, find_cautions
+from torchpricing.evaluation.offline.findings import find_cautions
 from torchpricing.evaluation.offline.predictor import Predictor
+from torchpricing.evaluation.offline.study import Study
 from torchpricing.models import GLM, Bernoulli, Gamma, Gaussian, Poisson
 from torchpricing.policies import Linear
 

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from torch import nn
 
 from torchpricing import schedules
-from torchpricing.agent import checks, inputs, recipe, storage
+from torchpricing.agent import checks, inputs, logs, recipe, storage
 from torchpricing.agent.constraints import follow_guardrails
 from torchpricing.agent.learner import Learner
 from torchpricing.agent.ledger.decisions import decision_log
@@ -115,6 +115,10 @@ class Agent(Part):
         product_features: For each name, the K columns of x that describe one product each.
         categories: For each category's name, the column of x that holds it. Its levels join as they come,
             from frames or dicts. A list is a run of one-hot columns, whose levels are pooled in the same way.
+        item: The name of the category that says what is sold, if rows are sales of items. Demand is then
+            relative to each item's usual price.
+        controls: The columns of x that only correct for confounding, such as a trend. They move the level of
+            demand and not its answer to the price, and their coefficients are not shrunk.
         seed: It decides all that the agent draws at random.
         device: Where the model and the policy run.
 
@@ -147,10 +151,14 @@ class Agent(Part):
         guardrails: Guardrails | None = None,
         product_features: Mapping[str, Sequence[int]] | None = None,
         categories: Mapping[str, int | Sequence[int]] | None = None,
+        item: str | None = None,
+        controls: Sequence[int] = (),
         seed: int = 0,
         device: str = "cpu",
     ) -> None:
-        self.problem = Problem(n_features, price_range, product_features, seed, device, categories)
+        self.problem = Problem(
+            n_features, price_range, product_features, seed, device, categories, item, controls
+        )
         self.model = self._adopt("model", GLM() if model is None else model)
         self.objective = Objective(self.model, as_reward(reward))
         self.policy = self._adopt("policy", policy if isinstance(policy, Policy) else NetworkPolicy(policy))
@@ -225,7 +233,7 @@ class Agent(Part):
         return Quote(squeezed(price), self.ledger.open(quotes, draws, self.n_logged), explored)
 
     @_exclusive
-    def observe(self, id: ArrayLike, y: ArrayLike) -> None:
+    def observe(self, id: ArrayLike, y: ArrayLike, *, sold_out: ArrayLike | None = None) -> None:
         """Report the outcomes of open quotes: any subset, in any order, at any later time.
 
         Whenever a block of outcomes is complete, the agent fits θ and improves φ. A sale that is reported
@@ -235,6 +243,8 @@ class Agent(Part):
             id: The quotes' ids [B].
             y: The responses, such as 1 for a sale and 0 for none: [B], or [B, K] for several products. A
                 choice among products may also be each customer's index, with −1 for buying nothing.
+            sold_out: True where the stock ran out, so that demand was at least `y`: one value, [B] or [B, K].
+                It needs a model of counts or amounts.
 
         Raises:
             ValueError: If an id is unknown, repeated or already observed, or the model's family cannot have
@@ -242,7 +252,7 @@ class Agent(Part):
         """
         ids = checks.quote_ids(id)
         y = checks.responses(y, len(ids), self.model, self.product_names)
-        offers, late_sales = self.ledger.close(ids, y)
+        offers, late_sales = self.ledger.close(ids, y, checks.sold_out(sold_out, len(ids), self.model))
         if late_sales:
             self.learner.history.amend(late_sales)
             if self.guardrails.target:
@@ -273,8 +283,14 @@ class Agent(Part):
         floor: ArrayLike | None = None,
         ceiling: ArrayLike | None = None,
         reference: ArrayLike | None = None,
+        weight: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+        sold_out: ArrayLike | None = None,
+        cluster: ArrayLike | None = None,
     ) -> None:
         """Learn to convergence from past offers that the agent did not make, on top of what it knows.
+
+        It logs a warning if demand rises with the price.
 
         Args:
             x: The customers, as for `quote`.
@@ -284,18 +300,27 @@ class Agent(Part):
             floor: The lowest price that the policy should learn for each customer.
             ceiling: The highest.
             reference: The price that each customer usually gets.
+            weight: How many such rows each one counts for [B]. A weight of 3 is like three copies.
+            trials: The number of customers that each row stands for [B]. `y` is then their total.
+            sold_out: True where the stock ran out, as for `observe`.
+            cluster: A name or a number [B] that rows with a common, unseen influence share, such as their
+                shop. A curve then needs the evidence of many clusters to join the model.
 
         Raises:
             ValueError: If there are no rows, or an input is not as `quote` and `observe` need it.
         """
         offers = self._customers(x, cost, (floor, ceiling, reference), strict=False, grow=True)
         offers.price = self._prices(price, len(offers))
-        offers.y = checks.responses(y, len(offers), self.model, self.product_names)
+        offers.time = self.n_quoted + self.n_logged
+        given = {"weight": weight, "trials": trials, "sold_out": sold_out, "cluster": cluster}
+        logs.set_outcomes(offers, self.model, self.product_names, y, **given)
         if not offers:
             raise ValueError("fit needs at least one offer, but x has no rows")
-        self.n_logged += len(offers)
+        self.n_logged += (customers := max(1, round(offers.weight.sum())))
         offers.time = self.n_quoted + self.n_logged - 1  # a log need not be in order of time
+        self.learner.seen += customers - len(offers)  # it goes on to count each row as one
         self._learn(offers, thorough=True)
+        logs.warn_of_rising_demand(self.model, offers)
 
     @_exclusive
     def recommend(
@@ -717,7 +742,11 @@ class Agent(Part):
             inputs.check_codes(x, self.problem)
         costs = 0.0 if cost is None else checks.per_product("cost", cost, len(x), self.problem.n_products)
         customers = self._blank.for_customers(x, costs)
-        if limits and (guardrails.limits_prices or not limits[0] is limits[1] is limits[2] is None):
+        if inputs.REFERENCE in columns:
+            customers.reference = columns[inputs.REFERENCE][:, None]
+        if limits and (
+            guardrails.limits_prices or columns or not limits[0] is limits[1] is limits[2] is None
+        ):
             given = inputs.given_limits(x, limits, columns, guardrails)
             guardrails.set_bounds(customers, given, cost is not None, strict)
             customers.has_reference = "reference" in given
@@ -730,7 +759,9 @@ class Agent(Part):
         offers = self._customers(x, cost, None)
         offers.price = self._prices(price, len(offers))
         limits = None, None, checks.by_product(reference, self.product_names)
-        offers.reference = inputs.given_limits(offers.x, limits, {}, self.guardrails).get("reference", np.nan)
+        offers.reference = inputs.given_limits(offers.x, limits, {}, self.guardrails).get(
+            "reference", offers.reference
+        )
         return offers.tensors(self.problem.device)
 
     def _prices(self, price: ArrayLike, n: int) -> Array:

@@ -128,6 +128,23 @@ def responses(y: Any, b: int, model: DemandModel, products: list[str] | None) ->
     return y
 
 
+def sold_out(flags: Any, b: int, model: DemandModel) -> Array | None:
+    """Return the `flags` that say which responses the stock cut short as [B, K], or None if none is set."""
+    if flags is None:
+        return None
+    flags = per_product("sold_out", flags, b, model.problem.n_products)
+    if (flags * flags != flags).any():
+        raise ValueError("sold_out must be true or false for each offer")
+    if not flags.any():
+        return None
+    model.family.distribution(torch.zeros(1), 1.0)  # this refuses a family that has none
+    if not model.reads_sold_out or not model.predicts:
+        raise ValueError(
+            f"{type(model).__name__} cannot learn from sales that sold out; use the default model"
+        )
+    return flags
+
+
 def quote_ids(ids: Any) -> NDArray[np.int64]:
     """Return the ids as [B]."""
     if type(ids) is np.ndarray and ids.dtype is _INTEGER and ids.ndim == 1:

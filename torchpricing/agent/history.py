@@ -1,12 +1,10 @@
 """The offers that the agent learns from, in bounded memory."""
 
-from collections.abc import Callable
-
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchpricing.core import TINY, Array, Offers, Part, Problem, State, snapshot
+from torchpricing.models import DemandModel
 
 _SUMMARY_SHARE = 1 / 8  # of the capacity, which leaves long runs between two summaries
 # Of the offers since the last summary; they are alike, so the next needs only a sample.
@@ -51,7 +49,8 @@ class History(Part):
         """Correct the responses of the rows that have these offers' times, unless they are summarised."""
         held, offers = self._rows[: self.size], offers[offers.time.argsort()]
         rows = np.flatnonzero(np.isin(held.time, offers.time) & (held.real > 0))
-        held.y[rows] = offers.y[offers.time.searchsorted(held.time[rows])]
+        late = offers[offers.time.searchsorted(held.time[rows])]
+        held.y[rows], held.sold_out[rows] = late.y, late.sold_out
         self.amended |= bool(len(rows))
 
     def offers(self, start: int = 0) -> Offers:
@@ -66,13 +65,15 @@ class History(Part):
         return self._rows.take(rows).tensors(self.problem.device)
 
     @torch.no_grad()
-    def compact(self, summarise: Callable[[Offers], tuple[Tensor, Tensor]], capacity: int) -> None:
-        """Replace the rows by a summary. `summarise` gives rows' fitted means [N, K] and leverages [N]."""
+    def compact(self, model: DemandModel, capacity: int) -> None:
+        """Replace the rows by a summary, which rests on the `model` that has been fitted on them."""
         held, kept = self._rows[: self.size], int(capacity * _SUMMARY_SHARE)
+        held.weight = model.working_offers(self.offers()).weight.cpu().numpy()
+        held.sold_out, held.trials, held.cluster = 0, 1, np.nan
         if (old := int(held.real.argmax())) and self.size < 2 * capacity:
             held = held[np.r_[:old, old + np.flatnonzero(self.rng.random(self.size - old) < _ORDINARY_SHARE)]]
             held.weight[old:] *= (self.size - old) / (len(held) - old)
-        fitted = summarise(held.tensors(self.problem.device))
+        fitted = model.summarise(held.tensors(self.problem.device))
         mean, leverage = (part.nan_to_num().cpu().numpy() for part in fitted)
         expected = held.weight / held.weight.sum() + leverage / (leverage.sum() + TINY)
         expected *= kept / expected.sum()

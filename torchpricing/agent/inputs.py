@@ -11,8 +11,11 @@ from torchpricing.guardrails import Guardrails
 from torchpricing.guardrails.features import column_named
 from torchpricing.guardrails.rules import LIMITS
 
-Encoder = Callable[[Any, bool, Sequence[str]], tuple[Array, Array | None, dict[str, Array]]]
-"""Given a frame, whether its cost is wanted and some names, returns x, the cost and the columns so named."""
+Encoder = Callable[[Any, bool, Sequence[str], bool], tuple[Array, Array | None, dict[str, Array]]]
+"""Given a frame, whether its cost is wanted, some names, and whether new levels may join, it returns x, the
+cost and the columns so named. It may add those two below, which a log's schema knows of.
+"""
+REFERENCE, CURRENT_PRICE = "(reference)", "(current price)"
 
 
 class Columns:
@@ -92,7 +95,7 @@ def read_frame(
     """
     if encoder is not None:
         x, own_cost, limits = encoder(
-            frame.values if isinstance(frame, Columns) else frame, cost is None, _source_names(rules)
+            frame.values if isinstance(frame, Columns) else frame, cost is None, _source_names(rules), grow
         )
         return x, own_cost if cost is None else cost, limits
     columns = list(frame.columns)
@@ -127,6 +130,14 @@ def given_limits(x: Array, limits: tuple, columns: dict[str, Array], rules: Guar
             if len(in_frame) == len(sources) or limit in rules.in_x:
                 values = np.stack(in_frame, 1) if len(in_frame) == len(sources) else x[:, rules.in_x[limit]]
                 given[limit] = np.broadcast_to(checks.numbers(limit, values, rules.allow_gaps), shape)
+    known = columns.get(REFERENCE, columns.get(CURRENT_PRICE) if rules.needs_reference else None)
+    if known is not None and "reference" not in given:
+        if np.isnan(known).any() and not rules.allow_gaps:
+            raise ValueError(
+                f"row {np.isnan(known).argmax()} has no reference price, as its item is new or its cell is "
+                "empty; pass reference=…"
+            )
+        given["reference"] = np.broadcast_to(known[:, None], shape)
     return given
 
 

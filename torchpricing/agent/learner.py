@@ -179,7 +179,7 @@ class Learner(Part):
         history = self.history
         # A summary rests on the fit, so after a failed one it is put off.
         if history.size >= self._room and (self._fitted or history.size >= _MOST_OVERFLOW * self._room):
-            history.compact(self.model.summarise, self._room)
+            history.compact(self.model, self._room)
             self.stepped = history.size
         self.watched = history.size
         watch_due = self.seen + max(_LEAST_WATCH * self.least_block, math.ceil(self.watch_growth * self.age))

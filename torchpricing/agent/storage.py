@@ -17,7 +17,7 @@ from torch import Tensor
 from torchpricing.core import StrPath
 
 FORMAT = "torchpricing.agent"
-VERSION = 3
+VERSION = 4
 
 _ABANDONED_AFTER = 3600  # seconds; no save takes that long, so its process was killed
 

@@ -11,7 +11,8 @@ from torchpricing.cli.errors import FULL_ERROR, describe
 __all__ = ["main"]
 
 # Each module has `main(argv)`, where argv begins with the command's name. It is imported only when used.
-_COMMANDS = {"train": "train", "compare": "compare", "quote": "live", "observe": "live", "export": "live"}
+_COMMANDS = {"train": "train", "compare": "compare"}
+_COMMANDS |= dict.fromkeys(("recommend", "quote", "observe", "export"), "live")
 _INTERRUPTED = 130  # This is the status that a shell reports for SIGINT.
 
 

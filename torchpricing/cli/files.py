@@ -1,4 +1,4 @@
-"""Quote a file of customers, and observe a file of outcomes."""
+"""Price a file of customers, and observe a file of outcomes."""
 
 import math
 import re
@@ -12,28 +12,30 @@ import numpy as np
 import polars as pl
 
 from torchpricing.agent import Agent
+from torchpricing.agent.inputs import CURRENT_PRICE
 from torchpricing.core import Array
 from torchpricing.data import DataError, Schema, Table, read_table
 from torchpricing.data.errors import count, listing
 from torchpricing.data.names import loose
 from torchpricing.data.schema import Encoded
 from torchpricing.guardrails.rules import ContradictionError
+from torchpricing.io.frames import Encoder
 from torchpricing.runs.outputs import print_messages
 
 _ID = "quote_id"
 
 
-def quote_file(
-    agent: Agent, path: Path, options: Mapping[str, Any], given: Mapping[str, str | None]
+def price_file(
+    agent: Agent, path: Path, options: Mapping[str, Any], given: Mapping[str, str | None], quote: bool
 ) -> pl.DataFrame:
-    """Quote a file of customers, and return its rows with their quotes.
+    """Return the rows of a file of customers with their prices, which are quotes or else recommendations.
 
     `given` holds the flags for the cost and for each limit. Each names a column or a number, or is None.
     """
     schema, guardrails = _schema(agent), agent.guardrails
     with _keys_as_flags():
         table = read_table(path, options, schema=schema)
-        encoded, x = _customers(agent, schema, table, with_cost=given["cost"] is None)
+        encoded, x = _customers(agent, schema, table, given["cost"] is None, grow=quote)
         values: dict[str, Any] = {"cost": encoded.cost}
         for name, text in given.items():
             sources = [str(source) for source in guardrails.sources.get(name, ())]
@@ -45,6 +47,8 @@ def quote_file(
                 continue  # The agent finds this value in x, or says that it is missing.
             if sources:
                 values[name] = _numbers(table, sources, agent, gaps=guardrails.allow_gaps and name != "cost")
+        if "reference" not in values and isinstance(agent.encoder, Encoder):
+            values["reference"] = _known_reference(agent, agent.encoder, encoded, table)
     warnings = list(encoded.warnings)
     cost_is_unread = (
         given["cost"] is None and agent.schema and not any(isinstance(c, str) for c in schema.cost)
@@ -52,15 +56,17 @@ def quote_file(
     if cost_is_unread and table.has("cost") and "cost" not in map(loose, schema.source_columns):
         warnings.append("The column 'cost' is ignored, as in training; add --cost cost to price with it.")
     try:
-        quote = agent.quote(x, **values)
+        made = agent.quote(x, **values) if quote else None
+        price = agent.recommend(x, **values) if made is None else made.price
     except ContradictionError as error:
         in_file = ContradictionError([int(table.rows[row]) for row in error.rows], error.fault)
         raise ValueError(f"{path}: {in_file}") from None
     except ValueError as error:
         raise ValueError(re.sub(r"pass (\w+)=…", r"add --\1 COLUMN", str(error))) from None
     prices = [f"price.{product}" for product in schema.products] or ["price"]
-    added = {_ID: quote.id, **dict(zip(prices, np.atleast_2d(quote.price.T), strict=True))}
-    added["explored"] = quote.explored
+    added = dict(zip(prices, np.atleast_2d(price.T), strict=True))
+    if made is not None:
+        added = {_ID: made.id, **added, "explored": made.explored}
     frame, notices = table.frame, list(encoded.notices)
     for name in frame.columns:
         if loose(name) in map(loose, added):
@@ -80,6 +86,11 @@ def observe_file(agent: Agent, path: Path, options: Mapping[str, Any]) -> str:
         table = read_table(path, options, [_ID, schema.response], schema=schema)
         table, y, blank = _responses(agent, schema, table)
         ids = table.integers(_ID)
+        sold_out = (
+            table.flags("sold_out", required=False) == 1
+            if y.shape[1] == 1 and table.has("sold_out")
+            else None
+        )
     status = agent.status(ids)
     table.refuse(_ID, status == "unknown", "this agent has made no such quote, so nothing was observed.")
     _, first, same = np.unique(ids, return_index=True, return_inverse=True)
@@ -97,7 +108,11 @@ def observe_file(agent: Agent, path: Path, options: Mapping[str, Any]) -> str:
         warnings.append(
             f"Skipped quotes that are closed and too old to check or use: {listing(lost.tolist())}."
         )
-    agent.observe(ids[new], y[new, 0] if y.shape[1] == 1 else y[new])
+    agent.observe(
+        ids[new],
+        y[new, 0] if y.shape[1] == 1 else y[new],
+        sold_out=None if sold_out is None else sold_out[new],
+    )
     expired = agent.expire() if agent.ledger.expires else 0
     print_messages(table.notices, warnings)
     counts = {"already had one": len(ids) - int(new.sum()), "had none yet": blank, "expired": expired}
@@ -115,11 +130,30 @@ def _schema(agent: Agent) -> Schema:
     return Schema.numeric(names, response="response", products=products)
 
 
-def _customers(agent: Agent, schema: Schema, table: Table, with_cost: bool) -> tuple[Encoded, Any]:
+def _known_reference(agent: Agent, encoder: Encoder, encoded: Encoded, table: Table) -> Array | None:
+    """Return the reference prices [B] that the agent's log had a column of, or that a guardrail needs."""
+    schema = encoder.schema
+    if schema.reference is not None:
+        return table.numbers(schema.reference, required=not agent.guardrails.allow_gaps)
+    if schema.item is None or not agent.guardrails.needs_reference:
+        return None
+    current = encoder.known_prices(encoded)[CURRENT_PRICE]
+    if not agent.guardrails.allow_gaps:
+        fault = "this item is new, so max_change has no price to measure from; add --reference COLUMN."
+        column = next(feature for feature in schema.features if feature.name == schema.item).parts[0]
+        table.refuse(column, np.isnan(current), fault)
+    return current
+
+
+def _customers(
+    agent: Agent, schema: Schema, table: Table, with_cost: bool, grow: bool
+) -> tuple[Encoded, Any]:
     """Return what the schema reads, and x. The agent encodes the categories that it keeps the levels of."""
-    if not (levels := agent.levels):
+    if not (levels := agent.levels) or schema.coded_columns:
         encoded = schema.encode(table, with_cost=with_cost)
-        return encoded, encoded.x
+        return encoded, Encoder(schema, agent.problem).with_new_levels(
+            replace(encoded, x=encoded.x.copy()), grow
+        )
     numeric = replace(schema, features=tuple(f for f in schema.features if f.name not in levels))
     encoded = numeric.encode(table, with_cost=with_cost)
     x: dict[str, Any] = dict(zip(numeric.feature_names, encoded.x.T, strict=True))

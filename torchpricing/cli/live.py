@@ -1,4 +1,4 @@
-"""`torchpricing quote`, `observe` and `export`: use a saved agent from the command line."""
+"""`torchpricing recommend`, `quote`, `observe` and `export`: use a saved agent from the command line."""
 
 import argparse
 import sys
@@ -13,7 +13,7 @@ from torchpricing.io.loading import UntrustedCodeError, load
 
 
 def main(argv: Sequence[str]) -> int:
-    """Run one of the three commands, whose name `argv` begins with; return the exit status."""
+    """Run one of these commands, whose name `argv` begins with; return the exit status."""
     arguments = _parser(argv[0]).parse_args(argv[1:])
     if argv[0] == "export":
         from torchpricing.io.onnx import export_onnx
@@ -24,9 +24,15 @@ def main(argv: Sequence[str]) -> int:
         print(f"Wrote {arguments.file}, with the inputs {', '.join(names)}.", file=sys.stderr)
         return 0
     # These are imported here, so that --help and export do not load polars.
-    from torchpricing.cli.files import observe_file, quote_file
+    from torchpricing.cli.files import observe_file, price_file
     from torchpricing.data import write_csv
 
+    if argv[0] == "recommend":  # It changes nothing, so it needs no lock.
+        prices = price_file(
+            _load(arguments), arguments.file, _options(arguments), _given(arguments), quote=False
+        )
+        write_csv(prices, sys.stdout)
+        return 0
     with _locked(arguments.agent, arguments.wait):
         agent = _load(arguments)
         if argv[0] == "observe":
@@ -34,8 +40,7 @@ def main(argv: Sequence[str]) -> int:
             agent.save(arguments.agent)
             print(summary, file=sys.stderr)
             return 0
-        given = {name: getattr(arguments, name) for name in ("cost", "floor", "ceiling", "reference")}
-        quotes = quote_file(agent, arguments.file, _options(arguments), given)
+        quotes = price_file(agent, arguments.file, _options(arguments), _given(arguments), quote=True)
         # The agent is saved before the quotes are written, so that no id is ever handed out twice.
         agent.save(arguments.agent)
     write_csv(quotes, sys.stdout)
@@ -44,6 +49,11 @@ def main(argv: Sequence[str]) -> int:
 
 def _parser(command: str) -> argparse.ArgumentParser:
     file, about = {
+        "recommend": (
+            "CUSTOMERS",
+            "Price a file of customers or items, with no exploration. Its rows go to stdout as CSV, with "
+            "price, and nothing is recorded.",
+        ),
         "quote": (
             "CUSTOMERS",
             "Price a file of customers. Its rows go to stdout as CSV, with quote_id, price and explored, "
@@ -52,7 +62,8 @@ def _parser(command: str) -> argparse.ArgumentParser:
         "observe": (
             "OUTCOMES",
             "Learn from a file with the columns quote_id and the response, named as in training. Outcomes "
-            "that AGENT.pt already has are skipped, so a file may be sent again.",
+            "that AGENT.pt already has are skipped, so a file may be sent again. A yes/no column sold_out "
+            "marks the responses that the stock cut short.",
         ),
         "export": (
             "POLICY.onnx",
@@ -69,10 +80,10 @@ def _parser(command: str) -> argparse.ArgumentParser:
     if command == "export":
         parser.add_argument("--limits", action="store_true", help="add the inputs floor and ceiling")
         return parser
-    parser.add_argument(
-        "--wait", type=float, default=600, metavar="SECONDS", help="for another command on AGENT.pt (600)"
-    )
-    if command == "quote":
+    if command != "recommend":
+        waited = "for another command on AGENT.pt (600)"
+        parser.add_argument("--wait", type=float, default=600, metavar="SECONDS", help=waited)
+    if command != "observe":
         group = parser.add_argument_group("for each customer: a column or a number, or one for each product")
         for name, meaning in {
             "cost": "by default, as in training",
@@ -101,6 +112,10 @@ _READING = {
 
 def _options(arguments: argparse.Namespace) -> dict[str, object]:
     return {name: getattr(arguments, name) for name in _READING if getattr(arguments, name) is not None}
+
+
+def _given(arguments: argparse.Namespace) -> dict[str, str | None]:
+    return {name: getattr(arguments, name) for name in ("cost", "floor", "ceiling", "reference")}
 
 
 def _load(arguments: argparse.Namespace) -> Agent:

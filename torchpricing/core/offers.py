@@ -48,8 +48,11 @@ class Offers(Generic[Values]):
         high: The highest such price [N, K].
         price: The price that was offered [N, K].
         y: The response [N, K], or NaN while it is unknown.
+        sold_out: 1 where the stock ran out, so that demand was at least `y` [N, K].
         time: How many customers came before [N]. The rows of one log share one time.
-        weight: How many offers the row stands for [N].
+        weight: How many offers the row stands for [N], which includes its trials.
+        trials: The number of customers whose mean response `y` is [N].
+        cluster: A number that rows with a common, unseen influence share [N], or NaN for none.
         real: 1 for an offer as it happened, and 0 for a row that summarises older offers [N].
     """
 
@@ -60,8 +63,11 @@ class Offers(Generic[Values]):
     high = Field("n_products")
     price = Field("n_products")
     y = Field("n_products", blank=math.nan)
+    sold_out = Field("n_products")
     time = Field()
     weight = Field(blank=1.0)
+    trials = Field(blank=1.0)
+    cluster = Field(blank=math.nan)
     real = Field(blank=1.0)
 
     def __init__(self, table: Values, columns: Mapping[str, tuple]) -> None:
@@ -127,6 +133,13 @@ class Offers(Generic[Values]):
             columns[name] = rows, at + shift if type(at) is int else slice(at.start + shift, at.stop + shift)
         columns["x"] = slice(None), slice(0, x.shape[1])
         return Offers(torch.cat([x, self.table[:, old:]], 1), columns)
+
+    def replaced(self: "Offers[Tensor]", **fields: Tensor) -> "Offers[Tensor]":
+        """Return a copy of the rows that has other values in these `fields`."""
+        rows = Offers(self.table.clone(), self.columns)
+        for name, values in fields.items():
+            setattr(rows, name, values)
+        return rows
 
     def thinned(self, most: int) -> Self:
         """Return at most `most` rows, evenly spread."""

@@ -123,8 +123,7 @@ class ModulePart(nn.Module, Part):
 
     def _load_from_state_dict(self, state_dict: State, prefix: str, *arguments: Any) -> None:
         missing = arguments[2]  # torch's list of the missing keys
-        plain = state_dict.pop(prefix + PLAIN_VALUES, {})
-        plain = json.loads(plain.cpu().numpy().tobytes()) if isinstance(plain, Tensor) else plain
+        plain = plain_values(state_dict.pop(prefix + PLAIN_VALUES, {}))
         if plain.get("built as", own := self._built_as()) != own:
             raise RuntimeError(f"the state is of a part with {plain['built as']}, and this one has {own}")
         for name in self.saved:
@@ -154,6 +153,11 @@ class _Fixed:
                 "make a new part with that setting (for a guardrail, pass it to set_guardrails)"
             )
         vars(part)[self.name] = value
+
+
+def plain_values(entry: Tensor | State) -> State:
+    """Return the values in a module's `PLAIN_VALUES` entry."""
+    return dict(json.loads(entry.cpu().numpy().tobytes())) if isinstance(entry, Tensor) else entry
 
 
 def snapshot(value: Any) -> Any:

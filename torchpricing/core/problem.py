@@ -24,6 +24,9 @@ class Problem:
         seed: It decides all that the agent draws at random.
         device: Where the model and the policy run.
         categories: For each category's name, the column of x with its codes, or its run of one-hot columns.
+        item: The name of the category that says what is sold, if rows are sales of items.
+        controls: The columns of x that only correct for confounding, such as a trend. They move the level of
+            demand and not its answer to the price, and their coefficients are not shrunk.
 
     Attributes:
         n_products: K.
@@ -32,6 +35,7 @@ class Problem:
         categories: The categories, with the levels that they have had so far.
         coded: Those that are one column of codes, by that column.
         numeric: The columns of x that belong to no category.
+        item: The category that says what is sold, or None.
 
     Raises:
         ValueError: If an argument is out of range, or the device cannot be used.
@@ -45,6 +49,8 @@ class Problem:
         seed: int = 0,
         device: str = "cpu",
         categories: Mapping[str, int | Sequence[int]] | None = None,
+        item: str | None = None,
+        controls: Sequence[int] = (),
     ) -> None:
         self.n_features = whole_number("n_features", n_features, least=0)
         self.seed = whole_number("seed", seed, least=0)
@@ -60,7 +66,12 @@ class Problem:
             if not (at := category.columns) or at != list(range(at[0], at[-1] + 1)) or not free >= set(at):
                 raise ValueError(f"the category {category.name!r} needs a column of x, or a run, of its own")
             free -= set(at)
-        self.numeric = sorted(free)
+        self.numeric, self.controls = sorted(free), list(map(int, controls))
+        if not free >= set(self.controls):
+            raise ValueError(f"controls={self.controls} must be columns of x that hold numbers")
+        self.item = next((category for category in self.coded.values() if category.name == item), None)
+        if item is not None and (self.item is None or self.n_products > 1):
+            raise ValueError(f"item={item!r} must name a category with a column of codes, for one product")
         for name, columns in self.product_features.items():
             if len(columns) != self.n_products or not free >= set(columns):
                 raise ValueError(
@@ -72,6 +83,7 @@ class Problem:
         """Return the arguments that build this problem again, as plain values by name."""
         same = {name: getattr(self, name) for name in ("n_features", "product_features", "seed")}
         same["categories"] = {c.name: c.columns if c.one_hot else c.columns[0] for c in self.categories}
+        same |= {"item": None if self.item is None else self.item.name, "controls": self.controls}
         return same | {"price_range": np.stack([self.low, self.high], 1).tolist(), "device": str(self.device)}
 
     def without_categories(self) -> "Problem":
@@ -79,7 +91,8 @@ class Problem:
         if not self.categories:
             return self
         shared = {name: [self.numeric.index(j) for j in at] for name, at in self.product_features.items()}
-        return self.but(n_features=len(self.numeric), product_features=shared, categories=None)
+        plain = {"categories": None, "item": None, "controls": list(map(self.numeric.index, self.controls))}
+        return self.but(n_features=len(self.numeric), product_features=shared, **plain)
 
     def but(self, **changes: object) -> "Problem":
         """Return a new problem with these `changes` to its arguments."""

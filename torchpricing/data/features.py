@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,14 +11,17 @@ import polars as pl
 from numpy.typing import NDArray
 
 from torchpricing.core import Array
+from torchpricing.core.categories import MOST_LEVELS
 
 from . import dates, numerals
+from .calendar import Calendar, months_or_weeks
 from .errors import MAX_LEVELS, DataError, count, listing, show
+from .items import SEPARATOR, item_labels, loose_name
 from .names import BLANKS, GAPS, answer, fold, tidy
 from .table import Table
 
 MISSING_LEVEL = "(missing)"
-KINDS = ("number", "flag", "date", "category", "code")
+KINDS = ("number", "flag", "date", "category", "code", "item", "period", "control")
 _MIN_GAPS, _MIN_GAP_SHARE = 20, 0.01  # Fewer gaps than this cannot support a coefficient of their own.
 
 
@@ -27,7 +31,9 @@ class Feature:
 
     Attributes:
         name: The source column's name.
-        kind: One of `KINDS`. A 'code' is a category whose levels are numbers.
+        kind: One of `KINDS`. A 'code' is a category whose levels are numbers, and an 'item' one whose levels
+            are kept as they are written. A 'period' is a numbered one. A 'control' has no source column, and
+            is 0 outside the fit.
         fill: The value that is put into a gap. It is None where nothing is known, and a gap is then an error.
         indicator: Whether a further 0/1 column of x marks the gaps.
         low: The lowest value seen in training.
@@ -35,6 +41,11 @@ class Feature:
         origin: The day from which a date is counted, in days since 1970.
         levels: The levels of a category. The first is the base, which has no column of x.
         shares: The share of the training rows that had each level.
+        coded: Whether a category has one column of x, which holds the position of each row's level.
+        parts: The source columns that together name an item.
+        calendar: The fields of the `Calendar` that adds columns for a date's weekday and season.
+        is_period: Whether this is a table's period. Its trend stops at the log's ends, and a later table
+            without the column is priced as the log's last period.
     """
 
     name: str
@@ -46,33 +57,56 @@ class Feature:
     origin: float = 0.0
     levels: tuple[str, ...] = ()
     shares: tuple[float, ...] = ()
+    coded: bool = False
+    parts: tuple[str, ...] = ()
+    calendar: tuple = ()
+    is_period: bool = False
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """The columns that a later table must have."""
+        return () if self.is_period or self.kind == "control" else self.parts or (self.name,)
 
     @property
     def columns(self) -> list[str]:
         """The names of this feature's columns of x."""
-        if self.levels:
+        if self.levels and not self.coded:
             return [f"{self.name}[{level}]" for level in self.levels[1:]]
-        return [self.name, f"{self.name}[missing]"] if self.indicator else [self.name]
+        return [
+            self.name,
+            *[f"{self.name}[missing]"] * self.indicator,
+            *Calendar(*self.calendar).names(self.name),
+        ]
 
     def write(self, values: NDArray, out: Array) -> None:
         """Fill this feature's columns of x, `out` [N, columns], from its `values` [N].
 
         The values are numbers with NaN for a gap, or the indices of levels with -1 for a new level.
         """
-        if self.levels:
+        if self.levels and not self.coded:
             rows = np.flatnonzero(values > 0)
             out[rows, values[rows] - 1] = 1.0
             out[values < 0] = self.shares[1:]
             return
         gaps = np.isnan(values)
-        out[:, 0] = np.where(gaps, self.fill or 0.0, values)
+        values = np.where(gaps, self.fill or 0.0, values)
+        out[:, 0] = np.clip(values, self.low or 0.0, self.high or 0.0) if self.is_period else values
         if self.indicator:
             out[:, 1] = gaps
+        for j, column in enumerate(
+            Calendar(*self.calendar).columns(values + self.origin) if self.calendar else ()
+        ):
+            out[:, 1 + self.indicator + j] = column
 
     def read(self, table: Table) -> NDArray:
         """Read the `values` [N] for `write` from a later table, and add any notices and warnings to it."""
         if self.levels:
-            return self._read_levels(table)
+            _, positions, codes = self.read_levels(table)
+            return positions[codes]
+        if self.kind == "control" or (self.is_period and not table.has(self.name)):
+            return np.full(len(table), self.fill)
+        if self.is_period:
+            return read_time(table, self.name, self.kind == "date")[0] - self.origin
         usual = None if self.low is None or self.high is None else (self.low, self.high)
         if self.kind == "date":
             values = table.days(self.name) - self.origin
@@ -108,9 +142,41 @@ class Feature:
             gaps = count(n_gaps, "gap")
             table.note(f"Filled {gaps} in {show(self.name)} with the log's {statistic}, {value}.")
 
-    def _read_levels(self, table: Table) -> NDArray[np.int64]:
-        """Return each row's index [N] among the levels, or -1 for a level that training never saw."""
-        texts, codes = _spellings(table, self.name, self.kind == "code")
+    def read_levels(self, table: Table) -> tuple[list[str], NDArray[np.int64], NDArray[np.int64]]:
+        """Read a category from a later table.
+
+        Returns:
+            The distinct texts, each one's index among the levels or -1 if it is new, and each row's text [N].
+        """
+        texts, codes = item_labels(table, self.parts) if self.parts else table.labels(self.name)
+        exact = {level: i for i, level in enumerate(self.levels)}
+        if self.parts:
+            table.refuse(
+                self.parts[0], np.array([not text for text in texts])[codes], "name the item in full."
+            )
+            keys = [loose_name(level) for level in self.levels] if set(texts) - set(exact) else []
+            sharing = Counter(keys)
+            alike = {key: i for i, key in enumerate(keys) if sharing[key] == 1}
+            found = [exact[text] if text in exact else alike.get(loose_name(text), -1) for text in texts]
+        else:
+            spelled = _spellings(table, self.name, self.kind == "code")[0]
+            position = self._level_finder()
+            found = [
+                exact.get(tidy(text), position(other)) for text, other in zip(texts, spelled, strict=True)
+            ]
+            texts = spelled
+        positions = np.array(found, dtype=np.int64)
+        if unseen := int((positions < 0)[codes].sum()):
+            new = dict.fromkeys(text for text, at in zip(texts, positions, strict=True) if at < 0)
+            table.warnings.append(
+                f"{show(self.name)} has levels never seen in training ({listing(new, 5)}) in "
+                f"{count(unseen, 'row')}, priced as the average {'item' if self.parts else 'customer'}; "
+                "check the spelling, or train on a log that has them."
+            )
+        return texts, positions, codes
+
+    def _level_finder(self) -> Callable[[str], int]:
+        """Make the function that finds a level by any of its spellings, and gives -1 for a new one."""
         index = {fold(level): i for i, level in enumerate(self.levels)}
         answers = {answer(level): i for i, level in enumerate(self.levels) if level != MISSING_LEVEL}
         synonyms = {} if None in answers else answers
@@ -123,16 +189,7 @@ class Feature:
                     return index[spelling]
             return index.get(MISSING_LEVEL, -1) if key == "na" else synonyms.get(answer(text), -1)
 
-        positions = np.array([position(text) for text in texts], dtype=np.int64)
-        values = positions[codes]
-        if (values < 0).any():
-            new = dict.fromkeys(text for text, at in zip(texts, positions, strict=True) if at < 0)
-            table.warnings.append(
-                f"{show(self.name)} has levels never seen in training ({listing(new, 5)}) in "
-                f"{count(int((values < 0).sum()), 'row')}, priced as the average customer; "
-                "check the spelling, or train on a log that has them."
-            )
-        return values
+        return position
 
 
 def learn_feature(
@@ -164,6 +221,53 @@ def learn_feature(
     if kind == "number":
         _warn_if_identifier(table, name, known)
     return feature, values
+
+
+def learn_item(table: Table, columns: Sequence[str]) -> tuple[Feature, NDArray[np.int64]]:
+    """Learn the names that some `columns` give the items, and return each row's index [N] among them."""
+    levels, codes = item_labels(table, columns)
+    if len(levels) > MOST_LEVELS:
+        raise DataError(
+            f"data.item names {len(levels):,} items, and the limit is {MOST_LEVELS:,}; split the table."
+        )
+    alike = Counter(map(loose_name, levels))
+    if twins := [level for level in levels if alike[loose_name(level)] > 1]:
+        table.note(f"Kept apart items whose names look alike: {listing(sorted(twins, key=loose_name), 4)}.")
+    shares = tuple((np.bincount(codes) / len(codes)).tolist())
+    name = SEPARATOR.join(columns)
+    return Feature(name, "item", levels=tuple(levels), shares=shares, coded=True, parts=tuple(columns)), codes
+
+
+def read_time(table: Table, name: str, dated: bool | None = None) -> tuple[Array, bool]:
+    """Read a column of periods [N] as days since 1970 or as numbers, and tell whether they are days.
+
+    `dated` says which, if that is known from training.
+    """
+    if dated is not False and (days := months_or_weeks(table, name)) is not None:
+        return days, True
+    if dated is None:
+        if (kind := _kind(table, name, categorical=False)) == "category":
+            raise DataError(
+                f"data.period={show(name)} holds {listing(table.labels(name)[0], 3)}, which are neither "
+                "dates nor numbers; set data.date_format, or list the column in data.features instead."
+            )
+        dated = kind == "date"
+    return (table.days(name) if dated else table.numbers(name, required=False)), dated
+
+
+def learn_period(table: Table, name: str) -> tuple[Feature, Array]:
+    """Learn how to encode a table's periods. Also return the `values` [N] for `write`."""
+    time, dated = read_time(table, name)
+    origin = float(np.floor(time.min()))
+    last = float(time.max()) - origin
+    return Feature(
+        name, "date" if dated else "period", last, False, 0.0, last, origin, is_period=True
+    ), time - origin
+
+
+def is_number(table: Table, name: str, categorical: bool) -> bool:
+    """Tell whether a column would be read as quantities."""
+    return not categorical and _kind(table, name, categorical) == "number"
 
 
 def _date(days: float) -> str:
@@ -260,11 +364,11 @@ def _spellings(table: Table, name: str, numeric: bool) -> tuple[list[str], NDArr
     texts, codes = table.labels(name)
     if not numeric:
         return [MISSING_LEVEL if fold(text) in BLANKS else tidy(text) for text in texts], codes
-    is_number = numerals.readings(texts)["readable"].to_numpy()
+    readable = numerals.readings(texts)["readable"].to_numpy()
     values = np.full(len(texts), np.nan)
-    values[codes[is_number[codes]]] = table.filter(is_number[codes]).numbers(name, required=False)
+    values[codes[readable[codes]]] = table.filter(readable[codes]).numbers(name, required=False)
     spelled = []
-    for text, value, number in zip(texts, values, is_number, strict=True):
+    for text, value, number in zip(texts, values, readable, strict=True):
         if not number or abs(value) >= 1e15:  # Longer codes would lose digits as floats.
             spelled.append(tidy(text))
         else:
@@ -272,11 +376,22 @@ def _spellings(table: Table, name: str, numeric: bool) -> tuple[list[str], NDArr
     return spelled, codes
 
 
+def _kept_apart(table: Table, name: str, spelled: list[str]) -> list[str]:
+    """Undo the common `spelled` form of codes that one log writes differently, such as 0017 and 17."""
+    written = [re.sub(r"^(-?\d+)[.,]0$", r"\1", tidy(text)) for text in table.labels(name)[0]]
+    ways = Counter(number for number, _ in set(zip(spelled, written, strict=True)) if number != MISSING_LEVEL)
+    texts = [text if ways[number] > 1 else number for number, text in zip(spelled, written, strict=True)]
+    if twins := sorted({text for number, text in zip(spelled, written, strict=True) if ways[number] > 1}):
+        table.note(f"Kept apart codes in {show(name)} that are the same number: {listing(twins, 4)}.")
+    return texts
+
+
 def _learn_levels(table: Table, name: str, kind: str) -> tuple[Feature, NDArray[np.int64]]:
     """Find a category's levels, merging the spellings of each, and return each row's index [N] too."""
     n_levels = table.column(name).n_unique()
     if n_levels <= 20 * MAX_LEVELS:  # With more, no merging of spellings could get under the limit.
         texts, codes = _spellings(table, name, kind == "code")
+        texts = _kept_apart(table, name, texts) if kind == "code" else texts
         spellings: dict[str, Counter[str]] = {}
         for text, n in sorted(zip(texts, np.bincount(codes).tolist(), strict=True)):
             spellings.setdefault(fold(text), Counter())[text] += n

@@ -4,20 +4,47 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 
 from torchpricing.core import Array, PriceRange
 
-from .errors import DataError, count, listing, show
-from .features import MISSING_LEVEL, Feature, learn_feature
-from .names import find, group_of, loose, member_names, tidy
-from .response import Response, learn_response
+from .calendar import choose_calendar
+from .columns import check_roles, cost_sources, feature_columns, price_columns, wanted_columns
+from .errors import DataError, count, show
+from .features import MISSING_LEVEL, Feature, learn_feature, learn_item, learn_period
+from .items import Index, item_labels, nearest, within
+from .names import loose
+from .odd_rows import Mask
+from .rows import is_yes_no, numbers_or_flags, usable_rows
 from .schema import Schema, assemble
 from .sources import Source, open_table
-from .spec import LogSpec, as_list
+from .spec import LogSpec
 from .table import Table
 
-Mask = NDArray[np.bool_]
+CONTROL = "price residual"
+"""The name of the column of x for the part of the price that instruments leave unexplained."""
+
+
+@dataclass(frozen=True)
+class Items:
+    """The L items of a table of sales.
+
+    Attributes:
+        names: The columns that name them, with one row for each item.
+        codes: Each row's item, [N].
+        order: The place of each row in time, [N]. With no period, it is the row's place in the table.
+        last: The row of each item's latest period, [L].
+        period: What a row covers: 'day', 'week', 'month' or 'period'.
+        timed: Whether the table has a column of periods.
+    """
+
+    names: pl.DataFrame
+    codes: Index
+    order: Array
+    last: Index
+    period: str
+    timed: bool
 
 
 @dataclass(frozen=True)
@@ -42,9 +69,17 @@ class OfferLog:
         segments: For each category or yes/no column, its levels and each row's index [N] among them.
         missing: For each feature that had gaps, a mask [N] that is true in those rows.
         rows: The offers' row numbers in the source, counted from 1, [N].
-        dropped: The number of rows that were left out because they had no price or no response.
+        dropped: The number of rows that were left out, as when they had no price or no response.
         notices: Sentences that say how the log was read.
         warnings: Sentences that say what may be wrong with it.
+        reference: Each row's usual price, [N], or None.
+        trials: The number of visitors that each row stands for, [N], or None. `y` counts their orders.
+        weight: The sampling weights, [N], or None.
+        cluster: Each row's cluster, counted from 0, [N], or None.
+        stock: The units that could be sold, [N], which are infinite where that is unknown; or None.
+        instruments: The M instruments, [N, M], or None. x then ends in a column of zeros for their control.
+        items: The items, or None if the log is no table of sales.
+        lost_zeros: The number of rows that were left out because nothing sold and they had no price.
     """
 
     x: Array
@@ -64,6 +99,14 @@ class OfferLog:
     dropped: int
     notices: list[str]
     warnings: list[str]
+    reference: Array | None = None
+    trials: Array | None = None
+    weight: Array | None = None
+    cluster: Index | None = None
+    stock: Array | None = None
+    instruments: Array | None = None
+    items: Items | None = None
+    lost_zeros: int = 0
 
 
 def read_log(source: Source, spec: LogSpec, family: str | None = None) -> OfferLog:
@@ -72,40 +115,40 @@ def read_log(source: Source, spec: LogSpec, family: str | None = None) -> OfferL
     Args:
         source: The path of a CSV, TSV, Parquet or Excel file, or a pandas or polars frame.
         spec: What the columns mean, and how the file is written.
-        family: 'bernoulli', 'poisson', 'gamma', 'gaussian' or 'multinomial'. By default the family is chosen
-            from the values of the response.
+        family: 'bernoulli', 'poisson', 'quasi_poisson', 'gamma', 'gaussian' or 'multinomial'. By default the
+            family is chosen from the values of the response.
 
     Returns:
-        The offers as arrays. Rows with no price or no response are left out.
+        The offers as arrays. Rows with no price or no response are left out, and so are odd ones, such as
+        returns and placeholders. The notices name them.
 
     Raises:
         DataError: If the source cannot be read, lacks a column that `spec` names, has no complete row, or
             holds a value that does not suit its column or the family.
     """
-    table = open_table(source, spec, _wanted(spec), only_expected=True)
-    price_names = _price_columns(table, spec)
-    response = str(spec.response)
-    table.column(response)
-    names, groups = _feature_columns(table, spec)
-    costs = _cost_sources(table, spec)
-    _check_roles(table, response, price_names, names, costs)
+    table = open_table(source, spec, wanted_columns(spec), only_expected=True)
+    price_names = price_columns(table, spec)
+    table.column(str(spec.response))
+    names, groups = feature_columns(table, spec)
+    costs = cost_sources(table, spec)
+    check_roles(table, spec, price_names, names, costs)
     if not len(table):
         raise DataError("The log has a header but no rows; export it again.")
 
-    success = None if spec.success is None else str(spec.success)
-    draft = Response(response, "", success, products=tuple(spec.products))
-    price = np.stack([table.numbers(name, required=False) for name in price_names], axis=1)
-    keep = _complete_rows(table, price_names, np.isnan(price.sum(axis=1)), response, draft.gaps(table))
-    table, price = table.filter(keep), price[keep]
-    if (negative := (price < 0).any(axis=1)).any():
-        table.warnings.append(
-            f"The price is negative in {count(int(negative.sum()), 'row')} (first: row "
-            f"{table.rows[negative.argmax()]}); remove them if they are refunds or codes for no price."
-        )
-    outcome = learn_response(table, draft, family)
-    y = outcome.read(table)
-    cost = np.stack([_cost(table, item) for item in costs], axis=1) if costs else np.zeros_like(price)
+    table, price, y, outcome, dropped, lost_zeros = usable_rows(table, spec, price_names, names, family)
     features, values, groups = _learn_features(table, spec, names, groups)
+    items = _add_items(table, spec, features, values)
+    trials, weight = (table.numbers(name) if name else None for name in (spec.trials, spec.weight))
+    _add_calendars(table, features, values, price, y if trials is None else y / trials, items)
+    if spec.instruments:
+        features, values = [*features, Feature(CONTROL, "control", 0.0)], [*values, np.zeros(len(table))]
+    cost = np.stack([_cost(table, source, items) for source in costs], 1) if costs else np.zeros_like(price)
+    schema = Schema(tuple(features), price_names, outcome, costs, groups, table.habits(), spec.reference)
+    if items:
+        current = tuple(price[items.last, 0].tolist())
+        schema = replace(
+            schema, item=next(f.name for f in features if f.parts == spec.item), current_prices=current
+        )
     x = assemble(features, values, len(table))
     propensity, atom = _propensities(table, spec)
     explored = None if spec.explored is None else table.flags(spec.explored) == 1
@@ -121,140 +164,112 @@ def read_log(source: Source, spec: LogSpec, family: str | None = None) -> OfferL
         explored=explored,
         family=outcome.family,
         outside_option=not several or bool((y.sum(axis=1) == 0).any()),
-        schema=Schema(tuple(features), price_names, outcome, costs, groups, table.habits()),
+        schema=schema,
         segments=_segments(features, values),
         missing={f.name: gaps for f, v in zip(features, values, strict=True) if (gaps := _gaps(f, v)).any()},
         rows=table.rows,
-        dropped=int((~keep).sum()),
+        dropped=dropped,
         notices=table.notices,
         warnings=table.warnings,
+        reference=_reference(table, spec),
+        trials=trials,
+        weight=weight,
+        cluster=_clusters(table, spec.cluster) if spec.cluster else items.codes if items else None,
+        stock=_stock(table, spec.stock, y) if spec.stock else None,
+        instruments=np.column_stack([numbers_or_flags(table, n) for n in spec.instruments])
+        if spec.instruments
+        else None,
+        items=items,
+        lost_zeros=lost_zeros,
     )
 
 
-def _wanted(spec: LogSpec) -> list[str]:
-    """List every name under which a needed column may appear."""
-    listed = [*as_list(spec.price), *spec.features, *as_list(spec.cost)]
-    grouped = [name for name in listed if isinstance(name, str)]
-    members = [
-        name for group in grouped for product in spec.products for name in member_names(group, product)
-    ]
-    others = [name for name in (spec.response, spec.propensity, spec.atom, spec.explored) if name]
-    return grouped + members + others
+def _add_items(table: Table, spec: LogSpec, features: list[Feature], values: list[NDArray]) -> Items | None:
+    """Add the period and the item to the `features` and their `values`, and describe the items."""
+    order, noun = np.arange(len(table), dtype=np.float64), "period"
+    if spec.period:
+        feature, order = learn_period(table, spec.period)
+        features.append(feature)
+        values.append(order)
+        noun = spec.every or _period_noun(feature, order)
+    if not spec.item:
+        return None
+    features[:] = [replace(feature, coded=bool(feature.levels)) for feature in features]
+    item, codes = learn_item(table, spec.item)
+    # Items that share a part of their name, such as the shop or the product, are pooled by that too.
+    for part, own in (learn_item(table, [name]) for name in spec.item if len(spec.item) > 1):
+        if 1 < len(part.levels) < len(item.levels):
+            features.append(part)
+            values.append(own)
+    features.append(item)
+    values.append(codes)
+    if not spec.period:
+        table.note("Took each item's last row for its current price; set data.period if time runs otherwise.")
+    last = np.lexsort((order, codes))[np.bincount(codes).cumsum() - 1]
+    names = pl.DataFrame([table.column(name)[last] for name in spec.item])
+    return Items(names, codes, order, last, noun, spec.period is not None)
 
 
-def _members(table: Table, group: str, products: Sequence[str]) -> tuple[str, ...]:
-    """Find each product's column of `group`, such as 'price.a' and 'price.b', or () if none has one."""
-    found = [next((n for n in member_names(group, product) if table.has(n)), None) for product in products]
-    if any(found) and not all(found):
-        absent = [f"{group}.{p}" for p, name in zip(products, found, strict=True) if name is None]
-        raise DataError(
-            f"{show(group)} has a column for some products, but there is no {listing(absent)}; "
-            "check the spelling in data.products, or list the columns one by one."
-        )
-    return tuple(tidy(table.column(name).name) for name in found if name)
+def _period_noun(feature: Feature, time: Array) -> str:
+    if feature.kind != "date":
+        return next((noun for noun in ("week", "month", "day") if noun in feature.name.lower()), "period")
+    gaps = np.diff(np.unique(time))
+    days = np.median(gaps) if len(gaps) else 0
+    return "day" if days == 1 else "week" if days == 7 else "month" if 28 <= days <= 31 else "period"
 
 
-def _price_columns(table: Table, spec: LogSpec) -> tuple[str, ...]:
-    names = tuple(as_list(spec.price))
-    if spec.products and len(names) == 1:
-        if members := _members(table, names[0], spec.products):
-            return members
-        raise DataError(
-            f"There are no columns such as {show(names[0] + '.' + spec.products[0])}; with data.products, "
-            "data.price lists one column for each product, or names their common stem."
-        )
-    if not spec.products and not table.has(names[0]):
-        stems = [cell for cell in table.header if group_of(cell, names[0])]
-        if len(stems) > 1:
-            raise DataError(
-                f"There is no column {show(spec.price)}, but there are {listing(stems)}. Name one in "
-                "data.price, or if they are the prices of several products, name those in data.products."
-            )
-    for k, name in enumerate(names):
-        table.column(name)
-        owners = [product for product in spec.products if group_of(name, product)]
-        if owners and spec.products[k] not in owners and all(len(product) > 2 for product in owners):
-            raise DataError(
-                f"data.price has {show(name)} where data.products has {show(spec.products[k])}; "
-                "list both in the same order."
-            )
-    return names
-
-
-def _feature_columns(table: Table, spec: LogSpec) -> tuple[list[str], dict[str, tuple[str, ...]]]:
-    """Return the features' column names, and the groups in which every product has one column."""
-    names: list[str] = []
-    groups = {}
-    for name in spec.features:
-        if not table.has(name) and (members := _members(table, name, spec.products)):
-            groups[name] = members
-            names += members
-        else:
-            table.column(name)
-            names.append(name)
-    if spec.products:  # Columns listed one by one form a group too, if every product has one.
-        free = [name for name in names if not any(name in members for members in groups.values())]
-        for stem in filter(None, [group_of(name, spec.products[0]) for name in free]):
-            keys = [{loose(name) for name in member_names(stem, product)} for product in spec.products]
-            found = [name for key in keys for name in free if loose(name) in key]
-            if len(found) == len(spec.products) and stem not in names:
-                groups[stem] = tuple(found)
-    return names, groups
-
-
-def _cost_sources(table: Table, spec: LogSpec) -> tuple[str | float, ...]:
-    """Return the column name or the number that gives each product's cost, or () if there is no cost."""
-    costs = tuple(as_list(spec.cost))
-    if len(costs) == 1 and spec.products:
-        grouped = isinstance(spec.cost, str) and not table.has(spec.cost)
-        return (_members(table, costs[0], spec.products) if grouped else ()) or costs * len(spec.products)
-    return costs
-
-
-def _check_roles(
-    table: Table, response: str, prices: Sequence[str], features: Sequence[str], costs: Sequence[str | float]
+def _add_calendars(
+    table: Table, features: list[Feature], values: list[NDArray], price: Array, y: Array, items: Items | None
 ) -> None:
-    """Refuse one column in two roles, which different spellings can hide from `LogSpec`."""
-    roles: dict[int | None, str] = {}
-    for key, names in (("price", prices), ("response", [response]), ("features", features)):
-        for name in names:
-            if (position := find(name, table.header)) in roles:
-                raise DataError(
-                    f"The column {show(name)} is in data.{key} and in data.{roles[position]}; remove one."
-                )
-            roles[position] = key
-    for name in (cost for cost in costs if isinstance(cost, str)):
-        table.column(name)
-        if (role := roles.get(find(name, table.header))) in ("price", "response"):
-            raise DataError(f"The column {show(name)} is the {role}, so it cannot be data.cost too.")
+    """Give each date among the `features` the weekday and the season that show in `y` or in the `price`."""
+    for j, feature in enumerate(features):
+        if feature.kind in ("date", "period"):
+            known = ~np.isnan(values[j])
+            groups = items.codes if items else np.zeros(len(table), dtype=np.int64)
+            signals = []
+            for signal in (y.reshape(len(y), -1).sum(1), price.mean(1)):
+                size = (np.bincount(groups, np.abs(signal)) / np.bincount(groups))[groups] + 1e-300
+                signals.append(within(np.arcsinh(2 * signal / size), groups)[known])
+            calendar = choose_calendar(values[j][known] + feature.origin, feature.kind == "date", signals)
+            found = ["the weekday"] * bool(calendar.weekdays)
+            if calendar.harmonics:
+                found += [
+                    "the season" if feature.kind == "date" else f"a cycle of {calendar.cycle:.4g} periods"
+                ]
+            if found:
+                features[j] = replace(feature, calendar=tuple(calendar))
+                table.note(f"Beside its trend, {show(feature.name)} gives {' and '.join(found)}.")
 
 
-def _complete_rows(
-    table: Table, prices: Sequence[str], no_price: Mask, response: str, no_response: Mask
-) -> Mask:
-    """Mark the rows [N] that have both a price and a response, and tell the user about the others."""
-    lacking = no_price | no_response
-    causes = [
-        f"{int(gaps.sum()):,} with no {role}"
-        for role, gaps in (("price", no_price), ("response", no_response & ~no_price))
-        if gaps.any()
-    ]
-    if lacking.all():
-        raise DataError(f"No row has both {listing(prices)} and {show(response)}: {' and '.join(causes)}.")
-    if lacking.any():
-        first = table.rows[lacking.argmax()]
-        table.note(
-            f"Dropped {count(int(lacking.sum()), 'row')} (first: row {first}): {' and '.join(causes)}."
-        )
-    if lacking.mean() > 0.1:
+def _reference(table: Table, spec: LogSpec) -> Array | None:
+    if spec.reference is None:
+        return None
+    reference = table.numbers(spec.reference)
+    table.refuse(spec.reference, reference <= 0, "a usual price is above 0.")
+    return reference
+
+
+def _clusters(table: Table, name: str) -> Index:
+    names, codes = item_labels(table, [name])
+    table.refuse(name, np.array([not text for text in names])[codes], "every row needs its cluster.")
+    return codes
+
+
+def _stock(table: Table, name: str, y: Array) -> Array:
+    values = numbers_or_flags(table, name)
+    stock = np.where(values == 1, y, np.inf) if is_yes_no(table, name) else np.nan_to_num(values, nan=np.inf)
+    if (share := np.mean(y > stock)) > 0.01:
         table.warnings.append(
-            f"{lacking.mean():.0%} of rows were dropped for lack of a price or a response, which biases "
-            "demand if they are the offers that did not sell; fill them in if so."
+            f"More was sold than {show(name)} allows in {share:.0%} of rows, which were taken as sold out; "
+            "data.stock must hold all the units that could be sold, and not those that were left."
         )
-    return ~lacking
+    table.note(
+        f"{count(int(np.sum(y >= stock)), 'row')} sold out, and so say only that demand was at least that."
+    )
+    return stock
 
 
-def _cost(table: Table, source: str | float) -> Array:
+def _cost(table: Table, source: str | float, items: Items | None) -> Array:
     if not isinstance(source, str):
         return np.full(len(table), source)
     cost = table.numbers(source, required=False)
@@ -263,6 +278,13 @@ def _cost(table: Table, source: str | float) -> Array:
         raise DataError(
             f"The cost column {show(source)} has no values; name another, or a number, in data.cost."
         )
+    if gaps.any() and items:  # another item's cost says nothing of this one's
+        filled = nearest(~gaps, items.codes, items.order)[0]
+        table.refuse(source, filled < 0, "this item has no cost in any row; give one, or leave the item out.")
+        table.note(
+            f"Filled {count(int(gaps.sum()), 'gap')} in the cost {show(source)} from the item's nearest row."
+        )
+        return cost[filled]
     if gaps.any():
         cost[gaps] = median = float(np.median(cost[~gaps]))
         table.note(
@@ -299,7 +321,7 @@ def _learn_features(
 
 
 def _gaps(feature: Feature, values: NDArray) -> Mask:
-    if not feature.levels:
+    if not feature.levels or feature.parts:
         return np.isnan(values)
     return np.array([level in (MISSING_LEVEL, "NA") for level in feature.levels])[values]
 
@@ -309,7 +331,7 @@ def _segments(
 ) -> dict[str, tuple[list[str], NDArray[np.int64]]]:
     segments = {}
     for feature, column in zip(features, values, strict=True):
-        if feature.levels:
+        if feature.levels and not feature.parts:
             segments[feature.name] = (list(feature.levels), column)
         elif feature.kind == "flag":
             levels = ["0", "1", MISSING_LEVEL] if np.isnan(column).any() else ["0", "1"]

@@ -13,9 +13,13 @@ from torchpricing.core import Array
 from . import numerals
 from .errors import DataError, count, listing, show
 from .names import BLANKS, GAPS, answer, fold, group_of, tidy
+from .odd_rows import far_out, few, set_aside
 from .table import Table
 
-FAMILIES = ("bernoulli", "poisson", "gamma", "gaussian", "multinomial")
+FAMILIES = ("bernoulli", "poisson", "quasi_poisson", "gamma", "gaussian", "multinomial")
+_LEAVE_OUT = "or leave out model= in training, which then suits the family to the rows."
+# The share of the rows that may be returns, among counts or amounts with zeros, and among skewed amounts.
+_MOST_RETURNS, _MOST_RETURNED_AMOUNTS = 0.25, 0.03
 _NOTHING = re.compile(r"(none|nothing|neither|no|false|0|-|outside|no[ _-]?(purchase|sale|buy|choice))")
 _LOSS = re.compile(r"(?<![a-z])(lapse[ds]?|churn(ed)?|cancel(l?ed)?|declined|rejected|lost)(?![a-z])")
 
@@ -74,12 +78,14 @@ class Response:
             return values
         y = table.flags(self.name) if _is_yes_no(table, self.name) else table.numbers(self.name)
         if self.family == "poisson":
-            fault = "a poisson response is a whole number from 0 up; correct it, or use model=gaussian."
+            fault = f"a poisson response is a whole number from 0 up; correct it, {_LEAVE_OUT}"
             table.refuse(self.name, (y < 0) | ~_whole(y), fault)
             return np.round(y)
         if self.family == "gamma":
-            fault = "a gamma response is above 0; correct it, or use model=poisson or model=gaussian."
+            fault = f"a gamma response is above 0; correct it, {_LEAVE_OUT}"
             table.refuse(self.name, y <= 0, fault)
+        if self.family == "quasi_poisson":
+            table.refuse(self.name, y < 0, f"a quasi_poisson response is from 0 up; correct it, {_LEAVE_OUT}")
         return y
 
     def _sales(self, table: Table, success: str) -> Array:
@@ -174,17 +180,47 @@ def _suggest_family(table: Table, name: str) -> str:
             f"The response {show(name)} holds only {listing(pair)}; set data.success to the one that means a "
             "sale, or choose a model if they are quantities."
         )
-    skew = float(np.mean((y - y.mean()) ** 3) / y.std() ** 3) if y.std() > 0 else 0.0
-    amounts = y.min() > 0 and skew > 0.5
-    if y.min() >= 0 and _whole(y).all():
-        # Large whole numbers that vary far more than counts do are amounts that were rounded.
-        return "gamma" if amounts and np.median(y) >= 100 and y.var() > 100 * y.mean() else "poisson"
-    if y.min() == 0 and np.mean(y == 0) > 0.1:
-        table.warnings.append(
-            f"{show(name)} is 0 in {np.mean(y == 0):.0%} of rows and an amount in the rest, which a gaussian "
-            "model fits badly; consider a yes/no column for whether anything was bought."
-        )
-    return "gamma" if amounts else "gaussian"
+    return suitable_family(y)
+
+
+def suitable_family(y: Array) -> str:
+    """Choose the family for the amounts `y` [N]. A few odd rows play no part, and nor do returns."""
+    odd, sales = few(len(y)), np.sort(y[y >= 0])
+    returns, zeros, fractions = len(y) - len(sales), np.sum(sales == 0), np.sum(~_whole(sales))
+    usual = sales[: len(sales) - odd]
+    skew = (
+        float(np.mean((usual - usual.mean()) ** 3) / usual.std() ** 3)
+        if len(usual) and np.ptp(usual)
+        else 0.0
+    )
+    counted = fractions <= odd or zeros > odd
+    if returns > max(odd, len(y) * (_MOST_RETURNS if counted else _MOST_RETURNED_AMOUNTS * (skew > 1))):
+        return "gaussian"
+    amounts = zeros <= odd and skew > 0.5
+    if fractions > odd:
+        return "quasi_poisson" if zeros > odd else "gamma" if amounts else "gaussian"
+    if odd and usual.max() <= 1 and np.sum(sales == 1) >= 20 * np.sum(sales > 1):
+        return "bernoulli"
+    # Large whole numbers that vary far more than counts do are amounts that were rounded.
+    return "gamma" if amounts and np.median(usual) >= 100 and usual.var() > 100 * usual.mean() else "poisson"
+
+
+def unsuitable_rows(table: Table, outcome: Response) -> NDArray[np.bool_]:
+    """Set aside the rows [N] whose amount the chosen family cannot have, and placeholders."""
+    name, family = outcome.name, outcome.family
+    if outcome.products or outcome.success is not None or _is_yes_no(table, name):
+        return np.zeros(len(table), dtype=bool)
+    y = table.numbers(name)
+    placeholder = far_out(y, only_nines=True)
+    rows = set_aside(table, placeholder, f"where {show(name)} is {show(float(y.max()))}, like a placeholder")
+    if family == "gaussian":
+        return rows
+    rows |= set_aside(table, y < 0, f"where {show(name)} is negative, as returns")
+    odd = {"bernoulli": y * y != y, "poisson": ~_whole(y), "gamma": y == 0}.get(family, rows) & ~rows
+    values = listing(np.unique(y[odd]).tolist(), 3)
+    return rows | set_aside(
+        table, odd, f"where {show(name)} is {values}, unlike the rest, which suit model={family}"
+    )
 
 
 def _distinct(table: Table, name: str) -> list[str]:

@@ -18,7 +18,7 @@ from .sources import Source, open_table
 from .spec import ReadOptions
 from .table import Habits, Table
 
-_VERSION = 1
+_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -30,12 +30,16 @@ class Encoded:
         cost: Their costs, [B] or [B, K]. It is None if training had no cost, or if none was asked for.
         notices: Sentences that say how the table was read.
         warnings: Sentences that say what may be wrong with it, such as a level never seen in training.
+        reference: Their reference prices [B], with NaN for a gap, or None if training had none.
+        new_levels: For each column of x that holds codes, the rows [B] whose level is new, and those levels.
     """
 
     x: Array
     cost: Array | None
     notices: list[str]
     warnings: list[str]
+    reference: Array | None = None
+    new_levels: Mapping[int, tuple[NDArray[np.intp], list[str]]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,9 @@ class Schema:
         cost: A column name or a number for each price. It is empty if there is no cost.
         groups: For each feature that every product has a column of, the names of those columns.
         habits: The delimiter, encoding, decimal mark and date format of the log.
+        reference: The column with each row's usual price, or None.
+        item: The name of the feature that says what is sold, or None.
+        current_prices: The latest price of each of its levels.
     """
 
     features: tuple[Feature, ...]
@@ -59,6 +66,9 @@ class Schema:
     cost: tuple[str | float, ...] = ()
     groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     habits: Habits = field(default_factory=Habits)
+    reference: str | None = None
+    item: str | None = None
+    current_prices: tuple[float, ...] = ()
 
     @classmethod
     def numeric(
@@ -134,7 +144,14 @@ class Schema:
     def source_columns(self) -> list[str]:
         """The names of the columns that `encode` needs: the features, and any columns of costs."""
         costs = [item for item in self.cost if isinstance(item, str)]
-        return list(dict.fromkeys([feature.name for feature in self.features] + costs))
+        sources = [name for feature in self.features for name in feature.sources]
+        return list(dict.fromkeys(sources + costs + ([self.reference] if self.reference else [])))
+
+    @property
+    def coded_columns(self) -> dict[str, int]:
+        """The column of x that holds each coded category, as a table of items has them."""
+        starts = np.cumsum([0, *(len(feature.columns) for feature in self.features)]).tolist()
+        return {f.name: start for f, start in zip(self.features, starts, strict=False) if f.coded}
 
     def columns_of(self, name: str) -> list[int]:
         """Find the columns of x that come from one source column.
@@ -177,13 +194,27 @@ class Schema:
         """
         table = self._table(table, self.source_columns)
         table = replace(table, notices=list(table.notices), warnings=list(table.warnings))
-        x = assemble(self.features, [feature.read(table) for feature in self.features], len(table))
+        values, new_levels = [], {}
+        for feature in self.features:
+            if not feature.coded:
+                values.append(feature.read(table))
+                continue
+            texts, positions, codes = feature.read_levels(table)
+            values.append(positions[codes])
+            rows = np.flatnonzero(values[-1] < 0)
+            new_levels[self.coded_columns[feature.name]] = (
+                rows,
+                [texts[code] for code in codes[rows].tolist()],
+            )
+        x, reference = assemble(self.features, values, len(table)), None
+        if self.reference is not None and table.has(self.reference):
+            reference = table.numbers(self.reference, required=False)
         cost = None
         if self.cost and with_cost:
             # A guessed cost would be a wrong price, so gaps are not filled here.
             columns = [table.numbers(c) if isinstance(c, str) else np.full(len(table), c) for c in self.cost]
             cost = np.stack(columns, axis=1) if self.products else columns[0]
-        return Encoded(x, cost, table.notices, table.warnings)
+        return Encoded(x, cost, table.notices, table.warnings, reference, new_levels)
 
     def encode_response(self, table: Table | Source) -> Array:
         """Read the response column in the way that the log's was read.

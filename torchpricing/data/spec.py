@@ -13,6 +13,26 @@ from .errors import DataError, show
 from .names import fold, tidy
 
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "pipe": "|", "space": " "}
+SINGLE_COLUMNS = (
+    "propensity",
+    "atom",
+    "explored",
+    "period",
+    "reference",
+    "trials",
+    "weight",
+    "cluster",
+    "stock",
+)
+"""The optional keys that each name one column."""
+_PERIODS = ("day", "week", "month")
+# Each key, and those that it cannot go with.
+_CLASHES = {
+    "products": ("item", "every", "reference", "trials", "stock", "instruments"),
+    "every": ("trials", "weight", "stock", "propensity", "explored", "success"),
+    "trials": ("stock", "success"),
+    "stock": ("success",),
+}
 _DECIMALS = {".": ".", ",": ",", "point": ".", "dot": ".", "comma": ","}
 
 
@@ -98,6 +118,15 @@ class LogSpec(ReadOptions):
         atom: The yes/no column that marks the propensities that are probabilities and not densities.
         explored: The yes/no column that marks the prices that came from exploration.
         randomised: Whether the prices were drawn at random, given the features.
+        item: The column, or the columns, that name what is sold.
+        period: The column of dates, or of numbered periods.
+        every: 'day', 'week' or 'month', if the rows are receipt lines to be summed by item and period.
+        reference: The column with each row's usual price.
+        trials: The column with the number of visitors that a row stands for. `response` counts their orders.
+        weight: The column of sampling weights.
+        cluster: The column within which rows share noise. None means `item`, if there is one.
+        stock: The column with the units that could be sold, or a yes/no column that is true where they were.
+        instruments: The columns that move the price, and demand only through it.
 
     Raises:
         DataError: If `price` or `response` is missing, a value is invalid, or two fields contradict each
@@ -116,12 +145,21 @@ class LogSpec(ReadOptions):
     atom: str | None = None
     explored: str | None = None
     randomised: bool = False
+    item: Sequence[str] = ()
+    period: str | None = None
+    every: str | None = None
+    reference: str | None = None
+    trials: str | None = None
+    weight: str | None = None
+    cluster: str | None = None
+    stock: str | None = None
+    instruments: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for key in ("features", "categorical", "products"):
+        for key in ("features", "categorical", "products", "item", "instruments"):
             self._set(key, _names(key, getattr(self, key)))
-        for key in ("response", "propensity", "atom", "explored"):
+        for key in ("response", *SINGLE_COLUMNS):
             names = _names(key, getattr(self, key))
             if len(names) > 1:
                 raise DataError(f"data.{key} must name one column, not {len(names)}.")
@@ -136,8 +174,21 @@ class LogSpec(ReadOptions):
         self._set("features", (*self.features, *(c for c in self.categorical if fold(c) not in listed)))
         self._check_products(prices)
         self._check_roles(prices)
+        self._check_keys()
         self._set("cost", self._checked_cost())
         self._set("price_range", self._checked_range())
+
+    def _check_keys(self) -> None:
+        for key, others in _CLASHES.items():
+            for other in others if getattr(self, key) else ():
+                if getattr(self, other) not in (None, ()):
+                    raise DataError(f"data.{other} does not go with data.{key}; leave one of them out.")
+        if self.every is not None:
+            if str(self.every).lower() not in _PERIODS:
+                raise DataError(f"data.every={show(self.every)} must be day, week or month.")
+            if self.period is None:
+                raise DataError("data.every needs data.period, the column with each receipt line's date.")
+            self._set("every", str(self.every).lower())
 
     def _check_products(self, prices: tuple[str, ...]) -> None:
         k = len(self.products)

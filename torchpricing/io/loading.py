@@ -13,7 +13,7 @@ from torch import nn
 from torchpricing import baselines, paper  # noqa: F401 (a file may name their parts)
 from torchpricing.agent import Agent, recipe, storage
 from torchpricing.core import Part, StrPath, any_size
-from torchpricing.io import version1, version2
+from torchpricing.io import version1, version2, version3
 from torchpricing.io.frames import attach_schema
 
 
@@ -55,8 +55,9 @@ def load(
             if not isinstance(agent, Agent):
                 raise storage.damaged(path, "it describes no agent")
             recipe.apply_settings(agent, recipe.build(plan["settings"], resolve) if version > 1 else {})
-            state = state if version > 1 else version1.upgrade(state, agent)
-            agent.load_state_dict(state if version > 2 else version2.upgrade(state, agent))
+            for older in (version1, version2, version3)[version - 1 :]:
+                state = older.upgrade(state, agent)
+            agent.load_state_dict(state)
     except (KeyError, IndexError, TypeError, AttributeError, RuntimeError) as error:
         cause = f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
         if resolve.used:

@@ -1,24 +1,21 @@
 """Read the state in a file of format version 2, which had no categories, row scales or far exploration."""
 
-import json
-
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from torchpricing.agent import Agent
 from torchpricing.core import State
-from torchpricing.core.part import PLAIN_VALUES
 from torchpricing.exploration import Informed
+from torchpricing.io.version3 import complete
 
-# What has since been added to the state of a model or a policy. Each one's first value changes nothing.
-_NEW_MODULES = ("inputs.", "levels.", "scales.row.", "scales.gap")
+# What version 3 added to the state of a model or a policy. Each one's first value changes nothing.
+_NEW_TENSORS = ("inputs.", "levels.", "scales.row.", "scales.gap")
 _NEW_VALUES = ("family", "extra", "steps", "stepped", "shock", "pending")
 
 
 def upgrade(state: State, agent: Agent) -> State:
-    """Return `state` in today's form, for the `agent` that the file's recipe has built."""
-    for name in ("model", "policy"):
-        state[name] = _completed(state[name], getattr(agent, name))
+    """Return `state` in the form of version 3, for the `agent` that the file's recipe has built."""
+    complete(state, agent, _NEW_TENSORS, _NEW_VALUES)
     state["levels"], state["learner"]["review_due"] = {}, 0
     if isinstance(kernel := agent.exploration, Informed):
         old = state["exploration"]
@@ -30,18 +27,3 @@ def upgrade(state: State, agent: Agent) -> State:
         new["wanted"] = torch.cat([tests, torch.ones_like(tests), side], 1)
         new["edges"][:, :3] = torch.stack([start, start + width, width])
     return state
-
-
-def _completed(state: State, module: nn.Module) -> State:
-    state = dict(state)
-    for key, first in module.state_dict().items():
-        if key.startswith(_NEW_MODULES):
-            state.setdefault(key, first)
-        elif key.endswith(PLAIN_VALUES):
-            added = {name: value for name, value in _plain(first).items() if name in _NEW_VALUES}
-            state[key] = added | _plain(state.get(key, {}))
-    return state
-
-
-def _plain(entry: Tensor | State) -> State:
-    return dict(json.loads(entry.cpu().numpy().tobytes()) if isinstance(entry, Tensor) else entry)

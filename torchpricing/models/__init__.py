@@ -2,7 +2,7 @@
 
 from torchpricing.core.lazy import lazy_names
 from torchpricing.models.base import DemandModel
-from torchpricing.models.families import Bernoulli, Gamma, Gaussian, Multinomial, Poisson
+from torchpricing.models.families import Bernoulli, Gamma, Gaussian, Multinomial, Poisson, QuasiPoisson
 from torchpricing.models.family import ExponentialFamily, Family
 from torchpricing.models.features.base import FeatureMap
 from torchpricing.models.features.flexible import FlexibleMap
@@ -14,6 +14,7 @@ from torchpricing.models.glm.priors import Hierarchical, Prior, Ridge
 
 __all__ = ["GLM", "DemandModel", "Drift", "Hierarchical", "Prior", "Ridge"]
 __all__ += ["Bernoulli", "ExponentialFamily", "Family", "Gamma", "Gaussian", "Multinomial", "Poisson"]
+__all__ += ["QuasiPoisson"]
 __all__ += ["FeatureMap", "FlexibleMap", "LinearMap", "NeuralMap"]
 
 # The names that release 1.0 had here.

@@ -3,17 +3,19 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from torchpricing.core import Array, ModulePart, Offers, Part, Problem, in_mode, number
 from torchpricing.models.family import Family, pearson_dispersion
+from torchpricing.models.grouped_rows import all_plain, working_rows
 from torchpricing.models.row_scale import RowScale
 from torchpricing.optim import minimise_module
 
 _ITERATIONS, _THOROUGH_ITERATIONS = 100, 1000  # of L-BFGS; online, the next refit carries on from here
+_SOLD_OUT_ROUNDS = 6  # of fitting, and of working out from the fit what rows that sold out are worth
 NARROW = 256
 """Up to this `width`, learning is so cheap that a young agent does it more often."""
 
@@ -32,6 +34,8 @@ class DemandModel(ModulePart, ABC):
         dispersion: The family's dispersion, as last estimated.
         mean_loss: The last refit's regularised loss for each offer.
         predicts: False only for the stand-in of a baseline that has no model.
+        reads_sold_out: Whether `refit` allows for rows that sold out. It is False for a subclass that has a
+            `refit` of its own, unless that sets it.
 
     Raises:
         ValueError: If `family` is no `Family`, or `penalty` is negative.
@@ -40,6 +44,12 @@ class DemandModel(ModulePart, ABC):
     saved: ClassVar[tuple[str, ...]] = ("dispersion", "mean_loss")
     fixed: ClassVar[tuple[str, ...]] = ("family",)
     predicts: ClassVar[bool] = True
+    reads_sold_out: ClassVar[bool] = True
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if "refit" in vars(cls) and "reads_sold_out" not in vars(cls):
+            cls.reads_sold_out = False
 
     def __init__(self, family: Family, penalty: float = 1.0) -> None:
         super().__init__()
@@ -121,18 +131,27 @@ class DemandModel(ModulePart, ABC):
         Raises:
             FitError: If there is no finite fit. The agent then goes back to the model's earlier state.
         """
-        total = float(offers.weight.sum())
+        total, rows = float(offers.weight.sum()), offers
         self._measure_batch_norm(offers)
 
         def loss() -> Tensor:
-            fit = offers.weight @ self.family.loss(self.predict_offers(offers), offers.y) / self.dispersion
+            fit = rows.weight @ self.family.loss(self.predict_offers(rows), rows.y) / self.dispersion
             return (fit + self.penalty / 2 * sum(p.square().sum() for p in self.parameters())) / total
 
         iterations = _THOROUGH_ITERATIONS if thorough else _ITERATIONS
-        self.mean_loss = minimise_module(loss, self.parameters(), iterations)
-        with torch.no_grad():
-            w = self.predict_offers(offers)
-        self.dispersion = pearson_dispersion(self.family, offers, w, self.dispersion)
+        for _ in range(_SOLD_OUT_ROUNDS if offers.sold_out.any() else 1):
+            self.mean_loss = minimise_module(loss, self.parameters(), iterations)
+            with torch.no_grad():
+                w = self.predict_offers(offers)
+            rows, scatter = working_rows(self.family, offers, w, self.dispersion)
+            self.dispersion = pearson_dispersion(self.family, scatter, w, self.dispersion)
+
+    @torch.no_grad()
+    def working_offers(self, offers: Offers) -> Offers:
+        """Return ordinary rows that are worth what `offers` are, which may have sold out or have trials."""
+        if all_plain(offers):
+            return offers
+        return working_rows(self.family, offers, self.predict_offers(offers), self.dispersion).offers
 
     def update(self, offers: Offers) -> bool:
         """Take a cheap step on θ between two refits, if the model has one.

@@ -6,10 +6,10 @@ from abc import abstractmethod
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
+from torch import Tensor, distributions
 from torch.nn.functional import logsigmoid, pad
 
-from torchpricing.core import Array, Offers, Problem, number
+from torchpricing.core import TINY, Array, Offers, Problem, number
 from torchpricing.models.family import ExponentialFamily, Family
 
 LARGEST_EXPONENT = 60.0  # no real mean is as large as e to this power
@@ -22,6 +22,9 @@ _LEAST_MEAN = 1e-3  # in a residual's divisor, so that one sale where none was e
 _MOST_ODDS = 2.0  # a higher conversion more likely shows a low price than a steep market
 _SPREAD_EVIDENCE = 2.5  # standard errors by which the variance must outgrow the mean for a spread
 _SPREAD_CHANGE = 0.1  # a new spread that moves a typical row's weight by less than this needs no new fit
+_LEAST_UNIT = 0.02  # of the variance over the mean; an amount has no natural unit, and this stands for one
+_LEAST_EXCESS = 1e-6  # a negative binomial with this excess variance stands in for the Poisson
+_CORRELATIONS = (1e-7, 1.0, 20)  # the range in which a correlation is sought, and the halvings of that range
 _LOG_LINK_EFFECT = (-0.5, 0.4)  # at the best price, log demand falls by 1 over a whole margin
 
 
@@ -80,6 +83,29 @@ class Bernoulli(_Independent, ExponentialFamily):
     """Buy or not, with the logit link."""
 
     name = "bernoulli"
+    saved = ("correlation",)
+
+    def bind(self, problem: Problem) -> None:
+        super().bind(problem)
+        self.correlation = 0.0
+
+    def learn_variance(self, offers: Offers, w: Tensor, used: float) -> bool:
+        """Find the correlation at which rows of several trials scatter as expected, by Williams' method."""
+        if not (grouped := offers.trials > 1).any():
+            return False
+        trials, w, old = offers.trials[grouped], w[grouped], self.correlation
+        squares = trials * (
+            (offers.y[grouped] - self.mean(w)).square() / self.curvature(w).clamp(min=TINY)
+        ).mean(1)
+        free = len(trials) * (1 - used / (len(offers) * w.shape[1]))
+        low, high, halvings = _CORRELATIONS
+        for _ in range(halvings if free >= 1 else 0):
+            middle = math.sqrt(low * high)
+            low, high = (
+                (middle, high) if (squares / (1 + middle * (trials - 1))).sum() > free else (low, middle)
+            )
+        self.correlation, others = low * (low > _CORRELATIONS[0]), float(trials.mean()) - 1
+        return abs(math.log((1 + self.correlation * others) / (1 + old * others))) > _SPREAD_CHANGE
 
     def cumulant(self, w: Tensor) -> Tensor:
         return -logsigmoid(-w).sum(-1)
@@ -139,25 +165,35 @@ class Poisson(_Independent, ExponentialFamily):
         mean = self.mean(w)
         return self._weighted(y - mean, mean)
 
-    def learn_variance(self, offers: Offers, w: Tensor) -> bool:
+    def learn_variance(self, offers: Offers, w: Tensor, used: float) -> bool:
         """Regress each squared residual, over its mean, on that mean."""
-        if type(self) is not Poisson:  # a subclass may have another loss
+        if type(self) not in (Poisson, QuasiPoisson):  # a subclass may have another loss
             return False
         real = offers.real > 0
         mean, old = self.mean(w[real]).flatten().clamp(min=_LEAST_MEAN), self.spread
         squares = (offers.y[real].flatten() - mean).square() / mean
-        weight = 1 / ((1 + old * mean).square() + 1 / (2 * mean))  # one over the squares' variance
+        unit = self._count_unit(squares)
+        weight = 1 / ((1 + old * mean).square() + unit / (2 * mean))  # one over the squares' variance
         weight = weight / weight.sum()
         centre, average = weight @ mean, weight @ squares
         lever = weight * (mean - centre) / (weight @ (mean - centre).square())
         slope = lever @ squares
         error = (lever * (squares - average - slope * (mean - centre))).norm()
         if slope > _SPREAD_EVIDENCE * error or (old and slope > 0):
-            dispersion = (average - slope * centre).clamp(min=1)
+            dispersion = (average - slope * centre).clamp(min=unit)
             self.spread = max(0.0, float((average / dispersion - 1) / centre))
         elif len(mean):
             self.spread = 0.0
         return abs(math.log((1 + self.spread * centre) / (1 + old * centre))) > _SPREAD_CHANGE
+
+    def distribution(self, w: Tensor, dispersion: float) -> distributions.Distribution:
+        mean = self.mean(w).clamp(min=TINY)
+        excess = (dispersion * (1 + self.spread * mean) - 1).clamp(min=_LEAST_EXCESS)
+        return distributions.NegativeBinomial(mean / excess, logits=excess.log(), validate_args=False)
+
+    def _count_unit(self, squares: Tensor) -> float:
+        """Return the least that a sale adds to the variance over the mean, whose samples are `squares`."""
+        return 1.0
 
     def _weighted(self, values: Tensor, mean: Tensor) -> Tensor:
         return values / (1 + self.spread * mean) if self.spread else values
@@ -192,6 +228,37 @@ class Poisson(_Independent, ExponentialFamily):
         return y, y * w - (y + 1).lgamma()
 
 
+class QuasiPoisson(Poisson):
+    """Amounts that can be 0, such as goods sold by weight, with the log link and the variance of `Poisson`.
+
+    The dispersion is free, so the amounts may be in any unit.
+    """
+
+    name = "quasi_poisson"
+    least_dispersion = 0.0
+
+    def check(self, y: Array) -> None:
+        _refuse(self, y, y < 0, "an amount from 0 up")
+
+    def typical(self, y: Tensor, weight: Tensor) -> tuple[Tensor, float]:
+        return (_average(y, weight) + (float(y.mean()) or 1.0) / (2 * weight.sum())).log(), 1.0
+
+    def log_likelihood(self, w: Tensor, y: Tensor, dispersion: float = 1.0) -> Tensor:
+        return super().log_likelihood(w - math.log(dispersion), y / dispersion)
+
+    def distribution(self, w: Tensor, dispersion: float) -> distributions.Distribution:
+        mean = self.mean(w).clamp(min=TINY)
+        rate = 1 / (dispersion * (1 + self.spread * mean))
+        return distributions.Gamma(mean * rate, rate, validate_args=False)
+
+    def _count_unit(self, squares: Tensor) -> float:
+        return _LEAST_UNIT * float(squares.mean())
+
+    def _nodes(self, w: Tensor, dispersion: float, count: int) -> tuple[Tensor, Tensor]:
+        y, log_weights = super()._nodes(w - math.log(dispersion), 1.0, count)  # sales of one size
+        return y * dispersion, log_weights
+
+
 class Gaussian(_Independent, ExponentialFamily):
     """Real amounts, with the identity link.
 
@@ -221,6 +288,9 @@ class Gaussian(_Independent, ExponentialFamily):
 
     def mean(self, w: Tensor) -> Tensor:
         return w
+
+    def distribution(self, w: Tensor, dispersion: float) -> distributions.Distribution:
+        return distributions.Normal(w, dispersion**0.5, validate_args=False)
 
     def at_least_no_sale(self, w: Tensor) -> Tensor:
         return w.clamp(min=0)
@@ -264,6 +334,9 @@ class Gamma(_Independent):
 
     def pearson(self, w: Tensor, y: Tensor) -> Tensor:
         return self.score(w, y).square()
+
+    def distribution(self, w: Tensor, dispersion: float) -> distributions.Distribution:
+        return distributions.Gamma(1 / dispersion, self.mean(-w) / dispersion, validate_args=False)
 
     def log_likelihood(self, w: Tensor, y: Tensor, dispersion: float = 1.0) -> Tensor:
         shape = 1 / dispersion

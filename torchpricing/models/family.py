@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from torchpricing.core import Array, Offers, Part, autograd_on
 
@@ -25,6 +26,7 @@ class Family(Part, ABC):
         relative: Whether only differences between the products' w matter.
         dispersion: The dispersion, or the first guess at it.
         least_dispersion: None keeps the dispersion fixed. A number has it estimated, and never below that.
+        correlation: That between the responses of two trials in one row, as `learn_variance` has found it.
         price_effect: The prior mean and deviation of the change in w, in units of the scale, when the price
             rises by about half of the margin. At the best price, demand then falls by about 40%.
     """
@@ -35,6 +37,7 @@ class Family(Part, ABC):
     relative = False
     least_dispersion: float | None = None
     dispersion = 1.0
+    correlation = 0.0
     price_effect = (-0.8, 0.6)
 
     @abstractmethod
@@ -64,8 +67,13 @@ class Family(Part, ABC):
         """Return `price_effect` for a market whose typical w is `level` [K]."""
         return self.price_effect
 
-    def learn_variance(self, offers: Offers, w: Tensor) -> bool:
-        """Learn how the variance grows with the mean, from the residuals of `offers` at `w` [N, K].
+    def learn_variance(self, offers: Offers, w: Tensor, used: float) -> bool:
+        """Learn how the variance grows with the mean or the trials.
+
+        Args:
+            offers: N rows.
+            w: Their fitted natural parameter [N, K].
+            used: The degrees of freedom that the fit has used.
 
         Returns:
             Whether the rows are now weighted so differently that θ should be fitted again.
@@ -99,6 +107,16 @@ class Family(Part, ABC):
     def log_likelihood(self, w: Tensor, y: Tensor, dispersion: float = 1.0) -> Tensor:
         """Return the log-likelihood [B] of `y` at `w` and `dispersion`. This omits the terms free of w."""
         return -self.loss(w, y) / dispersion
+
+    def distribution(self, w: Tensor, dispersion: float) -> Distribution:
+        """Return each response's distribution at `w`, of any shape, and `dispersion`.
+
+        Raises:
+            ValueError: If the family has none. It then cannot learn from rows that sold out.
+        """
+        raise ValueError(
+            f"a {self.name} model cannot learn from sales that sold out; it needs counts or amounts"
+        )
 
     def outcomes(self, w: Tensor, dispersion: float = 1.0) -> tuple[Tensor, Tensor]:
         """List the possible responses, for an exact sum or a quadrature.

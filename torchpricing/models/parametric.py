@@ -41,7 +41,10 @@ class ParametricModel(DemandModel):
             self.feature_map.check(price)
 
     def coefficients(
-        self, feature_names: Sequence[str] | None = None, price_names: Sequence[str] | None = None
+        self,
+        feature_names: Sequence[str] | None = None,
+        price_names: Sequence[str] | None = None,
+        covariance: Tensor | None = None,
     ) -> dict[str, tuple[float, float]]:
         """Report θ, in raw units where the feature map can convert it.
 
@@ -51,14 +54,13 @@ class ParametricModel(DemandModel):
         Args:
             feature_names: The names of the F features. The default is `x0`, `x1`, and so on.
             price_names: The name of the price, or with several products the products' names.
+            covariance: Another covariance of θ [d, d] to take the errors from, such as a robust one.
 
         Returns:
             The estimate and its standard error, for each coefficient's name.
         """
-        f, k = self.problem.n_features, self.problem.n_products
-        features = [f"x{j}" for j in range(f)] if feature_names is None else feature_names
-        prices = price_names or (["price"] if k == 1 else [f"price{p}" for p in range(k)])
-        theta, covariance = self.theta.detach(), self.covariance
+        features, prices = self._names(feature_names, price_names)
+        theta, covariance = self.theta.detach(), self.covariance if covariance is None else covariance
         names, others = [f"theta[{j}]" for j in range(len(theta))], {}
         if (psi := self.feature_map) is not None:
             names, others = psi.names(features, prices), psi.shape_coefficients(prices)
@@ -71,6 +73,14 @@ class ParametricModel(DemandModel):
                 name += "'"
             table[name] = (estimate, error)
         return table | others
+
+    def _names(
+        self, features: Sequence[str] | None, prices: Sequence[str] | None
+    ) -> tuple[Sequence[str], Sequence[str]]:
+        """Return the names of the `features` and of the `prices`, or the default ones in place of None."""
+        f, k = self.problem.n_features, self.problem.n_products
+        features = [f"x{j}" for j in range(f)] if features is None else features
+        return features, prices or (["price"] if k == 1 else [f"price{p}" for p in range(k)])
 
     def _set_estimate(self, theta: Tensor, covariance: Tensor) -> None:
         """Take a new θ. The parameter stays the same object, even if its length changes."""

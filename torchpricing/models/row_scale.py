@@ -44,7 +44,10 @@ class UsualValue(ModulePart):
         return usual if given is None else torch.where(given > 0, given.log(), usual)
 
     def measure(self, x: Tensor, values: Tensor, weight: Tensor) -> None:
-        """Learn from the customers `x` [N, F], as far as their `values` [N, K] are above 0."""
+        """Learn from the customers `x` [N, F], as far as their `values` [N, K] are above 0.
+
+        If the rows are sales of items, the value is each item's own.
+        """
         if not (known := (values > 0).all(1) & (weight > 0)).any():
             return
         logs, weight = torch.where(known[:, None], values, 1.0).log(), weight * known
@@ -54,16 +57,21 @@ class UsualValue(ModulePart):
         if (spread := float(weight @ logs.square().sum(1))) < _LEAST_SPREAD**2:
             return
         least, n = (1 - _EXPLAINED) * spread, int(known.sum())
+        item = self.problem.item
         for c, category in enumerate(self.problem.categories):
+            if item is not None and category is not item:
+                continue
             rows = category.rows(x, len(category))
             total = weight.new_zeros(len(category) + 1).index_add_(0, rows, weight)[:, None]
             means = logs.new_zeros(len(total), logs.shape[1]).index_add_(0, rows, weight[:, None] * logs)
             means = (means / (total + TINY)).index_fill_(0, rows.new_tensor([len(category)]), 0.0)
             free = max(1, n - int((total > 0).sum()))
-            if (left := float(weight @ (logs - means[rows]).square().sum(1)) * n / free) < least:
+            if (
+                left := float(weight @ (logs - means[rows]).square().sum(1)) * n / free
+            ) < least or category is item:
                 least, self.category, self.table = left, c, mean + means
         some = known.nonzero()[:: math.ceil(n / _MEASURED_ROWS), 0]
-        if self.problem.numeric and len(some) > 2:
+        if self.problem.numeric and len(some) > 2 and item is None:
             inputs, logs = x[some][:, self.problem.numeric].log(), logs[some]
             level, centre = logs.mean(0), inputs.mean(0)
             inputs, logs = inputs - centre, logs - level
@@ -84,13 +92,15 @@ class RowScale(ModulePart):
     Attributes:
         factors: For each name, the exponent, the least logarithm, and the typical logarithm of each product.
         usual: The usual reference, cost and price, for a row that lacks its own.
+        markup: The logarithm of an item's typical price over its cost, or None. It sizes a new item.
     """
 
-    saved = ("factors",)
+    saved = ("factors", "markup")
 
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
         self.factors: dict[str, list[Any]] = {}
+        self.markup: float | None = None
         values = {name: UsualValue() for name in ("reference", "cost", "price")}
         for value in values.values():
             value.bind(problem)
@@ -113,6 +123,8 @@ class RowScale(ModulePart):
             price.measure(offers.x, offers.price, price_weight)
             if price.category is None and "price" in self.factors:  # a factor keeps a value
                 price.table, price.feature = before[-1:], None
+        if self.problem.item is not None and self.usual["cost"].category is not None:
+            self.markup = float(self.usual["price"].table[-1] - self.usual["cost"].table[-1])
 
     def candidates(self, offers: Offers) -> Iterator[tuple[str, Tensor]]:
         """Yield the name of each value that varies and could be a factor, with its logarithm [N, K]."""
@@ -149,7 +161,7 @@ class RowScale(ModulePart):
 
     def follow(self, other: "RowScale", names: list[str]) -> None:
         """Become a copy of `other` that has only those of its factors with these `names`."""
-        self.factors = {name: other.factors[name] for name in names}
+        self.factors, self.markup = {name: other.factors[name] for name in names}, other.markup
         for name in set(names) & set(self.usual):
             for attribute in UsualValue.saved:
                 setattr(self.usual[name], attribute, getattr(other.usual[name], attribute))
@@ -162,6 +174,15 @@ class RowScale(ModulePart):
     def _logarithm(
         self, name: str, x: Tensor, cost: Tensor | None, reference: Tensor | None, least: float
     ) -> Tensor:
+        if name == "price" and (item := self.problem.item) is not None:
+            logs = self.usual[name](x)
+            if (known := len(self.usual[name].table) - 1) and (cost is not None or reference is not None):
+                new = (item.rows(x, known) == known)[:, None]  # such an item has no usual price yet
+                if cost is not None and self.markup is not None:
+                    logs = torch.where(new & (cost > 0), cost.log() + self.markup, logs)
+                if reference is not None:
+                    logs = torch.where(new & (reference > 0), reference.log(), logs)
+            return logs
         if name in self.usual:
             return self.usual[name](x, {"reference": reference, "cost": cost}.get(name))
         return x[:, int(name[1:]), None].clamp(min=math.exp(least) / 2).log()

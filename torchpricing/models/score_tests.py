@@ -14,6 +14,7 @@ from torchpricing.optim import inverse_root
 # A tested block's coefficients have a normal prior with either of two deviations, in the family's scale.
 SMALL_EFFECTS = (0.1, 0.3)  # for one of many columns, such as a feature's curve
 LARGE_EFFECTS = (0.3, 1.0)  # for a column that moves all customers, such as a jump in the level
+_LEAST_CLUSTERS = 4  # fewer cannot show how much they scatter
 
 
 class Proposal(NamedTuple):
@@ -39,6 +40,7 @@ class Fit(NamedTuple):
         prior_mean: The prior's mean [d].
         prior_precision: The prior's precision [d].
         complexity: What the coefficients cost in log evidence, beyond the loss on the offers.
+        used: The degrees of freedom that the fit has used, if the variance is estimated.
     """
 
     family: Family
@@ -51,6 +53,7 @@ class Fit(NamedTuple):
     prior_mean: Tensor
     prior_precision: Tensor
     complexity: float = 0.0
+    used: float = 0.0
 
     def log_bayes_factor(self, other: "Fit", offers: Offers) -> float:
         """Return by how much the evidence favours this fit over `other`. Both are fits on the `offers`."""
@@ -75,6 +78,12 @@ class Residuals:
         # Whitened in float64, the design is well enough conditioned for the float32 products below.
         self._design = (design @ unwhiten).float()
         shrinkage = fit.prior_precision * (fit.theta - fit.prior_mean)
+        self._clusters = None
+        if not (alone := offers.cluster.isnan()).all():
+            names = offers.cluster.where(~alone, -1 - torch.arange(len(alone)).to(offers.cluster))
+            index = names.unique(return_inverse=True)[1]
+            if index.max() + 1 >= _LEAST_CLUSTERS:
+                self._clusters = index, _totals((self.score[..., None] * psi).sum(1).T, index).T @ unwhiten
         self._unfitted = (self.score.flatten() @ psi.flatten(0, 1) - shrinkage) @ unwhiten
 
     def test(self, columns: Tensor) -> tuple[Tensor, Tensor]:
@@ -86,7 +95,8 @@ class Residuals:
         """Return the same at the model's own variance, and the factor [G] by which to distrust both.
 
         One dispersion seldom fits all rows, and amounts have heavy tails. So a block is judged by the scatter
-        of its own rows where that is larger, or a few big orders would pass for a jump.
+        of its own rows where that is larger, or a few big orders would pass for a jump. Likewise, it
+        is judged by the scatter of the clusters' totals where rows come in clusters.
         """
         columns = columns.float()
         whitened = torch.einsum("nrk,gcnk->gcnr", self._root.float(), columns).flatten(2)
@@ -97,6 +107,11 @@ class Residuals:
         if self.fit.family.least_dispersion is not None:
             scatter = (columns * self.score.float()).sum(3).square().sum((1, 2))
             excess = (scatter / whitened.square().sum((1, 2))).nan_to_num(1.0).clamp(min=1).double()
+        if self._clusters:
+            index, by_theta = self._clusters
+            totals = _totals((columns * self.score.float()).sum(3), index).double() - overlap @ by_theta.T
+            scatter = totals.var(2).sum(1) * len(by_theta) / information.diagonal(dim1=1, dim2=2).sum(1)
+            excess = excess.maximum(scatter.nan_to_num(1.0, 1.0))
         return score.nan_to_num(0.0, 0.0, 0.0), information.nan_to_num(0.0, 0.0, 0.0), excess
 
     @property
@@ -129,6 +144,11 @@ class Residuals:
         eye = torch.eye(k, dtype=factors.dtype, device=factors.device)[:, None]
         blocks = ((block[:, None, :, None] * eye).flatten(0, 1)[None] for block in factors)
         return torch.cat([self.log_bayes_factors(block, deviations) for block in blocks])
+
+
+def _totals(values: Tensor, index: Tensor) -> Tensor:
+    """Add up `values` [..., N] within the groups that `index` [N] numbers."""
+    return values.new_zeros(*values.shape[:-1], int(index.max()) + 1).index_add_(-1, index, values)
 
 
 def log_bayes_factors(score: Tensor, information: Tensor, deviations: Sequence[float]) -> Tensor:

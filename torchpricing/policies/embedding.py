@@ -59,6 +59,8 @@ class LevelEmbedding(ModulePart):
             for some in codes.split(max(1, _ASKED_CELLS // offer.x.shape[1])):
                 x, cost, reference = (v.repeat(len(some), 1) for v in (offer.x, offer.cost, offer.reference))
                 category.write(x, some)
+                if by_level and self.problem.item is not None:  # these would size the unknown item
+                    cost, reference = cost * 0, reference * 0
                 size = scale(x, cost, reference) if scale else None
                 size = torch.ones_like(cost) if size is None else size
                 curve = model.curve_for(x, cost * size if by_level else cost, reference)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -44,7 +45,7 @@ class NetworkPolicy(Policy):
         ValueError: If `architecture` is a built network, or does not build one of the right shape.
     """
 
-    saved = ("corridor", "least_margin")
+    saved = ("corridor", "band", "least_margin")
     fixed = ("architecture",)
     replaceable = ("ascent",)
 
@@ -78,7 +79,7 @@ class NetworkPolicy(Policy):
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
         self.scales = Scales(problem)
-        self.corridor = self.low.new_zeros(0)
+        self.set_corridor(None)
         with seeded(problem.rng("network"), problem.device):
             self.network = self._build(len(self.scales.gain), problem.n_products)
         self._attach(self.ascent)
@@ -103,6 +104,8 @@ class NetworkPolicy(Policy):
         if buffers["corridor"].ndim > 1:
             ends = torch.cat([x, cost], 1).double() @ self.corridor[:, :-1] + self.corridor[:, -1:]
             price = clamp_inward(price, ends[0], ends[1])
+        if buffers["band"].ndim > 1:
+            price = clamp_inward(price, *self._band(x, reference))
         clamp = clamp_inward if training else torch.clamp_
         price = clamp(price, cost + buffers["least_margin"] if self._any_losses else cost, buffers["high"])
         return clamp(price, buffers["low"], buffers["high"])
@@ -110,6 +113,8 @@ class NetworkPolicy(Policy):
     def improve(self, sample: Sampler, learning_rate: float, thorough: bool) -> Metrics:
         plain = type(self.objective.reward) is Profit and not self.objective.bonus and len(self.low) == 1
         self._allow_losses([False] if plain else self._loss_leaders(sample(_LOSS_LEADER_ROWS)))
+        if self.band.ndim > 1:
+            sample = partial(self._sample_within_band, sample)
         self._follow_model(sample)
         leaps = isinstance(self.ascent, NaturalAscent) and not self.objective.model.single_peaked
         if len(self.scales.gap) and not leaps:
@@ -120,7 +125,7 @@ class NetworkPolicy(Policy):
         """Wrap the architecture so that it keeps the `rules` whatever its weights, and build it anew."""
         if (wanted := {rule: columns for rule, columns in rules.items() if columns}) == self._rules:
             return False
-        if self.corridor.ndim > 1:  # its edges move with every feature, so they would break the rules
+        if self.corridor.ndim > 1 or self.band.ndim > 1:  # their edges may break the rules
             logger.warning("With new rules on features, prices are no longer held near those of the log.")
         self._rules = wanted
         with autograd_on():
@@ -132,11 +137,40 @@ class NetworkPolicy(Policy):
 
         Args:
             corridor: The coefficients [2, F + K + 1, K] of the lower and the upper function, on the
-                features, the costs and 1. None sets the prices free.
+                features, the costs and 1. None sets the prices free, also from a band.
         """
         self.corridor = self.low.new_zeros(0) if corridor is None else corridor
+        if corridor is None:
+            self.band = self.low.new_zeros(0)
+
+    def set_band(self, band: Tensor) -> None:
+        """Keep each price near those that its item, or its reference price, has had.
+
+        Args:
+            band: For an agent of items, the lowest and the highest price [items, 2] of each, in the order of
+                their codes; later items are free. Otherwise, those two as multiples [1, 2] of the reference.
+        """
+        free = torch.cat([self.low, self.high])[None]
+        self.band = band if self.problem.item is None else torch.cat([band, free])
 
     hold = set_corridor  # the name that release 1.0 gave it
+
+    def _band(self, x: Tensor, reference: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Return the band's two ends [B, K] for the customers `x`."""
+        if (item := self.problem.item) is not None:
+            ends = self.band[item.rows(x, len(self.band) - 1)]
+            return ends[:, :1], ends[:, 1:]
+        if reference is None:
+            return self.low, self.high
+        known, (least, most) = reference > 0, self.band[0]
+        return torch.where(known, least * reference, self.low), torch.where(
+            known, most * reference, self.high
+        )
+
+    def _sample_within_band(self, sample: Sampler, n: int) -> Offers:
+        offers = sample(n)
+        low, high = (end.clamp(offers.low, offers.high) for end in self._band(offers.x, offers.reference))
+        return offers.replaced(low=low, high=high.maximum(offers.cost.minimum(offers.high)))
 
     def _start(self, x: Tensor, cost: Tensor, reference: Tensor | None) -> None:
         """Take the scales from the first batch of a training loop of the user's own."""

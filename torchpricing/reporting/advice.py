@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchpricing.core import Array
+from torchpricing.data.errors import count
 from torchpricing.evaluation.offline.findings import Findings
+from torchpricing.evaluation.offline.price_list import UNCHANGED, PriceList
 from torchpricing.evaluation.offline.sample import Estimate, pretty
 from torchpricing.rewards import Profit, Revenue, Reward
 
@@ -14,7 +16,8 @@ METHODS = {
     "inverse_propensity": "inverse-propensity",
     "model_based": "model-based",
 }
-_DEEP_CUT = 0.9
+_DEEP_CUT, _CUT_OF_ITEMS = 0.9, 0.99  # of the mean price; an item's band stops a cut early
+_NOT_RANDOM = "the old ones are not known to be random"
 _REASONS = {
     "few_rows": "the log is too short",
     "no_sales": "there are no sales to learn from",
@@ -29,6 +32,8 @@ _REASONS = {
     "rising_segment": "demand rises with the price in a segment",
     "no_outside_option": "the log cannot show the customers that higher prices would drive away",
     "outside": "most of them lie outside the prices seen",
+    "no_zeros": "the rows in which nothing sold are missing",
+    "weak": "the instruments hardly move the price",
     "fit": "the fit did not go well",
 }
 
@@ -64,6 +69,10 @@ def advise(findings: Findings, reward: Reward) -> Advice:
     if noun == "profit" and not findings.study.log.cost.any():
         noun = "revenue"
     tone, verdict = _verdict(findings, noun, costless)
+    if not findings.study.randomised and _NOT_RANDOM not in verdict:
+        verdict += " The old prices are not known to be random, so their effect may not be causal."
+    if prices := findings.prices:
+        return Advice(tone, verdict, _listed_prices(prices), _listed_gain(findings, prices, noun), noun)
     return Advice(tone, verdict, _prices(findings), _gain(findings, noun), noun)
 
 
@@ -78,14 +87,15 @@ def span(estimate: Estimate, digits: int = 4) -> str:
 
 
 def relative_gain(findings: Findings) -> list[str] | None:
-    """Write the gain and its interval's ends as percentages of the logged reward.
+    """Write the gain and its interval's ends as percentages of the logged reward, or of the current prices'.
 
     The result is None if there is no estimate, if that reward is not positive, or if the percentages are too
     large to mean anything.
     """
-    if findings.value is None or not findings.logged_reward > 0:
+    base = float(findings.prices.reward.sum()) if findings.prices else findings.logged_reward
+    if findings.value is None or not base > 0:
         return None
-    shares = [part / findings.logged_reward for part in findings.value.gain]
+    shares = [part / base for part in (findings.prices or findings.value).gain]
     digits = 0 if shares[2] - shares[1] > 0.1 else 1
     return [f"{share:+,.{digits}%}" for share in shares] if np.abs(shares).max() < 100 else None
 
@@ -95,37 +105,65 @@ def _verdict(findings: Findings, noun: str, costless: bool) -> tuple[str, str]:
     grave = [caution for caution in findings.cautions if caution.grave]
     if grave or findings.value is None:
         return "stop", f"Do not use these prices yet: {_REASONS[grave[0].kind if grave else 'few_rows']}."
-    gain, kinds = findings.value.gain, {caution.kind for caution in findings.cautions}
+    gain, kinds = (findings.prices or findings.value).gain, {caution.kind for caution in findings.cautions}
     if gain.high < 0:
         return "stop", "Keep the old prices: the new ones would earn less."
-    if costless and findings.new_price.mean() < _DEEP_CUT * findings.study.sample.price.mean():
+    cut = findings.new_price.mean() < _DEEP_CUT * findings.study.sample.price.mean()
+    if costless and (1 + findings.prices.change.mean() < _CUT_OF_ITEMS if findings.prices else cut):
+        cuts = "cut" if findings.prices else "cut deeply"
         return (
             "test",
-            "Give data.cost before using these prices: they cut deeply for revenue, and may lose profit.",
+            f"Give data.cost before using these prices: they {cuts} for revenue, and may lose profit.",
         )
     if "outside" in kinds:
         return "test", "Move towards the new prices in tested steps: the best ones lie beyond those tried."
     if not gain.low > 0:
         return "test", "The log shows no clear gain from the new prices; keep the old ones, or run a test."
     if not findings.study.randomised:
-        return "test", "Test the new prices on some customers first: the old ones are not known to be random."
+        where = "items" if findings.prices else "customers"
+        return "test", f"Test the new prices on some {where} first: {_NOT_RANDOM}."
     if kinds:
         return "test", f"The new prices earn more {noun}, but read the warnings before adopting them."
     return "go", f"Adopt the new prices: they earn more {noun} than the old ones."
 
 
+def _listed_prices(prices: PriceList) -> str:
+    change = prices.change
+    up, down = change[change >= UNCHANGED], change[change <= -UNCHANGED]
+    moves = [
+        f"{len(part):,} go{'es' * (len(part) == 1)} {way} (by {abs(np.median(part)):.0%} at the median)"
+        for way, part in (("up", up), ("down", down))
+        if len(part)
+    ]
+    if same := len(change) - len(up) - len(down):
+        moves.append(f"{same:,} stay{'s' * (same == 1)} about the same")
+    listed = " and ".join(filter(None, [", ".join(moves[:-1]), moves[-1]]))
+    return f"Of {count(len(change), 'item')}, {listed}."
+
+
+def _listed_gain(findings: Findings, prices: PriceList, noun: str) -> str:
+    shares = relative_gain(findings)
+    change = f": {shares[0]} ({shares[1]} to {shares[2]})" if shares else ""
+    lead = "Taken at face value, expected" if any(c.grave for c in findings.cautions) else "Expected"
+    return (
+        f"{lead} {noun} changes by {pretty(prices.gain.estimate)} a {prices.period} (95% interval "
+        f"{span(prices.gain)}) from {pretty(prices.reward.sum())} at the current prices{change}. "
+        "Items are priced as if they took no sales from each other."
+    )
+
+
 def _prices(findings: Findings) -> str:
-    old, new, products = findings.study.sample.price, findings.new_price, findings.study.log.schema.products
+    sample, new, products = findings.study.sample, findings.new_price, findings.study.log.schema.products
+    old = sample.price
     if products:
         moves = [
-            f"{name} {pretty(old[:, k].mean())} → {pretty(new[:, k].mean())}"
+            f"{name} {pretty(sample.mean(old[:, k]))} → {pretty(sample.mean(new[:, k]))}"
             for k, name in enumerate(products)
         ]
         return f"Mean prices, old → new: {', '.join(moves[:8])}{', …' * (len(moves) > 8)}."
     held = ", held near what similar customers were offered" * findings.held
-    return (
-        f"The mean price goes from {pretty(old.mean())} to {pretty(new.mean())}{held}; {_spread(new[:, 0])}."
-    )
+    before, after = (pretty(sample.mean(price[:, 0])) for price in (old, new))
+    return f"The mean price goes from {before} to {after}{held}; {_spread(new[:, 0])}."
 
 
 def _spread(price: Array) -> str:

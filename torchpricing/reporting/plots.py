@@ -26,16 +26,16 @@ _DOTS = 600
 _LOCK = threading.Lock()
 
 
-def demand_plot(curves: Curves, label: str) -> str:
-    """Plot the mean demand against the price."""
+def demand_plot(curves: Curves, label: str, whose: str = "customer") -> str:
+    """Plot the mean demand against the price. `whose` says what has a usual price."""
     raw, adjusted = curves.observed, curves.adjusted
     differs = (np.abs(raw.value - adjusted.value) > adjusted.error / 2).any()
-    return _image(_curve(curves, curves.demand, adjusted, label, raw if differs else None))
+    return _image(_curve(curves, curves.demand, adjusted, label, whose, raw if differs else None))
 
 
-def reward_plot(curves: Curves, label: str) -> str:
+def reward_plot(curves: Curves, label: str, whose: str = "customer") -> str:
     """Plot the mean reward against the price."""
-    return _image(_curve(curves, curves.reward, curves.adjusted_reward, label))
+    return _image(_curve(curves, curves.reward, curves.adjusted_reward, label, whose))
 
 
 def calibration_plot(points: Points) -> str:
@@ -43,7 +43,7 @@ def calibration_plot(points: Points) -> str:
     axes = _axes("predicted demand", "observed demand")
     ends = points.at.min(), points.at.max()
     axes.plot(ends, ends, "--", color=_GREY, lw=1, label="perfect")
-    axes.errorbar(*points, fmt="o", ms=4, lw=1, color=_MODEL, label="held-out rows")
+    axes.errorbar(*points, fmt="o", ms=4, lw=1, color=_MODEL, label="rows")
     return _image(axes)
 
 
@@ -56,6 +56,17 @@ def histogram_plot(old: Array, new: Array) -> str:
     for prices, colour, name in ((old, _GREY, "old"), (new, _NEW, "new")):
         shares = 100 * np.histogram(prices.clip(low, high), edges)[0] / len(prices)
         axes.stairs(shares, edges, fill=True, alpha=0.6, color=colour, label=name)
+    return _image(axes)
+
+
+def count_plot(values: Array, label: str) -> str:
+    """Plot how many items have each of the `values` [L]."""
+    axes = _axes(label, "items")
+    low, high = np.quantile(values, [0.002, 0.998])
+    margin = 0.05 * (high - low) or 0.5
+    edges = np.linspace(low - margin, high + margin, int(np.clip(2 * len(values) ** 0.5, 8, 30)))
+    axes.hist(values.clip(low, high), edges.tolist(), color=_MODEL, rwidth=0.9)
+    axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
     return _image(axes)
 
 
@@ -85,8 +96,10 @@ def truth_plot(price: Array, learned: Array, true: Array, label: str, axis: str)
     return _image(axes)
 
 
-def _curve(curves: Curves, line: Points, dots: Points, label: str, raw: Points | None = None) -> Axes:
-    axes = _axes("price, % of the customer's usual one" if curves.relative else "price", label)
+def _curve(
+    curves: Curves, line: Points, dots: Points, label: str, whose: str, raw: Points | None = None
+) -> Axes:
+    axes = _axes(f"price, % of the {whose}'s usual one" if curves.relative else "price", label)
     axes.plot(line.at, line.value, color=_MODEL, label="model")
     axes.errorbar(*dots, fmt="o", ms=4, lw=1, color=_INK, label="observed")
     if raw is not None:

@@ -1,27 +1,29 @@
 """Render report.html for a log, as one file that needs no network and runs no script."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jinja2
 import numpy as np
 
-from torchpricing.evaluation.offline.curves import calibration
+from torchpricing.evaluation.offline.curves import Points, calibration
 from torchpricing.evaluation.offline.findings import Findings
 from torchpricing.evaluation.offline.sample import Estimate, pretty
-from torchpricing.reporting import plots
+from torchpricing.evaluation.offline.value import PolicyValue
+from torchpricing.reporting import CONSTANT, plots
 from torchpricing.reporting.advice import METHODS, Advice, relative_gain, span
 
 _SCALES = {
     "bernoulli": "the log-odds of a sale",
     "poisson": "the logarithm of the expected count",
+    "quasi_poisson": "the logarithm of the expected amount",
     "gamma": "the logarithm of the expected amount",
     "gaussian": "the expected amount",
     "multinomial": "the log-odds of choosing a product over another",
 }
 _DEMAND = {"bernoulli": "share who buy", "multinomial": "share who choose it"}
-_FLEXIBLE = re.compile(r"P\d\(.*\)|bend\(.*\)")
+_FLEXIBLE = re.compile(r"P\d\(.*\)|bend\(.*\)|(.*:)?S\d+\(.*\)")
 
 
 def render(template: str, **values: Any) -> str:
@@ -37,10 +39,17 @@ def render(template: str, **values: Any) -> str:
     return environment.get_template(template).render(values)
 
 
-def coefficient_values(summary: Mapping[str, Any], family: str) -> dict[str, Any]:
-    """Prepare the rows for the templates' table of coefficients, with the flexible terms set apart."""
+def coefficient_values(
+    summary: Mapping[str, Any], family: str, without: Sequence[str] = ()
+) -> dict[str, Any]:
+    """Prepare the rows for the templates' table of coefficients, with the flexible terms set apart.
+
+    Constants are left out, and so are the names that begin with one of `without`.
+    """
     rows: dict[str, list[dict[str, Any]]] = {"plain": [], "flexible": []}
     for name, row in summary["coefficients"].items():
+        if name.startswith((CONSTANT, *without)):
+            continue
         known = row["estimate"] is not None and row["std_error"] is not None
         interval = Estimate.around(row["estimate"], row["std_error"]) if known else None
         significant = interval is not None and interval.low * interval.high > 0
@@ -68,6 +77,11 @@ def log_report(findings: Findings, advice: Advice, summary: Mapping[str, Any], t
     )
 
 
+def _calibration(value: PolicyValue, k: int) -> Points | None:
+    """Compare the predicted demand with the observed, unless the stock hid some of that."""
+    return None if value.held_out.sold_out.any() else calibration(value.predicted[:, k], value.held_out, k)
+
+
 def _product(findings: Findings, advice: Advice, k: int) -> dict[str, Any]:
     """Gather the figures and plots that the page shows for product `k`."""
     log, value = findings.study.log, findings.value
@@ -86,7 +100,7 @@ def _product(findings: Findings, advice: Advice, k: int) -> dict[str, Any]:
     if k < len(findings.curves):
         curves = findings.curves[k]
         label = _DEMAND.get(log.family, "mean demand")
-        points = value and calibration(value.predicted[:, k], value.held_out.y[:, k])
+        points = value and _calibration(value, k)
         if points:
             missed = np.abs(points.value - points.at) > points.error
             product["missed"] = f"{missed.sum()} of {len(missed)}"

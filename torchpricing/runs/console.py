@@ -13,10 +13,13 @@ import numpy as np
 from tqdm import tqdm
 from tqdm.contrib.logging import logging_redirect_tqdm
 
+from torchpricing.core import progress
 from torchpricing.evaluation.regret import RegretCurve, Window, percent
 from torchpricing.reporting.advice import reward_noun
 from torchpricing.rewards import Reward
 from torchpricing.runs import outputs
+
+_PATIENCE = 10.0  # seconds, before a run on a log shows its progress
 
 
 @contextmanager
@@ -41,6 +44,34 @@ def progress_bar(horizon: int, quiet: bool) -> Iterator[Callable[[Window], None]
 
     with ExitStack() as stack:
         yield advance
+
+
+@contextmanager
+def stages(total: int) -> Iterator[Callable[[str], None]]:
+    """Yield a function that moves a progress bar on to the next of `total` stages, which it names.
+
+    A fit takes an unknown number of passes, so the bar also counts the rows that they have gone through. It
+    appears only once the work has taken a few seconds.
+    """
+    interval, rows, layout = (
+        0.2 if sys.stderr.isatty() else 15.0,
+        0,
+        "{desc}: {bar} {n}/{total} [{elapsed}{postfix}]",
+    )
+    bar = tqdm(total=total, mininterval=interval, miniters=0, delay=_PATIENCE, bar_format=layout, leave=False)
+
+    def begin(stage: str) -> None:
+        done, bar.desc = bool(bar.desc), stage
+        bar.update(done)
+
+    def count(more: int) -> None:
+        nonlocal rows
+        rows += more
+        bar.set_postfix_str(f"{rows / 1e6:,.1f} million rows worked through", refresh=False)
+        bar.update(0)
+
+    with bar, progress.listening(count):
+        yield begin
 
 
 @contextmanager
@@ -81,7 +112,8 @@ def closing_lines(reward: Reward, curve: RegretCurve, folder: Path) -> str:
 
 def files_line(folder: Path) -> str:
     """Say which results a run's folder holds."""
-    files = (outputs.REPORT_FILE, outputs.SUMMARY_FILE, outputs.COEFFICIENTS_FILE, outputs.AGENT_FILE)
+    files = [outputs.PRICES_FILE, outputs.REPORT_FILE, outputs.SUMMARY_FILE]
+    files += [outputs.COEFFICIENTS_FILE, outputs.AGENT_FILE]
     return f"Files in {shown(folder)}: {', '.join(name for name in files if (folder / name).exists())}"
 
 

@@ -2,25 +2,26 @@
 
 import os
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from omegaconf import DictConfig, OmegaConf
 
 from torchpricing.agent import Agent
-from torchpricing.config import attach_schema, build_agent, compose
-from torchpricing.core import PriceRange, StrPath, logger, whole_number
-from torchpricing.data import LogSpec, OfferLog, read_log
+from torchpricing.agent.logs import RISING_DEMAND
+from torchpricing.config import compose
+from torchpricing.core import StrPath, logger, whole_number
+from torchpricing.data import LogSpec, read_log, write_csv
 from torchpricing.data.response import FAMILIES
 from torchpricing.data.sources import Source
 from torchpricing.evaluation.offline.cautions import Caution
-from torchpricing.evaluation.offline.findings import Findings, Study, examine
-from torchpricing.models.glm.inputs import FEW_LEVELS
+from torchpricing.evaluation.offline.findings import Findings, examine
+from torchpricing.evaluation.offline.study import Study
 from torchpricing.reporting.advice import advise
 from torchpricing.runs import console, outputs
+from torchpricing.runs.log_agent import agent_builder, suited_to
 
 
 class LogResult:
@@ -36,13 +37,15 @@ class LogResult:
         agent: The agent, fitted on the whole log and ready to quote.
         summary: What summary.json holds, as plain values: the advice, the evaluation, the warnings, the
             elasticities and the coefficients, among others.
+        prices: For a sales table, what prices.csv holds, as a polars frame with one row for each item. It is
+            None for a log with no `item`.
     """
 
     def __init__(self, agent: Agent, findings: Findings, notices: list[str], title: str) -> None:
         self.agent, self._findings, self._title = agent, findings, title
         self._advice = advise(findings, agent.reward)
         log = findings.study.log
-        schema = log.schema
+        schema, self.prices = log.schema, findings.prices.table if findings.prices else None
         self.summary: dict[str, Any] = outputs.plain(
             {
                 "rows": len(log.x),
@@ -58,28 +61,33 @@ class LogResult:
                     for name, rows in zip(schema.price, findings.elasticities, strict=True)
                 },
                 "coefficients": outputs.coefficient_table(
-                    agent, schema.feature_names, schema.products or schema.price
+                    agent, schema.feature_names, schema.products or schema.price, findings.errors.sandwich()
                 ),
             }
+            | _price_list_summary(findings)
         )
 
     def write(self, folder: StrPath) -> None:
-        """Write report.html, agent.pt, coefficients.csv and summary.json.
+        """Write report.html, agent.pt, coefficients.csv and summary.json, and for a sales table prices.csv.
 
         Args:
             folder: Where to write them. It is made if need be, and earlier results in it are replaced.
 
         Raises:
             OSError: If the folder, the report, the agent or the summary cannot be written.
-            DataError: If coefficients.csv cannot be written.
+            DataError: If a CSV file cannot be written.
         """
         # This is imported here, because matplotlib is slow to load and only the report needs it.
         from torchpricing.reporting.report import log_report
+        from torchpricing.reporting.sales_report import sales_report
 
         folder = Path(folder)
         outputs.prepare_folder(folder)
-        page = log_report(self._findings, self._advice, self.summary, self._title)
+        report = sales_report if self._findings.prices else log_report
+        page = report(self._findings, self._advice, self.summary, self._title)
         outputs.write_text(folder / outputs.REPORT_FILE, page)
+        if self.prices is not None:
+            write_csv(self.prices, folder / outputs.PRICES_FILE)
         outputs.write_outputs(folder, self.agent, self.summary)
 
     def __repr__(self) -> str:
@@ -119,40 +127,50 @@ def learn_from_log(
 
 def run_log(cfg: DictConfig, folder: Path) -> dict[str, Any]:
     """Learn from the log that `cfg.data` describes and write the run's folder. Returns the summary."""
-    result = _learn(cfg, str(cfg.data.path), {})
-    result.write(folder)
+    with console.stages(4) as begin:
+        result = _learn(cfg, str(cfg.data.path), {}, begin)
+        begin("writing")
+        result.write(folder)
     outputs.print_messages(result.summary["notices"], result.summary["warnings"])
     print(*(textwrap.fill(line, 100) for line in result._advice.lines), sep="\n")
     print(console.files_line(folder))
     return result.summary
 
 
-def _learn(cfg: DictConfig, source: Source, keys: dict[str, Any]) -> LogResult:
+def _price_list_summary(findings: Findings) -> dict[str, Any]:
+    if (prices := findings.prices) is None:
+        return {}
+    totals = {"current_units": prices.units.sum(), "units_change": prices.column("units_change").sum()}
+    totals |= {"current_profit": prices.reward.sum(), "profit_change": prices.gain._asdict()}
+    return {"price_list": {"items": len(prices.table), "period": prices.period} | totals}
+
+
+def _learn(
+    cfg: DictConfig, source: Source, keys: dict[str, Any], begin: Callable[[str], object] = str
+) -> LogResult:
+    """Read, fit and judge. `begin` is told the name of each stage."""
     spec, family = _spec(cfg, keys), _chosen_family(cfg)
+    begin("reading")
     log = read_log(source, spec, family)
-    study = Study.of(log, spec.randomised, whole_number("seed", cfg.seed, least=0))
-
-    pooled = _pooled_categories(cfg, log)
-
-    def new_agent() -> Agent:
-        response: dict[str, Any] = {"family": log.family, "outside_option": log.outside_option}
-        shared = log.schema.product_features
-        agent = build_agent(
-            cfg, log.x.shape[1], _price_range(log), product_features=shared, categories=pooled, **response
-        )
-        attach_schema(agent, log.schema)
-        return agent
-
+    cfg, seed = suited_to(cfg, log), whole_number("seed", cfg.seed, least=0)
+    study = Study.of(log, spec.randomised, seed, bool(OmegaConf.select(cfg, "model.log_price")))
+    new_agent = agent_builder(cfg, study, own_range=spec.price_range is not None)
+    begin("fitting")
     complaints: list[str] = []
     with console.collect_warnings(complaints, hide=True):
-        agent = new_agent()
-        agent.fit(log.x, log.price, log.y, cost=log.cost)
+        agent, study = study.fitted(new_agent)
+    begin("judging")
     # The agents that are fitted here serve only the evaluation, so their warnings are dropped.
     with console.collect_warnings([], hide=True):
         findings = examine(agent, study, new_agent, may_hold=spec.price_range is None)
-    cautions = [*findings.cautions, *(Caution("fit", sentence) for sentence in complaints)]
+    # The evaluation has a closer look at rising demand than the agent does.
+    cautions = [*findings.cautions, *(Caution("fit", text) for text in complaints if text != RISING_DEMAND)]
     cautions += [Caution("file", sentence, grave=False) for sentence in log.warnings]
     notices = list(log.notices)
+    if study.discount > 1:
+        notices.append(
+            f"An item's neighbouring periods share their luck, so {study.discount:.1f} rows count as one."
+        )
     if OmegaConf.select(cfg, "model.family") == "auto":
         notices.append(f"Chose model={log.family} from the response; set model= to choose another.")
     title = Path(source).name if isinstance(source, str | os.PathLike) else "a data frame"
@@ -172,31 +190,5 @@ def _chosen_family(cfg: DictConfig) -> str | None:
     """Return the name of the built-in family that the user asked for, if any."""
     family = OmegaConf.select(cfg, "model.family", default="")
     target = family.get("_target_", "") if isinstance(family, DictConfig) else family
-    name = str(target).rpartition(".")[2].lower()
-    return name if name in FAMILIES else None
-
-
-def _pooled_categories(cfg: DictConfig, log: OfferLog) -> dict[str, list[int]]:
-    """Return the one-hot columns of each category that has too many levels for a coefficient to each column.
-
-    Plain maximum likelihood pools nothing, and a price that is monotone in a column of x needs its columns.
-    """
-    keys = [f"{part}.{rule}" for part in ("guardrails", "policy") for rule in ("increasing", "decreasing")]
-    rules = [rule for key in keys if (rule := OmegaConf.select(cfg, key)) is not None]
-    ordered = [name for rule in rules for name in (rule if OmegaConf.is_list(rule) else [rule])]
-    by_column = any(not isinstance(name, str) or "[" in name for name in ordered)
-    if by_column or OmegaConf.select(cfg, "model.penalty") == 0:
-        return {}
-    many = (feature.name for feature in log.schema.features if len(feature.levels) > FEW_LEVELS)
-    return {name: log.schema.columns_of(name) for name in many}
-
-
-def _price_range(log: OfferLog) -> PriceRange:
-    """Return the agent's price range.
-
-    A log with one price gives no ground for another, so its range is widened only as far as an agent needs.
-    """
-    ranges = np.array(log.price_range, dtype=np.float64)
-    low, high = ranges[..., 0], ranges[..., 1]
-    ranges[..., 1] = np.where(high > low, high, low + 1e-6 * np.maximum(np.abs(low), 1e-3))
-    return ranges.tolist()
+    name = str(target).rpartition(".")[2].lower().replace("_", "")
+    return next((family for family in FAMILIES if family.replace("_", "") == name), None)

@@ -8,24 +8,39 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from torchpricing.agent import Agent
 from torchpricing.agent.storage import replace_file
 from torchpricing.data import write_csv
+from torchpricing.reporting import CONSTANT
 
 AGENT_FILE = "agent.pt"
 SUMMARY_FILE = "summary.json"
 COEFFICIENTS_FILE = "coefficients.csv"
 REPORT_FILE = "report.html"
+PRICES_FILE = "prices.csv"
 TENSORBOARD_FOLDER = "tensorboard"
 
 
 def coefficient_table(
-    agent: Agent, feature_names: Sequence[str], price_names: Sequence[str]
+    agent: Agent, feature_names: Sequence[str], price_names: Sequence[str], robust: Tensor | None = None
 ) -> dict[str, dict[str, float]]:
-    """Build the summary's `coefficients`, which is empty for a model with none, such as a neural network."""
-    coefficients = getattr(getattr(agent, "model", None), "coefficients", None)
-    table = coefficients(feature_names, price_names) if coefficients else {}
+    """Build the summary's `coefficients`, which is empty for a model with none, such as a neural network.
+
+    With a `robust` covariance, the errors are its own. It knows nothing of the prior, so under a penalty they
+    are no smaller than the model's. The constants that a prediction needs come last, with an error of 0.
+    """
+    model: Any = getattr(agent, "model", None)
+    table = model.coefficients(feature_names, price_names) if hasattr(model, "coefficients") else {}
+    if robust is not None:
+        for name, (estimate, error) in model.coefficients(feature_names, price_names, robust).items():
+            table[name] = estimate, max(error, table[name][1]) if model.penalty else error
+    if hasattr(model, "constants"):
+        table |= {
+            CONSTANT + name: (value, 0.0)
+            for name, value in model.constants(feature_names, price_names).items()
+        }
     return {name: {"estimate": estimate, "std_error": error} for name, (estimate, error) in table.items()}
 
 
@@ -48,7 +63,7 @@ def print_messages(notices: Sequence[str], warnings: Sequence[str]) -> None:
 def prepare_folder(folder: Path) -> None:
     """Make the folder and remove earlier results, which would pass for this run's if it did not finish."""
     folder.mkdir(parents=True, exist_ok=True)
-    for name in (SUMMARY_FILE, COEFFICIENTS_FILE, REPORT_FILE):
+    for name in (SUMMARY_FILE, COEFFICIENTS_FILE, REPORT_FILE, PRICES_FILE):
         (folder / name).unlink(missing_ok=True)
 
 

@@ -7,7 +7,8 @@ template: |
   == Commands ==
   torchpricing train [key=value ...]             learn on a simulated market or a log; also: python train.py
   torchpricing compare FOLDER...                 a table and a plot of several runs' regret
-  torchpricing quote   AGENT.pt customers.csv    price the customers in a file
+  torchpricing recommend AGENT.pt items.csv      price the rows of a file, with no exploration
+  torchpricing quote   AGENT.pt customers.csv    price the customers in a file, and keep the quotes open
   torchpricing observe AGENT.pt outcomes.csv     tell the agent what they did
   torchpricing export  AGENT.pt policy.onnx      write the policy as ONNX
   torchpricing --version
@@ -16,6 +17,7 @@ template: |
   torchpricing train
   torchpricing train market=insurance policy=linear horizon=50000 seed=3
   torchpricing train data.path=offers.csv data.price=premium data.response=bought 'data.features=[age,region]'
+  torchpricing train data.path=sales.csv data.item=sku data.period=week data.price=price data.response=units
   torchpricing train policy=custom policy._target_=my_module.Net
   torchpricing train -m seed=0,1,2 policy=linear,mlp hydra/launcher=joblib
   torchpricing train resume=RUN_FOLDER horizon=100000

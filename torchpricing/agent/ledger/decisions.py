@@ -45,6 +45,8 @@ def decision_log(
         columns |= each("reference", quotes.reference)
     if ledger.expires:
         columns |= each("reported", np.where((status == Status.EXPIRED)[:, None], np.nan, quotes.y))
+    if quotes.sold_out.any():
+        columns |= {name: cut > 0 for name, cut in each("sold_out", quotes.sold_out).items()}
     if ledger.expire_after_seconds is not None:
         columns["quoted_at"] = quotes.quoted_at.copy()
     log: dict[str, NDArray[Any]] = {"id": records.ids[rows]}

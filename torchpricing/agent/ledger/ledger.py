@@ -104,12 +104,13 @@ class Ledger(Part):
         self.waiting += len(ids := self.records.append(quotes, draws, earlier))
         return ids
 
-    def close(self, ids: Ids, y: Array) -> tuple[Quotes, Quotes | None]:
+    def close(self, ids: Ids, y: Array, sold_out: Array | None = None) -> tuple[Quotes, Quotes | None]:
         """Record some outcomes.
 
         Args:
             ids: The quotes' ids [B].
             y: Their responses [B, K].
+            sold_out: 1 where the stock cut a response short [B, K], or None if it did nowhere.
 
         Returns:
             The offers that the model may now learn from, and any sales that it has taken for no sale.
@@ -117,8 +118,8 @@ class Ledger(Part):
         Raises:
             ValueError: If a quote is repeated, or is neither open nor expired. None is then recorded.
         """
-        if (rows := self.records.open_run(ids)) is None:
-            return self._close_any(ids, y)
+        if sold_out is not None or (rows := self.records.open_run(ids)) is None:
+            return self._close_any(ids, y, sold_out)
         self.records.quotes.y[rows] = y
         return self._settle(rows, len(ids)), None
 
@@ -192,7 +193,7 @@ class Ledger(Part):
         counts = {"dropped_quotes": self.dropped, "expired_quotes": self.expired, "late_sales": self.late}
         return {name: float(count) for name, count in counts.items() if count}
 
-    def _close_any(self, ids: Ids, y: Array) -> tuple[Quotes, Quotes | None]:
+    def _close_any(self, ids: Ids, y: Array, sold_out: Array | None) -> tuple[Quotes, Quotes | None]:
         records = self.records
         rows, status = self.look_up(ids)
         late = status == Status.EXPIRED
@@ -203,11 +204,11 @@ class Ledger(Part):
         ordered = np.sort(ids)
         if len(twice := ordered[1:][ordered[1:] == ordered[:-1]]):
             raise ValueError(f"the quote id {twice[0]} is repeated in this call; send each outcome once")
-        records.quotes.y[rows] = y
+        records.quotes.y[rows], records.quotes.sold_out[rows] = y, 0.0 if sold_out is None else sold_out
         if not late.any():
             return self._settle(rows, len(rows)), None
         records.status[rows[late]] = Status.OBSERVED
-        sold = rows[late & y.any(1)]
+        sold = rows[late & (y.any(1) | records.quotes.sold_out[rows].any(1))]
         self._count("late", len(sold))
         return self._settle(rows[~late], int((~late).sum())), records.quotes[sold]
 

@@ -9,7 +9,8 @@ import numpy as np
 from torchpricing.core import Array
 from torchpricing.data import OfferLog
 from torchpricing.data.errors import listing, show
-from torchpricing.evaluation.offline.old_prices import OldPrices, Trend
+from torchpricing.evaluation.offline.movement import leftover, movement
+from torchpricing.evaluation.offline.old_prices import OldPrices
 from torchpricing.evaluation.offline.predictor import Predictor
 from torchpricing.evaluation.offline.sample import Mask, Sample, Segmentation, pretty
 
@@ -19,6 +20,7 @@ TOO_MANY = 0.1  # A doubt about the new prices is reported if it affects more th
 # This is the chance of a false warning over all segments together, even if demand were flat in every one.
 _FALSE_ALARMS = 0.02
 _SMALLEST_SEGMENT = 20
+_LEAST_MOVEMENT = 0.02  # a price that strays less from its level's usual one follows from that level
 
 
 class Caution(NamedTuple):
@@ -40,17 +42,34 @@ def single_prices(log: OfferLog, sample: Sample) -> Iterator[Caution]:
             )
 
 
-def determined_prices(log: OfferLog, rules: list[OldPrices], randomised: bool) -> Iterator[Caution]:
-    """Warn of each price that follows almost wholly from the features."""
-    given = "features and the cost" if np.ptp(log.cost, axis=0).any() else "features"
-    for name, rule in zip(log.schema.price, rules, strict=True):
-        # A small random part is enough where the user vouches that it is random.
-        if rule.explained > (_DETERMINED_IF_RANDOMISED if randomised else DETERMINED):
+def determined_prices(
+    log: OfferLog, sample: Sample, rules: list[OldPrices], randomised: bool
+) -> Iterator[Caution]:
+    """Warn of each price that follows almost wholly from the features.
+
+    Where rows have usual prices of their own, as items do, it is judged by how it moved around those.
+    """
+    given = "features and the cost" if np.ptp(log.cost, axis=0).any() and not log.items else "features"
+    # A small random part is enough where the user vouches that it is random.
+    most, shares = _DETERMINED_IF_RANDOMISED if randomised else DETERMINED, [rule.explained for rule in rules]
+    if (log.items or max(shares) > most) and (moved := movement(log, sample)):
+        if log.items and moved.spread < _LEAST_MOVEMENT / 10:
+            yield Caution(
+                "one_price",
+                "No item's price ever moved, and differences between items cannot show how demand answers "
+                "price; change some prices at random, and train on that.",
+            )
+            return
+        if log.items or moved.spread >= _LEAST_MOVEMENT:
+            shares = [moved.explained]
+    for name, explained in zip(log.schema.price, shares, strict=False):
+        if explained > most:
             yield Caution(
                 "determined",
                 f"The {given} almost determine the price {show(name)} (they explain "
-                f"{min(rule.explained, 0.999):.1%} of its variance), so its effect is confounded with theirs "
-                "and may not be causal; run a test with randomised prices before acting on it.",
+                f"{min(explained, 0.999):.1%} of its variance{' within items' * bool(log.items)}), so "
+                "its effect is confounded with theirs and may not be causal; run a test with randomised "
+                "prices before acting on it.",
             )
 
 
@@ -122,7 +141,7 @@ def rising_demand(
     log: OfferLog, predictor: Predictor, sample: Sample, splits: list[Segmentation]
 ) -> Iterator[Caution]:
     """Warn if the data alone show demand rising with the price, overall or in a segment."""
-    test = _SlopeTest(predictor, sample)
+    test = _SlopeTest(log, predictor, sample)
     if not test.surprise.any():
         return
     everyone = np.zeros(len(sample), dtype=np.int64)
@@ -165,17 +184,23 @@ class _SlopeTest:
     The fitted model expects demand to fall, so it is only asked for each customer's level of demand.
     """
 
-    def __init__(self, predictor: Predictor, sample: Sample) -> None:
-        usual = np.column_stack([Trend.fit(sample.x, price)(sample.x) for price in sample.price.T])
-        self.surprise = sample.price - usual
-        self.surprise[:, self.surprise.std(0) <= 1e-6 * np.abs(sample.price).mean(0)] = 0.0
+    def __init__(self, log: OfferLog, predictor: Predictor, sample: Sample) -> None:
+        measured = np.log(sample.price) if log.items else sample.price  # items differ in scale
+        self.surprise = leftover(log, sample, measured, sample.control[:, None])
+        self.surprise[:, self.surprise.std(0) <= 1e-6 * np.abs(measured).mean(0) + 1e-12] = 0.0
+        usual = np.exp(measured - self.surprise) if log.items else measured - self.surprise
         usual = usual.clip(sample.price.min(0), sample.price.max(0))
         family, tensor = predictor.family, predictor.tensor
-        y = tensor(sample.y)
-        self.score = predictor.values(sample, usual, lambda w, rows: family.score(w, y[rows]))
+        y, weight = tensor(predictor.demanded(sample)), sample.weight[:, None]
+        self.cluster = np.unique(sample.cluster, return_inverse=True)[1] if sample.clustered else None
+        self.score = weight * predictor.values(sample, usual, lambda w, rows: family.score(w, y[rows]))
         eye = tensor(np.eye(usual.shape[1]))
-        self.variance = predictor.model.dispersion * predictor.values(
-            sample, usual, lambda w, _: family.whiten(w, eye.expand(len(w), -1, -1)).square().sum(1)
+        self.variance = (
+            weight
+            * predictor.model.dispersion
+            * predictor.values(
+                sample, usual, lambda w, _: family.whiten(w, eye.expand(len(w), -1, -1)).square().sum(1)
+            )
         )
 
     def z(self, codes: np.ndarray, n_levels: int, product: int | None = None) -> Array:
@@ -196,4 +221,10 @@ class _SlopeTest:
             terms += surprise * (self.score[:, k] - variance * (total(self.score[:, k]) / weight)[codes])
             expected += variance * surprise**2
         # The model's variance fails under overdispersion, and the observed one where sales are few.
-        return total(terms) / np.sqrt(np.maximum(np.maximum(total(terms**2), total(expected)), 1e-300))
+        variance = np.maximum(total(terms**2), total(expected))
+        if self.cluster is not None:
+            pairs, pair = np.unique(self.cluster * n_levels + codes, return_inverse=True)
+            sums, group = np.bincount(pair, terms), pairs % n_levels
+            scatter = (sums - (total(terms) / np.bincount(group, minlength=n_levels).clip(min=1))[group]) ** 2
+            variance = np.maximum(variance, np.bincount(group, scatter, n_levels))
+        return total(terms) / np.sqrt(np.maximum(variance, 1e-300))

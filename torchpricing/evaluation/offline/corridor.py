@@ -5,6 +5,8 @@ The log's overall price range is too loose a limit when prices are personal. If 
 2,000.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from torchpricing.agent import Agent
@@ -29,12 +31,12 @@ def corridor_applies(agent: Agent, sample: Sample, rules: list[OldPrices]) -> bo
     guardrails = agent.guardrails
     limited = guardrails.needs_reference or any(guardrails.sources.values())
     ruled = limited or guardrails.ruled_columns or guardrails.target
-    personal = all(rule.explained > _PERSONAL for rule in rules) and sample.price.min() > 0
+    personal = all(rule.explained > _PERSONAL for rule in rules) or not np.isnan(sample.reference).any()
     free = isinstance(agent.policy, NetworkPolicy) and not isinstance(agent.policy.network, Shaped)
-    return bool(personal and free and not ruled)
+    return bool(personal and sample.price.min() > 0 and free and not ruled)
 
 
-def fit_corridor(sample: Sample) -> Array:
+def _planes(sample: Sample) -> Array:
     """Fit the planes [2, F + K + 1, K] in (x, cost, 1) between which nine in ten offered prices lie.
 
     Both planes are multiples of the usual price. If the cost never varied in the log, a later change in it is
@@ -54,7 +56,13 @@ def fit_corridor(sample: Sample) -> Array:
     return planes
 
 
-def apply_corridor(agent: Agent, planes: Array | None) -> None:
-    """Keep the agent's prices between the `planes` from `fit_corridor`. With None, nothing changes."""
-    if planes is not None and isinstance(agent.policy, NetworkPolicy):
-        agent.policy.set_corridor(agent.problem.tensor(planes))
+def fit_corridor(sample: Sample) -> Callable[[Agent], None]:
+    """Make the function that holds an agent to the corridor, which follows the reference if there is one."""
+    relative = not np.isnan(sample.reference).any()
+    ends = np.quantile(sample.price / sample.reference, [[_TAIL, 1 - _TAIL]]) if relative else _planes(sample)
+
+    def hold(agent: Agent) -> None:
+        if isinstance(policy := agent.policy, NetworkPolicy):
+            (policy.set_band if relative else policy.set_corridor)(agent.problem.tensor(ends))
+
+    return hold

@@ -1,11 +1,13 @@
 """Demand and reward against the price, elasticities and calibration, each with its 95% interval."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from torchpricing.core import Array
+from torchpricing.evaluation.offline.errors import Errors
 from torchpricing.evaluation.offline.predictor import Function, Predictor
 from torchpricing.evaluation.offline.sample import Z95, Estimate, Index, Sample, Segmentation, bins
 
@@ -60,13 +62,14 @@ class Elasticity(NamedTuple):
 
 
 def price_curves(
-    predictor: Predictor, sample: Sample, new: Array, product: int, usual: Array | None = None
+    errors: Errors, sample: Sample, new: Array, product: int, usual: Array | None = None
 ) -> Curves:
     """Trace demand and reward against one product's price, while the others keep their logged prices.
 
     `new` [N, K] holds the new prices. With each customer's `usual` price [N], the curves are drawn against
     the price as a percentage of it.
     """
+    predictor = errors.predictor
     unit = np.ones(len(sample)) if usual is None else usual / 100
     offered, some = sample.price[:, product] / unit, sample[:_CURVE_ROWS]
     seen = np.quantile(offered, [_TAIL, 1 - _TAIL])
@@ -78,45 +81,48 @@ def price_curves(
         price[:, product] = level * unit[: len(some)]
         for function in (_demand(predictor, product), predictor.reward(some, price)):
             values, gradient = predictor.gradients(some, price, function)
-            rows.append((values.mean(), Z95 * predictor.std_errors(gradient)[0]))
+            rows.append((some.mean(values), Z95 * errors.of(gradient)[0]))
     demand, reward = (Points(grid, *np.array(rows[start::2]).T) for start in (0, 1))
-    codes = _groups(offered, int(np.clip(len(sample) // 60, 3, 12)))
-    observed = _binned(codes, offered, sample.y[:, product])
+    binned = partial(_binned, sample, _groups(offered, sample, 60, 3, 12), offered)
+    observed, demanded = binned(sample.y[:, product]), predictor.demanded(sample)[:, product]
 
-    def adjusted(curve: Points, actual: Array, function: Function) -> Points:
+    def adjusted(curve: Points, actual: Array, function: Function, unit: Array | float) -> Points:
         fitted = predictor.values(sample, sample.price, function)
-        residual = _binned(codes, offered, actual - fitted)
-        level = _binned(codes, offered, np.interp(offered, grid, curve.value)).value
+        residual = binned(actual - fitted, _within_rows(sample, product) * unit**2)
+        level = binned(np.interp(offered, grid, curve.value)).value
         factor = np.ones_like(level)
         # In these families the errors grow with the mean, so the residuals are rescaled.
-        if predictor.family.name in ("poisson", "gamma") and (fitted > 0).all():
-            factor = level / _binned(codes, offered, fitted).value
+        if predictor.family.name in ("poisson", "quasi_poisson", "gamma") and (fitted > 0).all():
+            factor = level / binned(fitted).value
         return Points(residual.at, level + factor * residual.value, factor * residual.error)
 
-    rates = adjusted(demand, sample.y[:, product], _demand(predictor, product))
+    rates = adjusted(demand, demanded, _demand(predictor, product), 1.0)
+    margin = (sample.price - sample.cost)[:, product]
     return Curves(
         usual is not None,
         demand,
         reward,
         observed,
-        rates._replace(value=rates.value.clip(sample.y.min(), sample.y.max())),
-        adjusted(reward, predictor.earned(sample, sample.price), predictor.reward(sample, sample.price)),
+        rates._replace(value=rates.value.clip(demanded.min(), demanded.max())),
+        adjusted(
+            reward, predictor.earned(sample, sample.price), predictor.reward(sample, sample.price), margin
+        ),
         (float(seen[0]), float(seen[1])),
-        (float(offered.mean()), float((new[:, product] / unit).mean())),
+        (sample.mean(offered), sample.mean(new[:, product] / unit)),
     )
 
 
 def elasticities(
-    predictor: Predictor, sample: Sample, new: Array, product: int, splits: list[Segmentation]
+    errors: Errors, sample: Sample, new: Array, product: int, splits: list[Segmentation]
 ) -> list[Elasticity]:
     """Estimate a product's own-price elasticity, first overall and then in the largest segments."""
-    some = sample[:_ELASTICITY_ROWS]
+    predictor, some = errors.predictor, sample[:_ELASTICITY_ROWS]
     groups = [("", "", np.ones(len(sample), dtype=bool))]
     for split in splits[:_MOST_COLUMNS]:
         sizes = np.bincount(split.codes[: len(some)])
         largest = np.sort(np.argsort(-sizes, kind="stable")[:_MOST_LEVELS])
         groups += [(split.column, split.levels[c], split.codes == c) for c in largest if sizes[c]]
-    weights = np.array([members[: len(some)] for _, _, members in groups], dtype=np.float64)
+    weights = np.array([members[: len(some)] for _, _, members in groups]) * some.weight
     totals, slopes = [], []
     for factor in (1 - _STEP, 1 + _STEP):
         price = some.price.copy()
@@ -128,41 +134,58 @@ def elasticities(
         slopes.append(gradient / total[:, None])
     width = np.log((1 + _STEP) / (1 - _STEP))
     estimates = (totals[1] - totals[0]) / width
-    errors = predictor.std_errors((slopes[1] - slopes[0]) / width)
+    spreads = errors.of((slopes[1] - slopes[0]) / width)
     return [
         Elasticity(
             column,
             level,
-            float(members.mean()),
+            sample.mean(members * 1.0),
             Estimate.around(estimate, error),
-            float(sample.price[members, product].mean()),
-            float(new[members, product].mean()),
+            float(np.average(sample.price[:, product], weights=sample.weight * members)),
+            float(np.average(new[:, product], weights=sample.weight * members)),
         )
-        for (column, level, members), estimate, error in zip(groups, estimates, errors, strict=True)
+        for (column, level, members), estimate, error in zip(groups, estimates, spreads, strict=True)
     ]
 
 
-def calibration(predicted: Array, y: Array) -> Points:
-    """Average the responses `y` [N] in up to ten groups of rows with similar `predicted` [N] means."""
-    return _binned(_groups(predicted, int(np.clip(len(y) // 40, 2, 10))), predicted, y)
+def calibration(predicted: Array, sample: Sample, product: int) -> Points:
+    """Average a product's responses in up to ten groups of rows with similar `predicted` [N] means."""
+    codes = _groups(predicted, sample, 40, 2, 10)
+    return _binned(sample, codes, predicted, sample.y[:, product], _within_rows(sample, product))
 
 
 def _demand(predictor: Predictor, product: int) -> Function:
     return lambda w, _: predictor.family.mean(w)[:, product]
 
 
-def _groups(values: Array, most: int) -> Index:
-    """Give each value's bin [N] for a plot. A bin too small to show a rate joins its nearest neighbour."""
-    codes = bins(values, most)
-    sizes = np.bincount(codes)
-    centres = np.bincount(codes, values) / sizes
-    kept = centres[sizes >= min(30, len(values) / (2 * len(sizes)))]
+def _within_rows(sample: Sample, product: int) -> Array:
+    """Give the least variance [N] of each row's response, which is binomial if it is a mean of trials."""
+    rate = sample.y[:, product].clip(0, 1)
+    return rate * (1 - rate) / sample.trials * (sample.trials > 1)
+
+
+def _groups(values: Array, sample: Sample, size: int, least: int, most: int) -> Index:
+    """Give each value's bin [N] for a plot: from `least` to `most` bins, of about `size` customers or more.
+
+    A bin too small to show a rate joins its nearest neighbour.
+    """
+    total = float(sample.trials.sum())
+    codes = bins(values, int(np.clip(total // size, least, most)))
+    sizes = np.bincount(codes, sample.trials)
+    centres = np.bincount(codes, values * sample.trials) / sizes
+    kept = centres[sizes >= min(30, total / (2 * len(sizes)))]
     return np.asarray(np.abs(centres[:, None] - kept).argmin(1)[codes])
 
 
-def _binned(codes: Index, place: Array, values: Array) -> Points:
-    """Average `place` [N] and `values` [N] in each bin, and give the values' 95% intervals."""
-    sizes = np.bincount(codes)
-    mean = np.bincount(codes, values) / sizes
-    variance = np.bincount(codes, (values - mean[codes]) ** 2) / np.maximum(sizes - 1, 1)
-    return Points(np.bincount(codes, place) / sizes, mean, Z95 * np.sqrt(variance / sizes))
+def _binned(sample: Sample, codes: Index, place: Array, values: Array, least: Array | float = 0.0) -> Points:
+    """Average `place` [N] and `values` [N] in each bin, and give the values' 95% intervals.
+
+    `least` [N] is a variance that each value is known to have, which matters in a bin of few rows.
+    """
+    share = sample.weight / np.bincount(codes, sample.weight)[codes]
+    mean, n_bins = np.bincount(codes, share * values), int(codes.max()) + 1
+    pairs, pair = np.unique(sample.cluster * n_bins + codes, return_inverse=True)
+    squares, sizes = np.bincount(pair, share * (values - mean[codes])) ** 2, np.bincount(pairs % n_bins)
+    variance = np.bincount(pairs % n_bins, squares) * sizes / np.maximum(sizes - 1, 1)
+    variance = np.maximum(variance, np.bincount(codes, share**2 * least))
+    return Points(*np.array([np.bincount(codes, share * place), mean, Z95 * np.sqrt(variance)]))

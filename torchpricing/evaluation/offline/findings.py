@@ -7,64 +7,47 @@ from typing import Any
 import numpy as np
 
 from torchpricing.agent import Agent
-from torchpricing.core import Array, squeezed
-from torchpricing.data import OfferLog
-from torchpricing.evaluation.offline import cautions, curves, leaks
+from torchpricing.core import Array
+from torchpricing.data.errors import count
+from torchpricing.evaluation.offline import cautions, curves, leaks, row_cautions
 from torchpricing.evaluation.offline.cautions import Caution
-from torchpricing.evaluation.offline.corridor import apply_corridor, corridor_applies, fit_corridor
+from torchpricing.evaluation.offline.corridor import corridor_applies, fit_corridor
 from torchpricing.evaluation.offline.curves import Curves, Elasticity
-from torchpricing.evaluation.offline.old_prices import OldPrices
-from torchpricing.evaluation.offline.predictor import Predictor
+from torchpricing.evaluation.offline.errors import Errors
+from torchpricing.evaluation.offline.predictor import Predictor, fit_on
+from torchpricing.evaluation.offline.price_list import PriceList, price_list, usual_prices
 from torchpricing.evaluation.offline.sample import Sample, segmentations
-from torchpricing.evaluation.offline.value import LEAST_ROWS, MODEL_BASED, PolicyValue, policy_value
-from torchpricing.evaluation.offline.weights import LoggingPolicy
+from torchpricing.evaluation.offline.study import Study
+from torchpricing.evaluation.offline.value import (
+    LEAST_ROWS,
+    MODEL_BASED,
+    PolicyValue,
+    modelled_value,
+    policy_value,
+)
 
-_MOST_ROWS, _MOST_CELLS = 300_000, 12_000_000
+_FEW_GROUPED_ROWS = 100  # so few rows of many trials each cannot be split into folds
+_LEAST_FOLDED_CLUSTERS = 9  # with fewer, a fold could not be fitted on the others
+_MANY_HELD = 0.5  # of the items; that more of them stop at the end of their band deserves a warning
 _MOST_DRAWN_PRODUCTS = 6
 
 _MODEL_ASSUMES = (
     "The estimate is model-based. It assumes that the features include everything that affected both the "
     "old prices and demand, that the model has the right shape, and that future customers are like the log's."
 )
+_INSTRUMENTS_ASSUME = (
+    "The estimate is model-based. It assumes that the instruments affected demand only through the price, "
+    "that the model has the right shape, and that future customers are like the log's."
+)
+_ITEMS_ASSUME = (
+    "The estimate is model-based. It assumes that {}, that the model has the right shape, and that the items "
+    "take no sales from each other."
+)
+_STOCK_ASSUMES = " Both the old and the new prices are valued as if the stock never ran out."
 _WEIGHTS_ASSUME = (
     "The estimate is doubly robust. It holds if {} or if the model has the right shape; at prices that were "
     "never tried it rests on the model alone. It assumes that future customers are like the log's."
 )
-
-
-@dataclass(frozen=True)
-class Study:
-    """What can be said of a log before any model is fitted.
-
-    Attributes:
-        log: The log.
-        sample: Its rows in random order. A long log is cut short, to bound the cost of the evaluation.
-        rules: A description of how each product's old prices were set.
-        randomised: Whether the user says that chance set them, by a declaration or by giving propensities.
-    """
-
-    log: OfferLog
-    sample: Sample
-    rules: list[OldPrices]
-    randomised: bool
-
-    @classmethod
-    def of(cls, log: OfferLog, randomised: bool, seed: int) -> "Study":
-        """Study a log. The `seed` decides the order of the sample's rows."""
-        most = min(_MOST_ROWS, max(50_000, _MOST_CELLS // (1 + log.x.shape[1])))
-        sample = Sample.of(log).shuffled(np.random.default_rng(seed), most)
-        rules = [OldPrices.fit(sample, product) for product in range(sample.price.shape[1])]
-        return cls(log, sample, rules, randomised or log.propensity is not None)
-
-    @property
-    def logging(self) -> LoggingPolicy | None:
-        """The policy that drew the logged prices, or None if they were not drawn at random."""
-        log = self.log
-        if not self.randomised:
-            return None
-        # An agent's quote that did not explore is the policy's one price, so its propensity is a probability.
-        implied = None if log.explored is None or log.propensity is None else ~log.explored
-        return LoggingPolicy(self.rules, log.propensity, implied if log.atom is None else log.atom)
 
 
 @dataclass(frozen=True)
@@ -81,6 +64,9 @@ class Findings:
         cautions: The reasons to distrust the results.
         curves: The demand and reward curves of each product that is drawn.
         elasticities: Each product's elasticities, overall and by segment.
+        errors: The model's standard errors.
+        prices: The price list of a sales table, or None.
+        gain_within_stock: The model's gain if each row has only the log's stock, or None if it has none.
     """
 
     study: Study
@@ -92,12 +78,23 @@ class Findings:
     cautions: list[Caution]
     curves: list[Curves]
     elasticities: list[list[Elasticity]]
+    errors: Errors
+    prices: PriceList | None
+    gain_within_stock: float | None
 
     @property
     def assumptions(self) -> str:
         """The sentences that say what the headline estimate rests on."""
+        return self._method_assumes() + _STOCK_ASSUMES * bool(self.study.whole.sold_out.any())
+
+    def _method_assumes(self) -> str:
+        study = self.study
+        if study.log.items:
+            cause = "the features include everything that moved both an item's price and its demand"
+            cause = "the instruments affected demand only through the price" if study.first_stage else cause
+            return _ITEMS_ASSUME.format("prices were drawn at random" if study.randomised else cause)
         if self.value is None or self.value.method == MODEL_BASED:
-            return _MODEL_ASSUMES
+            return _INSTRUMENTS_ASSUME if study.first_stage else _MODEL_ASSUMES
         if self.study.log.propensity is not None:
             return _WEIGHTS_ASSUME.format("the logged propensities are right")
         return _WEIGHTS_ASSUME.format("prices were drawn at random given the features")
@@ -105,6 +102,10 @@ class Findings:
     def evaluation(self) -> dict[str, Any]:
         """Build the `evaluation` entry of summary.json. All its rewards are per offer."""
         result: dict[str, Any] = {"logged_reward": self.logged_reward}
+        if self.gain_within_stock is not None:
+            result["gain_within_stock"] = self.gain_within_stock
+        if stage := self.study.first_stage:
+            result["first_stage_f"] = stage.strength
         if (value := self.value) is None:
             return result | dict.fromkeys(("policy_reward", "low", "high", "method", "gain"))
         return result | {
@@ -115,7 +116,7 @@ class Findings:
             "assumptions": self.assumptions,
             "gain": value.gain._asdict(),
             "estimates": {method: estimate._asdict() for method, estimate in value.estimates.items()},
-            "held_out_rows": len(value.held_out),
+            "held_out_rows": len(value.held_out) if value.folds else 0,
         }
 
 
@@ -124,46 +125,86 @@ def examine(agent: Agent, study: Study, new_agent: Callable[[], Agent], may_hold
 
     With `may_hold`, an agent that would stray far from each customer's old prices is held near them.
     """
-    log, sample, whole = study.log, study.sample, Sample.of(study.log)
-    predictor = Predictor(agent, sample, n_rows=len(whole))
-    best, splits = predictor.recommend(sample), segmentations(log, sample)
-    outside = cautions.unseen_prices(sample, study.rules, best)
-    strays = may_hold and not study.randomised and outside.mean(0).max() > cautions.TOO_MANY
-    held = bool(strays and corridor_applies(agent, sample, study.rules))
-    planes = fit_corridor(sample) if held else None
-    apply_corridor(agent, planes)
-    new = predictor.recommend(sample) if held else best
+    log, sample, whole = study.log, study.sample, study.whole
+    predictor = Predictor(agent, sample)
+    errors = Errors(predictor, whole, study.first_stage, weighted=log.weight is not None)
+    best, splits, hold = predictor.recommend(sample), segmentations(log, sample), None
+    if may_hold and not study.randomised and not log.items:
+        strays = cautions.unseen_prices(sample, study.rules, best).mean(0).max() > cautions.TOO_MANY
+        if strays and corridor_applies(agent, sample, study.rules):
+            (hold := fit_corridor(sample))(agent)
+    new, held = predictor.recommend(sample) if hold else best, hold is not None
 
     def train(rows: Sample) -> Agent:
-        fresh = new_agent()
-        fresh.fit(rows.x, squeezed(rows.price), squeezed(rows.y), cost=squeezed(rows.cost))
-        apply_corridor(fresh, planes)
+        fresh = fit_on(new_agent(), rows)
+        if hold:
+            hold(fresh)
         return fresh
 
-    value = None
-    if len(sample) >= LEAST_ROWS:
-        value = policy_value(predictor, train, sample, len(whole), study.logging)
+    logged, value = whole.mean(predictor.earned(whole, whole.price)), None
+    if whole.trials.sum() >= LEAST_ROWS:
+        fixed = log.items is not None or (log.trials is not None and len(whole) < _FEW_GROUPED_ROWS)
+        if fixed or study.first_stage:
+            value = modelled_value(predictor, errors, sample, logged, fixed)
+        else:
+            value = policy_value(
+                predictor, train, sample, len(whole), study.logging, _folds_by_cluster(study)
+            )
+    found = list(find_cautions(predictor, study, best, held))
+    prices = price_list(errors, log.items, study.band) if log.items and study.band is not None else None
+    found += _held_items(prices) if prices else ()
+    within_stock = None if log.stock is None else row_cautions.gain_within_stock(log, predictor, sample, new)
+    if value and within_stock is not None:
+        found += row_cautions.short_stock(value.gain.estimate, within_stock)
     products = range(new.shape[1])
     return Findings(
         study,
         predictor.log_likelihood(whole),
-        float(predictor.earned(whole, whole.price).mean()),
+        logged,
         new,
         held,
         value,
-        list(find_cautions(predictor, study, best, held)),
+        found,
         [
-            curves.price_curves(predictor, sample, new, k, _usual_prices(study, k, held))
+            curves.price_curves(errors, sample, new, k, _usual_prices(study, k, held))
             for k in products[:_MOST_DRAWN_PRODUCTS]
         ],
-        [curves.elasticities(predictor, sample, new, k, splits) for k in products],
+        [curves.elasticities(errors, sample, new, k, splits) for k in products],
+        errors,
+        prices,
+        within_stock,
     )
+
+
+def _folds_by_cluster(study: Study) -> bool:
+    """Tell whether whole clusters can be held out. They cannot if a feature names them."""
+    sample = study.sample
+    if not sample.clustered or (n := len(np.unique(sample.cluster))) < _LEAST_FOLDED_CLUSTERS:
+        return False
+    for levels, codes in study.log.segments.values():
+        if 2 * len(levels) > n and len(np.unique(sample.cluster * len(levels) + codes[sample.rows])) <= max(
+            n, len(levels)
+        ):
+            return False
+    return True
+
+
+def _held_items(prices: PriceList) -> Iterator[Caution]:
+    """Warn if most items stop short of their best price."""
+    if prices.held.mean() > _MANY_HELD:
+        yield Caution(
+            "outside",
+            f"For {int(prices.held.sum()):,} of {count(len(prices.held), 'item')} the best price lies beyond "
+            "those that the item has had, so its new price is held near them; train again on the sales that "
+            "follow a change before going further.",
+            grave=False,
+        )
 
 
 def find_cautions(predictor: Predictor, study: Study, best: Array, held: bool) -> Iterator[Caution]:
     """Yield the warnings, root causes first. `best` [N, K] holds the prices before any corridor applies."""
-    log, sample, whole, problem = study.log, study.sample, Sample.of(study.log), predictor.agent.problem
-    if len(whole) < LEAST_ROWS + log.x.shape[1]:
+    log, sample, whole, problem = study.log, study.sample, study.whole, predictor.agent.problem
+    if whole.trials.sum() < LEAST_ROWS + log.x.shape[1]:
         yield Caution(
             "few_rows",
             f"The log has too few rows ({len(whole):,}) to fit and check a model of {log.x.shape[1] + 2:,} "
@@ -172,18 +213,25 @@ def find_cautions(predictor: Predictor, study: Study, best: Array, held: bool) -
     yield from leaks.constant_response(log, whole)
     yield from cautions.single_prices(log, whole)
     yield from leaks.leaks_and_separation(log, sample, penalised=predictor.model.penalty > 0)
-    yield from cautions.determined_prices(log, study.rules, study.randomised)
+    yield from row_cautions.missing_zeros(log, predictor, sample)
+    yield from cautions.determined_prices(log, sample, study.rules, study.randomised)
+    yield from row_cautions.weak_instruments(study.first_stage)
     if np.ptp(sample.y, axis=0).any():
         yield from cautions.rising_demand(log, predictor, sample, segmentations(log, sample))
     yield from cautions.no_outside_option(log)
-    yield from cautions.edge_prices(log, best, problem.low, problem.high)
-    outside = cautions.unseen_prices(sample, study.rules, best)
-    yield from cautions.extrapolation(log, outside, held, study.randomised)
+    if not log.items:  # an item is held to a band of its own, which the price list speaks of
+        yield from cautions.edge_prices(log, best, problem.low, problem.high)
+        outside = cautions.unseen_prices(sample, study.rules, best)
+        yield from cautions.extrapolation(log, outside, held, study.randomised)
+    yield from row_cautions.substitution(log, predictor, sample)
+    yield from row_cautions.few_clusters(log)
     yield from leaks.redundant_columns(log)
 
 
 def _usual_prices(study: Study, product: int, held: bool) -> Array | None:
     """Give each customer's usual price [N] if prices are so personal that no one price suits all, or None."""
+    if items := study.log.items:
+        return usual_prices(items, study.log.price)[items.codes[study.sample.rows]]
     rule = study.rules[product]
     if rule.explained <= cautions.DETERMINED and not held:
         return None

@@ -23,21 +23,24 @@ _NEWTON_CELLS = 2_000_000
 def constant_response(log: OfferLog, sample: Sample) -> Iterator[Caution]:
     """Warn of a log with no sales, only sales or nearly so, or a product that nobody chose."""
     name, y = show(log.schema.response), sample.y
-    check = "check data.response and data.success"
+    sales, check = round(float(sample.trials @ y[:, 0])), "check data.response and data.success"
     if not y.any():
         yield Caution(
             "no_sales",
             f"The log has no sales ({name} never shows one), so it cannot say what sells; {check}, or "
             "gather offers at lower prices.",
         )
-    elif log.family == "bernoulli" and y.all():
+    elif log.family == "bernoulli" and (y == 1).all():
         yield Caution(
             "all_sales",
             f"All offers in the log are sales ({name} is always the same), so no price looks too high; "
             f"add the offers that were turned down, or {check}.",
         )
-    elif log.family == "bernoulli" and (rarer := int(min(y.sum(), len(y) - y.sum()))) < _FEW_OUTCOMES:
-        what = "sale" if rarer == y.sum() else "refusal"
+    elif (
+        log.family == "bernoulli"
+        and (rarer := min(sales, round(sample.trials.sum()) - sales)) < _FEW_OUTCOMES
+    ):
+        what = "sale" if rarer == sales else "refusal"
         yield Caution(
             "few_outcomes",
             f"The log has only {count(rarer, what)}, too few to show how demand answers price; gather more "
@@ -62,7 +65,7 @@ def leaks_and_separation(log: OfferLog, sample: Sample, penalised: bool) -> Iter
     """Warn of columns that give the response away, and of rows whose outcome is certain."""
     groupings = _groupings(log, sample)
     events = {name: event for name, event in _events(log, sample).items() if 0 < event.sum() < len(event)}
-    strict = log.family not in ("bernoulli", "multinomial")
+    strict = log.family not in ("bernoulli", "multinomial") or log.trials is not None
     leaks = {
         column: how
         for (column, how), codes in groupings.items()
@@ -79,7 +82,7 @@ def leaks_and_separation(log: OfferLog, sample: Sample, penalised: bool) -> Iter
             "perfectly (separation), as a column filled in after the sale would; remove it from "
             "data.features unless it is known before the price is quoted.",
         )
-    if leaks or not events or log.family in ("gamma", "gaussian"):
+    if leaks or not events or log.family in ("gamma", "gaussian") or log.trials is not None:
         return
     if log.family == "bernoulli" and _separable(np.column_stack([sample.x, sample.price]), sample.y[:, 0]):
         yield Caution(
@@ -106,7 +109,11 @@ def _events(log: OfferLog, sample: Sample) -> dict[str, Mask]:
 def _numbers(log: OfferLog, sample: Sample) -> dict[str, Array]:
     """Return the values [N] of each feature that is not a category, by name."""
     schema = log.schema
-    return {f.name: sample.x[:, schema.columns_of(f.name)[0]] for f in schema.features if not f.levels}
+    return {
+        f.name: sample.x[:, schema.columns_of(f.name)[0]]
+        for f in schema.features
+        if not f.levels and f.kind != "control"
+    }
 
 
 def _groupings(log: OfferLog, sample: Sample) -> dict[tuple[str, str], Index]:
@@ -204,7 +211,7 @@ def _pure_levels(log: OfferLog, sample: Sample, events: dict[str, Mask], penalis
     n_tests = 2 * len(events) * sum(len(levels) for levels, _ in splits.values())
     for what, event in events.items():
         outcomes = {f"no sale{what}": ~event}
-        if log.family != "poisson":
+        if not log.family.endswith("poisson"):
             outcomes[f"only sales{what}"] = event
         for name, (levels, codes) in splits.items():
             sizes = np.bincount(codes)
@@ -238,8 +245,10 @@ def _log_chance(level: int, hits: np.ndarray, sizes: Index) -> float:
 
 def redundant_columns(log: OfferLog) -> Iterator[Caution]:
     """Warn of columns of x that are constant, or that follow from the columns before them."""
-    shared = {j for members in log.schema.product_features.values() for j in members}
-    x, names = log.x, log.schema.feature_names
+    schema = log.schema
+    shared = {j for members in schema.product_features.values() for j in members}
+    shared |= {schema.columns_of(f.name)[0] for f in schema.features if f.coded or f.kind == "control"}
+    x, names = log.x, schema.feature_names
     if len(x) <= len(names) + 1:
         return
     centre, constant = x.mean(0), np.ptp(x, axis=0) == 0

@@ -133,6 +133,8 @@ def _edges(position: Array) -> tuple[float, float, float]:
 
 
 def _inputs(sample: Sample, product: int, relative: bool) -> Array:
-    """Join the features and the cost. A relative rule is a mark-up, so it takes the cost's logarithm."""
-    cost = sample.cost[:, product]
-    return np.column_stack([sample.x, np.log(np.maximum(cost, 1e-9)) if relative else cost])
+    """Join the features, the cost and any reference. A relative rule takes the logarithms of the last two."""
+    money = [sample.cost[:, product]] + [sample.reference[:, product]] * (
+        not np.isnan(sample.reference).any()
+    )
+    return np.column_stack([sample.x, *(np.log(np.maximum(v, 1e-9)) if relative else v for v in money)])

@@ -1,6 +1,6 @@
 """A fitted agent's predictions for the rows of a log, and their sensitivity to the model's parameters θ."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import cast
 
@@ -9,56 +9,90 @@ import torch
 from torch import Tensor
 
 from torchpricing.agent import Agent
-from torchpricing.core import Array, Offers, autograd_on, squeezed
+from torchpricing.core import TINY, Array, Offers, autograd_on, progress, squeezed
 from torchpricing.evaluation.offline.sample import Sample, as_columns, blocks
-from torchpricing.models import GLM, LinearMap
+from torchpricing.models import GLM, Bernoulli, LinearMap
+from torchpricing.models.glm.model import Linearised
+from torchpricing.models.grouped_rows import Tail, tail, working_rows
 
 # These are prior standard deviations, on the family's scale, for what a log may leave undetermined: the
 # effect of a column, and a bend of demand in the price.
 _OPEN_EFFECT, _OPEN_BEND = 2.0, 0.15
 _SCALING_ROWS = 20_000
+_FIELDS = ("cost", "reference", "y", "weight", "trials", "sold_out")  # which a sample and offers share
 
 Function = Callable[[Tensor, slice], Tensor]
 """Maps the natural parameter w [B, K] of a block of rows, and the block's slice, to a value [B] a row."""
 
 
+def controlled(sample: Sample) -> Array:
+    """Give x [N, F] as the model sees it in the log, where the last column is any instruments' control."""
+    return np.column_stack([sample.x[:, :-1], sample.control]) if sample.control.any() else sample.x
+
+
+def fit_on(agent: Agent, sample: Sample) -> Agent:
+    """Fit the `agent` on the rows of a `sample`, and return it."""
+    grouped = bool((sample.trials > 1).any())
+    agent.fit(
+        controlled(sample),
+        squeezed(sample.price),
+        squeezed(np.round(sample.y * sample.trials[:, None], 6) if grouped else sample.y),
+        squeezed(sample.cost),
+        reference=None if np.isnan(sample.reference).any() else squeezed(sample.reference),
+        weight=sample.weight / sample.trials,
+        trials=sample.trials if grouped else None,
+        sold_out=squeezed(sample.sold_out * 1.0) if sample.sold_out.any() else None,
+        cluster=sample.cluster if sample.clustered else None,
+    )
+    return agent
+
+
 class Predictor:
     """Evaluates an agent's model on NumPy rows, a block at a time.
 
-    Standard errors come from the delta method in a basis ψ of d terms. A GLM uses its own basis. For any
+    Gradients, for the delta method, are in a basis ψ of d terms. A GLM uses its own basis. For any
     other model the basis is the features, the price and their products, taken as a correction to the model.
+    If the model has tables of levels, a gradient has their effects after those d terms, unless `bend` is set.
 
     Args:
         agent: The fitted agent.
         sample: The rows that set the scales of the basis.
         bend: Whether the basis also lets demand curve in the price, so that an interval does not rest wholly
             on the model's shape.
-        n_rows: The number of offers that the agent was fitted on, if that is more than the sample's.
     """
 
-    def __init__(self, agent: Agent, sample: Sample, bend: bool = False, n_rows: int | None = None) -> None:
+    def __init__(self, agent: Agent, sample: Sample, bend: bool = False) -> None:
         self.agent, self.model, self.family = agent, agent.model, agent.model.family
         self._sample, self._bend, self.tensor = sample[:_SCALING_ROWS], bend, agent.problem.tensor
         some = self._sample
         self._centre, self._unit = some.price.mean(0), some.price.std(0) + 0.02 * np.abs(some.price).mean(0)
         self._unit[self._unit == 0] = 1.0
-        self.n_rows = n_rows or len(sample)
         self._map = None if isinstance(self.model, GLM) else self._stand_in()
-        self._tables = isinstance(self.model, GLM) and bool(self.model.levels.sizes)
-        self.width = self._w_and_psi(some[:1], some.price[:1])[1].shape[2]
+        self.levels = self.model.levels if isinstance(self.model, GLM) and self.model.levels.sizes else None
+        self.width = self.linearise(some[:1], some.price[:1]).psi.shape[2]
         self._cells = max(self.width * some.price.shape[1], some.x.shape[1] // 4)
 
     def recommend(self, sample: Sample) -> Array:
         """Give the policy's prices φ(x), [N, K]."""
-        parts = (sample[rows] for rows in blocks(len(sample), 32))
-        return as_columns(np.concatenate([self.agent.recommend(p.x, squeezed(p.cost)) for p in parts]))
+        agent, prices = self.agent, []
+        for part in (sample[rows] for rows in blocks(len(sample), 32)):
+            reference = part.anchor if agent.guardrails.needs_reference else part.reference
+            given = None if np.isnan(reference).any() else squeezed(reference)
+            prices.append(agent.recommend(part.x, squeezed(part.cost), reference=given))
+        return as_columns(np.concatenate(prices))
+
+    def blocks(self, sample: Sample) -> Iterator[slice]:
+        """Cut a sample into blocks for which ψ takes a few megabytes."""
+        for rows in blocks(len(sample), self._cells):
+            yield rows
+            progress.report(len(sample.rows[rows]))
 
     @torch.no_grad()
     def values(self, sample: Sample, price: Array, function: Function) -> Array:
         """Evaluate `function` on every row. The result is [N], or [N, K] if the function gives that."""
         parts = [
             function(self.model.predict_offers(self._offers(sample[rows], price[rows])), rows)
-            for rows in blocks(len(sample), self._cells)
+            for rows in self.blocks(sample)
         ]
         return torch.cat(parts).cpu().numpy()
 
@@ -74,9 +108,38 @@ class Predictor:
 
     @torch.no_grad()
     def earned(self, sample: Sample, price: Array) -> Array:
-        """Give the reward r(x, price, y) [N] for the responses y that were logged."""
-        arguments = (self.tensor(values) for values in (sample.x, price, sample.y, sample.cost))
-        return self.agent.reward(*arguments).cpu().numpy()
+        """Give the reward r(x, price, y) [N] for the responses y that were logged, had nothing sold out."""
+        x, offered, y, cost = map(self.tensor, (sample.x, price, self.demanded(sample), sample.cost))
+        reward = self.agent.reward
+        if isinstance(self.family, Bernoulli) and not reward.linear and (sample.trials > 1).any():
+            sale, none = (reward(x, offered, torch.full_like(y, answer), cost) for answer in (1, 0))
+            return torch.lerp(none, sale, y[:, 0]).cpu().numpy()
+        return reward(x, offered, y, cost).cpu().numpy()
+
+    def demanded(self, sample: Sample) -> Array:
+        """Give the responses [N, K], with the expected demand in place of those that sold out."""
+        if not (cut := sample.sold_out[:, 0]).any():
+            return sample.y
+        y, rows = sample.y.copy(), sample[cut]
+        y[cut, 0] = self.tail(rows, rows.price, rows.y[:, 0]).mean.cpu().numpy()
+        return y
+
+    def tail(self, sample: Sample, price: Array, least: Array) -> Tail:
+        """Describe one product's demand at `price` [N, 1] from the amounts `least` [N] up."""
+        w = self.tensor(self.values(sample, price, lambda w, _: w[:, 0]))
+        return tail(self.family, w, self.tensor(least), self.model.dispersion)
+
+    def residuals(self, sample: Sample, w: Tensor) -> tuple[Tensor, Tensor]:
+        """Give each row's score [B, K] at `w`, and its weight in the curvature [B], as in the fit."""
+        rows = working_rows(self.family, self._offers(sample, sample.price), w, self.model.dispersion).offers
+        weight = rows.weight / self.model.dispersion
+        return self.family.score(w, rows.y) * weight[:, None], weight
+
+    def scores_in_w(self, sample: Sample) -> tuple[Array, Array]:
+        """Give each row's weighted score [N] in one product's w, and its curvature [N]."""
+        w = self.tensor(self.values(sample, sample.price, lambda w, _: w))
+        score, weight = self.residuals(sample, w)
+        return score[:, 0].cpu().numpy(), (self.family.curvature(w)[:, 0] * weight + TINY).cpu().numpy()
 
     def log_likelihood(self, sample: Sample) -> float:
         """Sum the rows' log-likelihoods, without the penalty."""
@@ -84,7 +147,11 @@ class Predictor:
         def term(w: Tensor, rows: slice) -> Tensor:
             return self.family.log_likelihood(w, self.tensor(sample.y[rows]), self.model.dispersion)
 
-        return float(self.values(sample, sample.price, term).sum())
+        terms = self.values(sample, sample.price, term)
+        if (cut := sample.sold_out[:, 0]).any():
+            chance = self.tail(sample[cut], sample.price[cut], sample.y[cut, 0]).chance
+            terms[cut] = chance.clamp(min=TINY).log().cpu().numpy()
+        return float(terms @ sample.weight)
 
     def gradients(
         self, sample: Sample, price: Array, function: Function, weights: Array | None = None
@@ -93,35 +160,42 @@ class Predictor:
 
         `weights` is [G, N]. By default there is one sum, which is the mean over all rows.
         """
-        weights = np.full((1, len(sample)), 1 / len(sample)) if weights is None else weights
+        weights = sample.weight[None] / sample.weight.sum() if weights is None else weights
         values, total = [], self.tensor(np.zeros((len(weights), self.width)))
-        for rows in blocks(len(sample), self._cells):
-            w, psi = self._w_and_psi(sample[rows], price[rows])
+        by_level = total.new_zeros(
+            len(self.levels.effects) if self.levels and not self._bend else 0, 2, len(weights)
+        )
+        for rows in self.blocks(sample):
+            w, psi, cells = self.linearise(sample[rows], price[rows])
             with autograd_on():
                 leaf = w.clone().requires_grad_()
                 value = function(leaf, rows)
                 if value.requires_grad:
                     slope = torch.autograd.grad(value.sum(), leaf, materialize_grads=True)[0]
-                    total = total + self.tensor(weights[:, rows]) @ (slope[..., None] * psi).sum(1)
+                    shares = self.tensor(weights[:, rows])
+                    total = total + shares @ (slope[..., None] * psi).sum(1)
+                    if cells:
+                        cells.add(by_level, (slope[..., None] * shares.T[:, None]).flatten(0, 1))
             values.append(value.detach())
-        return torch.cat(values).cpu().numpy(), total.cpu().numpy()
+        return torch.cat(values).cpu().numpy(), torch.cat([total, by_level.flatten(0, 1).T], 1).cpu().numpy()
 
     def information(self, sample: Sample) -> Array:
-        """Give the Fisher information [d, d] on θ of an average offer. The responses play no part."""
+        """Give the Fisher information [d, d] on θ that the rows hold together."""
         total = self.tensor(np.zeros((self.width, self.width)))
-        for rows in blocks(len(sample), self._cells):
-            white = self.family.whiten(*self._w_and_psi(sample[rows], sample.price[rows])).flatten(0, 1)
-            total += white.T @ white
-        return total.cpu().numpy() / (len(sample) * self.model.dispersion)
+        for rows in self.blocks(sample):
+            w, psi, _ = self.linearise(sample[rows], sample.price[rows])
+            white = self.family.whiten(w, psi) * self.residuals(sample[rows], w)[1].sqrt()[:, None, None]
+            total += white.flatten(0, 1).T @ white.flatten(0, 1)
+        return total.cpu().numpy()
 
     def scores(self, sample: Sample, directions: Array) -> Array:
-        """Project the gradient in θ of each row's log-likelihood on `directions` [d, G], giving [N, G]."""
+        """Project each row's weighted score in θ on `directions` [d, G], giving [N, G]."""
         parts = []
-        for rows in blocks(len(sample), self._cells):
-            w, psi = self._w_and_psi(sample[rows], sample.price[rows])
-            score = self.family.score(w, self.tensor(sample.y[rows]))
+        for rows in self.blocks(sample):
+            w, psi, _ = self.linearise(sample[rows], sample.price[rows])
+            score = self.residuals(sample[rows], w)[0]
             parts.append((score[..., None] * (psi @ self.tensor(directions))).sum(1))
-        return torch.cat(parts).cpu().numpy() / self.model.dispersion
+        return torch.cat(parts).cpu().numpy()
 
     @cached_property
     def vague_precision(self) -> Array:
@@ -133,42 +207,31 @@ class Predictor:
         y = self.tensor(self._sample.y)
         scale = self.family.typical(y, torch.ones_like(y[:, 0]))[1]
         prices = (some.price, self.recommend(some))
-        sizes = [self._w_and_psi(some, price)[1].square().mean(0).amax(0).cpu().numpy() for price in prices]
+        sizes = [self.linearise(some, price).psi.square().mean(0).amax(0).cpu().numpy() for price in prices]
         precision = np.maximum(np.maximum(*sizes), 1e-6) / _OPEN_EFFECT**2
         precision[self.width - self._bend * some.price.shape[1] :] = 1 / _OPEN_BEND**2
         return np.asarray(precision / scale**2)
 
-    def std_errors(self, gradients: Array) -> Array:
-        """Give the standard errors [G] of G quantities, from their `gradients` [G, d] in θ."""
-        return np.sqrt(np.maximum(((gradients @ self._covariance) * gradients).sum(1), 0.0))
-
-    @cached_property
-    def _covariance(self) -> Array:
-        """The covariance [d, d] of the fitted θ."""
-        if isinstance(self.model, GLM) and not self._bend and not self._tables:
-            return self.model.covariance.cpu().numpy()
-        precision = self.n_rows * self.information(self._sample) + np.diag(self.vague_precision)
-        return np.asarray(np.linalg.inv(precision), dtype=np.float64)
-
     def _offers(self, sample: Sample, price: Array) -> Offers:
         problem = self.agent.problem
-        offers = Offers.of(problem, len(sample), x=sample.x, price=price, cost=sample.cost)
+        fields = {name: getattr(sample, name) for name in _FIELDS}
+        offers = Offers.of(problem, len(sample), x=controlled(sample), price=price, **fields)
         return cast(Offers, offers.tensors(problem.device))
 
     @torch.no_grad()
-    def _w_and_psi(self, sample: Sample, price: Array) -> tuple[Tensor, Tensor]:
-        """Give the natural parameter w [B, K] and the basis ψ [B, K, d]."""
+    def linearise(self, sample: Sample, price: Array) -> Linearised:
+        """Give the natural parameter w [B, K], the basis ψ [B, K, d], and the rows' places in any tables."""
         offers, cells = self._offers(sample, price), None
         if self._map is None:
             w, psi, cells = cast(GLM, self.model).linearise(offers)
         else:
             w, psi = self.model.predict_offers(offers), self._map(offers.x, offers.price)
-        if cells:  # the levels' effects can all be off together, in level and in slope
+        if cells and self._bend:  # the levels' effects can all be off together, in level and in slope
             psi = torch.cat([psi, *(factor.view(w.shape).diag_embed() for factor in cells.factors.T)], 2)
         if self._bend:
             bend = np.sqrt(1 + ((price - self._centre) / self._unit) ** 2) - 1
             psi = torch.cat([psi, self.tensor(bend).diag_embed()], 2)
-        return w, psi
+        return Linearised(w, psi, None if self._bend else cells)
 
     def _stand_in(self) -> LinearMap:
         offers, basis = self._offers(self._sample, self._sample.price), LinearMap()

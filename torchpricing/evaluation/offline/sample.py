@@ -19,19 +19,65 @@ _FEW_VALUES = 5
 
 @dataclass(frozen=True)
 class Sample:
-    """N offers: `x` [N, F]; `price`, `y` and `cost` [N, K]; `rows` [N] are their places in the log."""
+    """N rows of a log, for K products.
+
+    Attributes:
+        x: The features [N, F], in which any control is 0, as it is when a price is set.
+        price: The prices [N, K].
+        y: The responses of one customer [N, K], which for a row of several trials is their mean.
+        cost: The costs [N, K].
+        rows: The rows' places in the log [N].
+        weight: What each row counts for [N], its trials included.
+        trials: The number of customers that each row stands for [N].
+        sold_out: Whether the stock cut the response short [N, K].
+        cluster: The cluster of each row [N]. With no clusters, each row is its own.
+        reference: The usual prices that the log gave [N, K], or NaN.
+        anchor: The prices that the guardrails measure a change from [N, K], or NaN.
+        control: The part of the price that instruments leave unexplained [N], or 0.
+    """
 
     x: Array
     price: Array
     y: Array
     cost: Array
     rows: Index
+    weight: Array
+    trials: Array
+    sold_out: Mask
+    cluster: Index
+    reference: Array
+    anchor: Array
+    control: Array
 
     @classmethod
     def of(cls, log: OfferLog) -> "Sample":
         """Take all the rows of a log, without copying them."""
         price, y, cost = map(as_columns, (log.price, log.y, log.cost))
-        return cls(log.x, price, y, cost, np.arange(len(log.x)))
+        rows, ones = np.arange(len(log.x)), np.broadcast_to(1.0, len(log.x))
+        sold_out = np.broadcast_to(False, y.shape) if log.stock is None else y >= log.stock[:, None]
+        trials, y = (ones, y) if log.trials is None else (log.trials, y / log.trials[:, None])
+        weight = trials if log.weight is None else trials * _rescaled(log.weight, y)
+        anchor = reference = (
+            np.broadcast_to(np.nan, y.shape) if log.reference is None else log.reference[:, None]
+        )
+        if log.items and log.reference is None:
+            anchor = price[log.items.last][log.items.codes]
+        cluster, control = rows if log.cluster is None else log.cluster, np.broadcast_to(0.0, len(rows))
+        return cls(log.x, price, y, cost, rows, weight, trials, sold_out, cluster, reference, anchor, control)
+
+    @property
+    def clustered(self) -> bool:
+        """Whether the rows come in clusters."""
+        return not np.array_equal(self.cluster, self.rows)
+
+    def mean(self, values: Array) -> float:
+        """Give the weighted mean of `values` [N]."""
+        return float(self.weight @ values / self.weight.sum())
+
+    def shares(self, values: Array) -> Array:
+        """Give each cluster's share [C] in the error of the mean of `values` [N]."""
+        clusters = np.unique(self.cluster, return_inverse=True)[1]
+        return np.bincount(clusters, self.weight * (values - self.mean(values))) / self.weight.sum()
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -42,6 +88,31 @@ class Sample:
     def shuffled(self, rng: np.random.Generator, most: int) -> "Sample":
         """Take up to `most` rows in random order, so that any slice of the result is a fair sample too."""
         return self[rng.permutation(len(self))[:most]]
+
+
+def _rescaled(weight: Array, y: Array) -> Array:
+    """Scale sampling weights [N], which have no unit, to claim just the information that the rows hold."""
+    squares = ((y - weight @ y / weight.sum()) ** 2).sum(1) + 1e-300
+    return np.asarray(weight * (weight @ squares) / (weight**2 @ squares))
+
+
+def effective_rows(weights: Array) -> float:
+    """Give the effective sample size: how many equally weighted rows would give as steady a mean."""
+    return float(weights.sum() ** 2 / max(weights @ weights, 1e-300))
+
+
+def robust_variance(shares: Array) -> float:
+    """Give the variance of an error that is the sum of C independent `shares`, for a normal 95% interval.
+
+    Few shares, or a few large ones, leave the variance itself in doubt, so it is widened as in Student's t.
+    """
+    squares = shares**2
+    if len(shares) < 2 or not squares.any():
+        return 0.0
+    freedom = min(len(shares) - 1, 2 * effective_rows(squares))
+    return float(
+        squares.sum() * len(shares) / (len(shares) - 1) * (1 + 1.25 / freedom + 1.5 / freedom**2) ** 2
+    )
 
 
 class Estimate(NamedTuple):
@@ -74,7 +145,7 @@ def segmentations(log: OfferLog, sample: Sample) -> list[Segmentation]:
     splits = []
     of_products = {name for members in log.schema.groups.values() for name in members}
     for feature in log.schema.features:
-        if feature.name in of_products:
+        if feature.name in of_products or feature.kind in ("item", "control"):
             continue
         if feature.name in log.segments:
             levels, codes = log.segments[feature.name]
@@ -91,7 +162,10 @@ def segmentations(log: OfferLog, sample: Sample) -> list[Segmentation]:
 
 
 def _span(low: float, high: float, kind: str, origin: float) -> str:
-    ends = [str(np.datetime64(int(origin + v), "D")) if kind == "date" else pretty(v) for v in (low, high)]
+    ends = [
+        str(np.datetime64(int(origin + v), "D")) if kind == "date" else pretty(origin + v)
+        for v in (low, high)
+    ]
     return " to ".join(dict.fromkeys(ends))
 
 

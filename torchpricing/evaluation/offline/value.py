@@ -1,4 +1,4 @@
-"""Estimate what the new policy would earn, from rows that it was not trained on."""
+"""Estimate what the new policy would earn: from rows that it was not trained on, or else by its model."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,9 +7,10 @@ import numpy as np
 
 from torchpricing.agent import Agent
 from torchpricing.core import Array
+from torchpricing.evaluation.offline.errors import Errors
 from torchpricing.evaluation.offline.predictor import Predictor
-from torchpricing.evaluation.offline.sample import Estimate, Sample
-from torchpricing.evaluation.offline.weights import LoggingPolicy, effective_rows, importance_weights
+from torchpricing.evaluation.offline.sample import Estimate, Sample, effective_rows, robust_variance
+from torchpricing.evaluation.offline.weights import LoggingPolicy, importance_weights
 
 LEAST_ROWS = 10
 MODEL_BASED, DOUBLY_ROBUST, INVERSE_PROPENSITY = "model_based", "doubly_robust", "inverse_propensity"
@@ -28,7 +29,7 @@ class PolicyValue:
         gain: The headline estimate less the logged reward, with an interval of its own.
         held_out: The N rows on which the policy was evaluated.
         predicted: Their expected responses [N, K], each by a model that never saw the row.
-        folds: The number of folds that those rows were split into.
+        folds: The number of folds that those rows were split into, or 0 if the model did see them.
         effective_rows: The effective sample size of the inverse-propensity weights, if there are any.
     """
 
@@ -52,75 +53,101 @@ def policy_value(
     sample: Sample,
     n_rows: int,
     logging: LoggingPolicy | None,
+    by_cluster: bool = False,
 ) -> PolicyValue:
     """Estimate a policy's value by cross-fitting on a shuffled `sample` of the log's `n_rows` rows.
 
     `final` holds the agent that was fitted on all of them. Each fold is priced by an agent that `train` fits
     on the other folds. That agent's model overrates its own prices, so the fold's responses correct it, as
-    `_Fold.rewards` explains.
+    `_Fold.rewards` explains. With `by_cluster`, the rows of a cluster stay in one fold.
     """
-    folds = [_Fold(train, sample[rest], sample[test]) for rest, test in _splits(len(sample), n_rows)]
-    held_out = sample[: sum(len(fold.test) for fold in folds)]
+    splits = _splits(sample, n_rows, by_cluster)
+    folds = [_Fold(train, sample[rest], sample[test]) for rest, test in splits]
+    held_out = sample[np.concatenate([test for _, test in splits])]
     target = np.concatenate([fold.target for fold in folds])
     n, earned = len(held_out), final.earned(held_out, held_out.price)
+    total = float(held_out.weight.sum())
+
+    def interval(terms: Array, more_variance: float) -> Estimate:
+        variance = robust_variance(held_out.shares(terms)) + more_variance
+        return Estimate.around(held_out.mean(terms), variance**0.5).stretched(advantage)
 
     def modelled(price: Array) -> Array:
         return final.values(held_out, price, final.reward(held_out, price))
 
     # The final policy saw more rows than the folds' did, and differs from them by chance too.
     at_target = modelled(target)
-    advantage = float((modelled(final.recommend(held_out)) - at_target).mean())
+    advantage = held_out.mean(modelled(final.recommend(held_out)) - at_target)
     weightings, estimates, effective = np.zeros((1, n)), {}, None
     if logging is not None:
         plain, robust = importance_weights(logging, held_out, target)
         weightings = np.concatenate([weightings, robust])
-        if (effective := effective_rows(plain)) >= _LEAST_EFFECTIVE_ROWS:
-            mean = float(plain @ earned / n)
+        if (effective := effective_rows(plain * held_out.weight)) >= _LEAST_EFFECTIVE_ROWS:
+            mean = held_out.mean(plain * earned)
             # Prices near the target earn less than it does; the model says by how much.
-            blur = float(plain @ (at_target - modelled(held_out.price)) / n)
-            estimate = _interval(mean + plain * (earned - mean), 0.0)
-            estimates[INVERSE_PROPENSITY] = estimate.stretched(blur).stretched(advantage)
+            blur = held_out.mean(plain * (at_target - modelled(held_out.price)))
+            estimates[INVERSE_PROPENSITY] = interval(mean + plain * (earned - mean), 0.0).stretched(blur)
     parts = np.split(weightings, np.cumsum([len(fold.test) for fold in folds])[:-1], axis=1)
-    results = [fold.rewards(part, n) for fold, part in zip(folds, parts, strict=True)]
+    results = [fold.rewards(part, total) for fold, part in zip(folds, parts, strict=True)]
     rewards = np.concatenate([terms for terms, _ in results], axis=1)
     unseen = np.mean([variance for _, variance in results], axis=0)
-    method, chosen = (MODEL_BASED, 0) if logging is None else (DOUBLY_ROBUST, 1 + _choose_kernel(rewards[1:]))
+    method, chosen = (
+        (MODEL_BASED, 0) if logging is None else (DOUBLY_ROBUST, 1 + _choose_kernel(rewards[1:], held_out))
+    )
     for name, row in {MODEL_BASED: 0, method: chosen}.items():
-        estimates[name] = _interval(rewards[row], unseen[row]).stretched(advantage)
-    gain = _interval(rewards[chosen] - earned, unseen[chosen]).stretched(advantage)
+        estimates[name] = interval(rewards[row], unseen[row])
+    gain = interval(rewards[chosen] - earned, unseen[chosen])
     predicted = np.concatenate([fold.predictor.mean(fold.test, fold.test.price) for fold in folds])
     return PolicyValue(method, estimates, gain, held_out, predicted, len(folds), effective)
 
 
-def _splits(n: int, n_rows: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """List the (train, test) rows of each fold. The test rows, in order, are the sample's first rows."""
-    rows = np.arange(n)
+def modelled_value(
+    final: Predictor, errors: Errors, sample: Sample, logged: float, fixed: bool
+) -> PolicyValue:
+    """Estimate a policy's value by the model that it was trained on, and the `logged` reward.
+
+    This serves where rows cannot be held out: an item's price rests on its own few rows, and instruments or
+    a handful of grouped rows leave too little. The model's estimates are posterior means, so it does not
+    overrate its own prices on average. `fixed` says that future rows are these same ones, as items are.
+    """
+    prices = final.recommend(sample), sample.price
+    (new, by_new), (old, by_old) = (final.gradients(sample, p, final.reward(sample, p)) for p in prices)
+    own = errors.of(np.concatenate([by_new, by_new - by_old]), across_levels=False) ** 2
+    mix = [0.0 if fixed else robust_variance(sample.shares(terms)) for terms in (new, new - old)]
+    if len(sample) < len(errors.whole):  # only some of the rows were asked
+        own = (
+            own
+            + np.sum((sample.weight * (new - old - sample.mean(new - old))) ** 2) / sample.weight.sum() ** 2
+        )
+    gain, (reward_error, gain_error) = sample.mean(new - old), np.sqrt(own + mix)
+    estimates = {MODEL_BASED: Estimate.around(logged + gain, reward_error)}
+    predicted = final.mean(sample, sample.price)
+    return PolicyValue(MODEL_BASED, estimates, Estimate.around(gain, gain_error), sample, predicted, 0, None)
+
+
+def _splits(sample: Sample, n_rows: int, by_cluster: bool) -> list[tuple[np.ndarray, np.ndarray]]:
+    """List the (train, test) rows of each fold."""
+    rows = np.arange(n := len(sample))
+    # A row, or a cluster, is placed in the order in which it first comes in the shuffled sample.
+    _, first, unit = np.unique(sample.cluster if by_cluster else rows, return_index=True, return_inverse=True)
+    place = first.argsort().argsort()[unit]
     if n < n_rows:  # For a sample of a long log one split is precise enough, and its cost is bounded.
-        return [(rows[3 * n // 5 :], rows[: 3 * n // 5])]
-    tests = np.array_split(rows, 3 if n <= 100_000 else 2)
-    return [(np.delete(rows, test), test) for test in tests]
+        tests = [place < 3 * len(first) // 5]
+    else:
+        parts = np.array_split(np.arange(len(first)), 3 if n <= 100_000 else 2)
+        tests = [np.isin(place, part) for part in parts]
+    return [(rows[~test], rows[test]) for test in tests]
 
 
-def _choose_kernel(rewards: Array) -> int:
+def _choose_kernel(rewards: Array, sample: Sample) -> int:
     """Choose among G ever narrower kernels, given each one's reward terms [G, N].
 
     The widest is chosen unless another contradicts it. Demand then has a shape that the model lacks, and only
     the narrowest kernel has a bias that is small beside its noise.
     """
     gaps = rewards[1:] - rewards[0]
-    agreed = np.abs(gaps.mean(1)) * rewards.shape[1] ** 0.5 <= _CONTRADICTION * gaps.std(1)
-    return 0 if agreed.all() else len(rewards) - 1
-
-
-def _interval(rewards: Array, more_variance: float) -> Estimate:
-    """Give the 95% interval for the mean of `rewards` [N], with `more_variance` added to its variance.
-
-    A few large values leave the variance itself in doubt, so the interval is widened as in Student's t.
-    """
-    squares = (rewards - rewards.mean()) ** 2
-    freedom = min(len(rewards) - 1, 2 * effective_rows(squares)) if squares.any() else np.inf
-    variance = rewards.var(ddof=1) / len(rewards) * (1 + 1.25 / freedom + 1.5 / freedom**2) ** 2
-    return Estimate.around(rewards.mean(), np.sqrt(variance + more_variance))
+    agreed = all(abs(sample.mean(gap)) <= _CONTRADICTION * np.linalg.norm(sample.shares(gap)) for gap in gaps)
+    return 0 if agreed else len(rewards) - 1
 
 
 class _Fold:
@@ -129,11 +156,10 @@ class _Fold:
     def __init__(self, train: Callable[[Sample], Agent], rest: Sample, test: Sample) -> None:
         self.predictor, self.test = Predictor(train(rest), rest, bend=True), test
         self.target = self.predictor.recommend(test)
-        shown = (part[:_INFORMATION_ROWS] for part in (rest, test))
-        pairs = [(len(part), self.predictor.information(part)) for part in shown]
-        self.information = sum(n * mean for n, mean in pairs) / sum(n for n, _ in pairs)
+        shown = [part[:_INFORMATION_ROWS] for part in (rest, test)]
+        self.information = sum(map(self.predictor.information, shown)) / sum(p.weight.sum() for p in shown)
 
-    def rewards(self, weights: Array, n: int) -> tuple[Array, Array]:
+    def rewards(self, weights: Array, total: float) -> tuple[Array, Array]:
         """Compute each held-out row's term in the estimate, for G sets of importance `weights` [G, B].
 
         With π the new price, a the offered one and ω the weight, the term is
@@ -145,16 +171,23 @@ class _Fold:
         error of θ into the terms' variance. With ω = 0 the estimate is model-based.
 
         Returns:
-            The terms [G, B], whose mean over the `n` rows of all folds is an estimate. With them comes the
-            variance [G] from directions of θ that no row informs, which the terms cannot show.
+            The terms [G, B], whose mean over all folds, which weigh `total`, is an estimate. With them comes
+            the variance [G] from directions of θ that no row informs, which the terms cannot show.
         """
         predictor, test = self.predictor, self.test
         reward = predictor.reward(test, self.target)
         modelled, gradient = predictor.gradients(test, self.target, reward)
-        expected, weighted = predictor.gradients(test, test.price, reward, weights / len(test))
+        shares = weights * test.weight / test.weight.sum()
+        if (cut := test.sold_out[:, 0]).any():  # what is filled in for such a row follows θ too
+            shares[:, cut] *= (
+                predictor.tail(test[cut], test.price[cut], test.y[cut, 0]).information.cpu().numpy()
+            )
+        expected, weighted = predictor.gradients(test, test.price, reward, shares)
         terms = modelled + weights * (predictor.earned(test, self.target) - expected)
         prior = predictor.vague_precision
         directions: np.ndarray = np.linalg.solve(
-            n * self.information + np.diag(prior), (gradient - weighted).T
+            total * self.information + np.diag(prior), (gradient - weighted).T
         )
-        return np.add(terms, n * predictor.scores(test, directions).T), prior @ directions**2
+        return np.add(
+            terms, total * predictor.scores(test, directions).T / test.weight
+        ), prior @ directions**2

@@ -53,10 +53,13 @@ def importance_weights(logging: LoggingPolicy, sample: Sample, target: Array) ->
     )
     atom = np.zeros(n, dtype=bool) if logging.atom is None else logging.atom[sample.rows]
     cap = max(10.0, n**0.5 / 2)  # The model makes up for what capping the weights takes away.
+    # Below, each weight includes the row's own `share`, which is divided out again at the end.
+    drawn_at_random, share = (inverse > 1 + 1e-9).any(), sample.weight / sample.weight.mean()
+    inverse, cap = inverse * share, cap * share
     exact = inverse * atom * np.isclose(sample.price, target, rtol=1e-9, atol=0).all(1)
     if exact.mean() >= max(0.5, _ALL_ATOMS - 3 * exact.std() / n**0.5):  # Every target is an atom.
-        return _normalised(exact), exact.clip(max=cap)[None]
-    if atom.all() and (inverse > 1 + 1e-9).any():
+        return _normalised(exact) / share, exact.clip(max=cap)[None] / share
+    if atom.all() and drawn_at_random:
         atom = ~atom  # The prices were drawn among a few fixed ones, so the kernel interpolates between them.
     mass = np.where(atom, 0.0, inverse)
     kernels, distance = np.tile(mass, (len(_WIDTHS), 1)), np.zeros(n)
@@ -70,19 +73,16 @@ def importance_weights(logging: LoggingPolicy, sample: Sample, target: Array) ->
             width = _BANDWIDTH * shrinkage * (drawn.std() if len(drawn) else 0.0)
             distance[rows] = np.maximum(distance[rows], np.abs(offered - wanted)[rows] / max(width, 1e-12))
             for weights, factor in zip(kernels, _WIDTHS, strict=True):
-                weights[rows] *= _kernel(offered[rows], wanted[rows], mass[rows], factor * width)
+                weights[rows] *= (
+                    _kernel(offered[rows], wanted[rows], mass[rows], factor * width) * share[rows].mean()
+                )
     kernels = np.array([_normalised(weights) for weights in kernels])
     # Atoms inform only on the customers whose atom is near the target. The model fills in for the others.
     matched = atom * inverse * (distance <= _ATOM_TOLERANCE * np.array(_WIDTHS)[:, None])
     covered = matched.mean(1, keepdims=True).clip(max=1.0)
     usual = _WIDTHS.index(1.0)
     plain = _normalised(matched[usual]) if covered[usual, 0] >= _ALL_ATOMS else kernels[usual]
-    return plain, (matched + (1 - covered) * kernels).clip(-cap, cap)
-
-
-def effective_rows(weights: Array) -> float:
-    """Give the effective sample size: how many equally weighted rows would give as steady a mean."""
-    return float(weights.sum() ** 2 / max(weights @ weights, 1e-300))
+    return plain / share, (matched + (1 - covered) * kernels).clip(-cap, cap) / share
 
 
 def _normalised(weights: Array) -> Array:

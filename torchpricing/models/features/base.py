@@ -38,10 +38,12 @@ class FeatureMap(ModulePart, ABC):
 
     Attributes:
         family: The response's distribution, which the model sets before it binds the map.
+        of_items: Whether the rows are sales of items, which the model sets likewise.
     """
 
     saved: ClassVar[tuple[str, ...]] = ("sizes",)
     family: Family
+    of_items = False
 
     @abstractmethod
     def forward(self, x: Tensor, price: Tensor) -> Tensor:
@@ -115,6 +117,10 @@ class FeatureMap(ModulePart, ABC):
 
     def shape_coefficients(self, prices: Sequence[str]) -> dict[str, tuple[float, float]]:
         """Return the estimate and standard error of what the map fits beside θ, named after the `prices`."""
+        return {}
+
+    def constants(self, features: Sequence[str], prices: Sequence[str]) -> dict[str, float]:
+        """Return the measured numbers that define the columns, named after the `features` and `prices`."""
         return {}
 
     def to_raw(self) -> Tensor | None:

@@ -53,7 +53,8 @@ class FlexibleMap(LinearMap):
 
     Args:
         interactions: Whether each column also appears multiplied by the price.
-        log_price: Whether to use the logarithm of the price, in which case there is no bend.
+        log_price: Whether to use the logarithm of the price. There is then no bend, except for items, whose
+            bend starts from that logarithm. Items get no steps, as a price list should follow a smooth curve.
         evidence: The log Bayes factor at which a block joins the map.
 
     Raises:
@@ -68,7 +69,7 @@ class FlexibleMap(LinearMap):
 
     def bind(self, problem: Problem) -> None:
         self.blocks: dict[str, list[Unit]] = {}
-        self.power, self.power_error = 1.0, 0.0
+        self.power, self.power_error = 1.0, 0.0  # 1 is no bend
         self.steps: list[float] = []  # the shift that makes prices positive, and the logarithms of the ends
         self.stepped: list[int] = []  # the customer factors that the steps are multiplied by; 0 is the 1
         # For each feature: the median and width that squash it, and the centre and radius of the result.
@@ -89,10 +90,10 @@ class FlexibleMap(LinearMap):
 
     def propose(self, residuals: Residuals) -> Iterator[Proposal]:
         offers = residuals.offers
-        if not self.log_price:
+        if not self.log_price or self.of_items:
             yield self._propose_bend(residuals)
         z = (self._features(offers) - self.x_centre) / self.x_unit
-        if self.problem.n_products == 1:
+        if self.problem.n_products == 1 and not self.of_items:
             yield self._propose_steps(residuals, z)
         basis = self._polynomials(z.T.float().contiguous(), slice(None))
         room = _MOST_UNITS - sum(map(len, self.blocks.values()))
@@ -115,6 +116,21 @@ class FlexibleMap(LinearMap):
         name = prices[0] if len(prices) == 1 else "price"
         return {f"bend({name})": (self.power - 1, self.power_error)} if self.power_error else {}
 
+    def constants(self, features: Sequence[str], prices: Sequence[str]) -> dict[str, float]:
+        table = {}
+        for k, name in enumerate(prices if self.power != 1 else ()):
+            table[f"bend centre({name})"] = float(self.price_centre[k])
+            if not self.log_price:
+                table[f"bend width({name})"] = float(self._typical_price()[k])
+        for part, value in zip(("shift", "start", "end"), self.steps if self.stepped else (), strict=False):
+            table[f"steps {part}({prices[0]})"] = value
+        median, width, centre, radius = self.warp
+        raw = torch.stack([self.x_centre + median * self.x_unit, width * self.x_unit, centre, radius], 1)
+        for j in self._used.tolist():
+            parts = zip(("median", "width", "centre", "radius"), raw[j].tolist(), strict=True)
+            table |= {f"curve {part}({features[j]})": value for part, value in parts}
+        return table
+
     def _propose_bend(self, residuals: Residuals) -> Proposal:
         """Propose a Newton step in the power, which needs the evidence only to leave 1 for the first time."""
         offers, power = residuals.offers, self.power
@@ -123,9 +139,10 @@ class FlexibleMap(LinearMap):
         column, self.power = (curve(offers.price) - before) / _POWER_STEP, power
         score, information = residuals.test(column[None, None])
         gradient, precision = float(score) + 1 - power, max(0.0, float(information)) + 1
-        step = min(2.0, max(0.0, power + gradient / precision)) - power
+        least = float(self.log_price)  # a logarithm already is the most that the price may bend that way
+        step = min(least + 2, max(least, power + gradient / precision)) - power
         margin = gradient * step - precision * step**2 / 2 - _POWER_GAIN
-        if not self.power_error:
+        if not self.power_error and step:
             margin = float(log_bayes_factors(score, information, _POWER_DEVIATIONS)) - self.evidence
 
         def accept() -> None:
@@ -141,6 +158,7 @@ class FlexibleMap(LinearMap):
             margin -= _STEP_EVIDENCE * (self.power > 0)  # a bend at its limit has already spoken for them
         else:
             free = [j for j in range(min(z.shape[1], _MOST_PAIRED)) if j + 1 not in self.stepped]
+            free = [j for j in free if j not in self.problem.controls]
             if not free or not self.interactions or len(self.stepped) > _MOST_STEPPED:
                 return Proposal(-math.inf, lambda: None)
             crossed = steps.float() * z.T[free, None, :, None].float()
@@ -167,12 +185,18 @@ class FlexibleMap(LinearMap):
     def _measured(self, price: Tensor) -> Tensor:
         if self.power == 1:
             return super()._measured(price)
-        # The price is shifted if its range comes near 0 or below, where a power has no finite slope.
-        shift = (self.price_unit - self.problem.tensor(self.problem.low)).clamp(min=0)
-        typical = torch.maximum(self.price_centre + shift, self.price_unit)
+        if self.log_price:
+            bend = self.power - 1
+            return self.price_centre + (bend * (price.log() - self.price_centre)).expm1() / bend
+        typical = self._typical_price()
         ratio = (1 + (price - self.price_centre) / typical).clamp(min=_LEAST_RATIO)
         power = max(self.power, _LEAST_POWER)
         return self.price_centre + typical * (power * ratio.log()).expm1() / power
+
+    def _typical_price(self) -> Tensor:
+        """Return the centre [K], shifted if the range comes near 0, where a power has no finite slope."""
+        shift = (self.price_unit - self.problem.tensor(self.problem.low)).clamp(min=0)
+        return torch.maximum(self.price_centre + shift, self.price_unit)
 
     def _add_block(self, name: str, block: list[Unit]) -> None:
         self.blocks = self.blocks | {name: block}
@@ -186,7 +210,7 @@ class FlexibleMap(LinearMap):
         # The first polynomial of a symmetric feature is the linear term again; the prior absorbs that.
         curves = {f"curve {j}": [[j, a, j, 0] for a in range(1, _ORDERS + 1)] for j in features if varied[j]}
         yield {name: block for name, block in curves.items() if name not in self.blocks}, len(curves)
-        features = features[:_MOST_PAIRED]
+        features = [j for j in features if j not in self.problem.controls][:_MOST_PAIRED]
         if len(features) < 2:
             return
         # Pairs are too many to test exactly, so screen them by their scores alone.
@@ -243,7 +267,7 @@ class FlexibleMap(LinearMap):
                 (j, a, m, b), key, size = unit, f"p{unit}", _size(unit)
                 label = f"P{a}({{x[{j}]}})" + f":P{b}({{x[{m}]}})" * (b > 0)
                 columns += self._levels(Term(key, "shape", name, size=size), label, factor)
-                if self.interactions:
+                if self.interactions and j not in self.problem.controls:
                     columns += self._slopes(Term(key, "shape interaction", size=size), label + ":", factor)
         return columns
 

@@ -11,6 +11,7 @@ from torchpricing.core import TINY, Array, Offers, Problem, feature_scale, price
 from torchpricing.models.features.base import FeatureMap, Term
 
 _LEAST_WEIGHT = 1e-3  # of the mean, which an offer has in the price's centre even if its outcome was certain
+_USUAL_COST = 0.6  # of the price, for items with no cost; the prior then expects an elasticity near −2.5
 _POINTS_PER_COLUMN, _SPARE_POINTS = 4, 64  # random points, well over the one a column that `to_raw` needs
 
 
@@ -91,7 +92,8 @@ class LinearMap(FeatureMap):
         curvature = self.family.curvature(w).sum(1)
         weight = offers.weight * (curvature + _LEAST_WEIGHT * curvature.mean() + TINY)
         span = self.problem.tensor(self.problem.high - self.problem.low)
-        centre, unit = price_scale(offers.price, offers.cost, weight, span)
+        cost = _USUAL_COST * offers.price if self.of_items and not offers.cost.any() else offers.cost
+        centre, unit = price_scale(offers.price, cost, weight, span)
         self._set_price_scale(*((centre.log(), unit / centre) if self.log_price else (centre, unit)))
 
     def forward(self, x: Tensor, price: Tensor) -> Tensor:
@@ -188,19 +190,19 @@ class LinearMap(FeatureMap):
 
     def _list_columns(self) -> list[Column]:
         k = self.problem.n_products
-        shared = self.problem.product_features
+        shared, controls = self.problem.product_features, self.problem.controls
         taken = {j for columns in shared.values() for j in columns}
         plain = [j for j in range(self.problem.n_features) if j not in taken]
         columns = self._levels(Term("1", "level"), "intercept", 0)
         for j in plain:
-            columns += self._levels(Term(f"x{j}", "main"), f"{{x[{j}]}}", 1 + j)
+            columns += self._levels(Term(f"x{j}", "free" if j in controls else "main"), f"{{x[{j}]}}", 1 + j)
         for name, indices in shared.items():
             cells = [(p, 1 + j, 0) for p, j in enumerate(indices)]
             columns.append(Column(Term(f"x{indices}", "main"), _literal(name), cells))
         columns += self._slopes(Term("1", "slope"), "", 0)
         for p, q in () if self.family.choice else permutations(range(k), 2):
             columns += [Column(Term(f"u{q}@{p}", "cross"), f"{{price[{q}]}}{self._of(p)}", [(p, 0, 1 + q)])]
-        for j in plain if self.interactions else ():
+        for j in (j for j in plain if self.interactions and j not in controls):
             columns += self._slopes(Term(f"x{j}", "interaction"), f"{{x[{j}]}}:", 1 + j)
         for factor, (key, kind, group, label, product) in enumerate(self.extra, 1 + self.problem.n_features):
             term, label = Term(key, kind, group), _literal(label)
@@ -208,7 +210,7 @@ class LinearMap(FeatureMap):
                 columns.append(Column(term, label + self._of(product), [(product, factor, 0)]))
                 continue
             columns += self._levels(term, label, factor)
-            if self.interactions:
+            if self.interactions and kind != "free":
                 columns += self._slopes(Term(key, f"{kind} slope", f"{group} slope"), label + ":", factor)
         return columns
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchpricing.core import Offers
+from torchpricing.core import Offers, progress
 from torchpricing.models.features.base import FeatureMap, Term
 from torchpricing.models.glm.drift import Drift
 from torchpricing.models.glm.levels import Absorbed, Cells, absorb, cells
@@ -25,6 +25,8 @@ class Design(NamedTuple):
     drift: Drift | None
     sizes: tuple[int, ...] = ()
     """The number of rows that each category has in the table of effects."""
+    level_slopes: bool = True
+    """Whether the levels may differ in their answer to the price."""
 
     @property
     def terms(self) -> list[Term]:
@@ -115,7 +117,18 @@ class Likelihood:
             yield _Chunk(psi, columns, place, rows.y.contiguous(), rows.weight.contiguous())
 
     def __iter__(self) -> Iterator[_Chunk]:
-        return self._build() if self._kept is None else iter(self._kept)
+        for chunk in self._build() if self._kept is None else self._kept:
+            yield chunk
+            progress.report(len(chunk.y))
+
+    def replace_rows(self, offers: Offers) -> None:
+        """Take the responses and the weights of `offers`, which are otherwise the same rows."""
+        if offers is not self.offers and self._kept is not None:
+            pairs = zip(self._kept, offers.chunks(self._size), strict=True)
+            self._kept = [
+                c._replace(y=rows.y.contiguous(), weight=rows.weight.contiguous()) for c, rows in pairs
+            ]
+        self.offers = offers
 
     def predict(self, coefficients: Tensor) -> Tensor:
         """Return w [N, K]."""

@@ -13,6 +13,7 @@ from torchpricing.models.family import pearson_dispersion
 from torchpricing.models.glm.design import Design, Likelihood
 from torchpricing.models.glm.levels import Root, Tables, inverse_blocks, root_blocks, tuned_variances
 from torchpricing.models.glm.priors import Prior, RisingDemandPenalty, Typical
+from torchpricing.models.grouped_rows import working_rows
 from torchpricing.models.score_tests import Fit
 from torchpricing.optim import FitError, cholesky, inverse, inverse_root, minimise, solve
 
@@ -20,6 +21,7 @@ LEAST_PENALTY = 1e-9  # even plain maximum likelihood keeps this much, so that s
 _SETTLED = 5  # a round that moves w by less than this many tolerances is the last
 _VARIANCE_SLACK = 3  # a variance moves θ only through the prior, so it may settle this much less
 _HELD_BACK_RIDGE = 0.02  # of the prior; what a level's rows cannot tell at all is not given back to them
+_FIXED = 1e14  # a prior precision that holds an effect at 0
 _LEAST_DISPERSION = 1e-12  # of the squared scale, for responses with no noise
 
 
@@ -86,7 +88,10 @@ def fit_glm(
 
     for _ in range(budget.rounds):
         before, old_dispersion = w, dispersion
+        likelihood.replace_rows(working_rows(typical.family, offers, w, dispersion).offers)
         firm = (1 / (unit * variances)).repeat_interleave(sizes, 0)  # the effects' prior precision
+        if not design.level_slopes:
+            firm[:, 1] = _FIXED / typical.scale**2
         levels = likelihood.absorb(w, firm * dispersion) if design.sizes else None
         expansion = likelihood.quadratic(w, levels and levels.regression)
         curvature, projection, score = (part / dispersion for part in expansion)
@@ -120,9 +125,11 @@ def fit_glm(
             loose = inverse_blocks(data + _HELD_BACK_RIDGE * firm.diag_embed())
             held_back = (loose * (firm * effects)[:, None]).sum(2)
             tables = Tables(effects, levels.covariance * dispersion, regression, held_back, variances)
-        if typical.family.least_dispersion is not None:
+        if typical.family.least_dispersion is not None or likelihood.offers is not offers:
             used += float((inverse(hessian) * curvature).sum())
-            dispersion = pearson_dispersion(typical.family, offers, w, dispersion, used)
+        if typical.family.least_dispersion is not None:
+            scatter = working_rows(typical.family, offers, w, dispersion).scatter
+            dispersion = pearson_dispersion(typical.family, scatter, w, dispersion, used)
             dispersion = max(dispersion, _LEAST_DISPERSION * typical.scale**2)
         changes = [dispersion / old_dispersion, *(variances / old_variances).flatten().tolist()]
         moved = float((w - before).square().mean().sqrt()) / typical.scale
@@ -132,10 +139,10 @@ def fit_glm(
     theta = theta[:d]
     hessian = curvature * (old_dispersion / dispersion) + precision.diag() + rising.curvature(theta)
     # What the coefficients cost, in nats: their penalty, and by Laplace's method their freedom.
-    misfit = float(offers.weight @ typical.family.loss(w, offers.y))
+    misfit = float(likelihood.offers.weight @ typical.family.loss(w, likelihood.offers.y))
     freedom = cholesky(hessian).diagonal().log().sum() - precision.log().sum() / 2
     if levels:
         freedom -= (root.diagonal(dim1=1, dim2=2) * firm.sqrt()).log().sum()
     complexity = value - misfit / old_dispersion + float(freedom)
     fit = Fit(typical.family, typical.scale, theta, inverse(hessian), w, dispersion, value, mean, precision)
-    return fit._replace(complexity=complexity), prior, tables
+    return fit._replace(complexity=complexity, used=used), prior, tables

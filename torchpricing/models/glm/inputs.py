@@ -1,6 +1,6 @@
 """What a GLM's feature map is shown of an offer: numbers, few levels, and prices in the row's own scale."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -12,6 +12,8 @@ from torchpricing.models.row_scale import RowScale
 FEW_LEVELS = 24
 """A category with no more levels gets columns of ψ. A larger one gets a table, which grows only linearly."""
 _MOST_LEVEL_COLUMNS = 96  # of all categories together; past that, the largest get tables too
+_PRICED_DIFFERENTLY = 2.0  # the F ratio of the levels' mean prices; randomised prices give about 1
+_LEAST_MOVEMENT = 1e-9  # of the variance between levels; with none within them, those means are the price
 _HAS_REFERENCE = 0.5  # of the first offers; the prices are then relative to the reference from the start
 
 
@@ -24,9 +26,11 @@ class Inputs(ModulePart):
         tabled: The positions of the categories whose effects are in tables.
         errors: The standard error of each exponent of the scale, as last tested.
         cost_scale: The centre and the unit [2, K] of the cost, once it has joined the model.
+        priced: The position of the category whose levels were priced most differently in a log, or None.
+        mean_prices: The standardised mean price of each of its levels, and then 0 for an unknown one.
     """
 
-    saved = ("known", "tabled", "cost_scale", "errors", "levels")
+    saved = ("known", "tabled", "cost_scale", "errors", "levels", "priced", "mean_prices")
 
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
@@ -36,6 +40,8 @@ class Inputs(ModulePart):
         self.tabled: list[int] = []
         self.errors: dict[str, float] = {}
         self.cost_scale: list[list[float]] = []
+        self.priced: int | None = None
+        self.mean_prices = problem.tensor([])
 
     def after_load(self) -> None:
         self.problem.levels = self.levels
@@ -63,6 +69,8 @@ class Inputs(ModulePart):
             centre, unit = x.new_tensor(self.cost_scale)
             cost = self.scale.usual["cost"](x, cost).exp()
             columns.append(((cost if size is None else cost / size) - centre) / unit)
+        if self.priced is not None:
+            columns.append(self.mean_prices[rows[self.priced].clamp(max=len(self.mean_prices) - 1)])
         columns += [rows[c] for c in self.tabled]
         return torch.cat([part.to(x.dtype) for part in columns], 1) if len(columns) > 1 else columns[0], size
 
@@ -83,10 +91,37 @@ class Inputs(ModulePart):
         for c in sorted(range(len(self.known)), key=self.known.__getitem__):
             columns += self.known[c]
             many = self.known[c] > FEW_LEVELS or columns > _MOST_LEVEL_COLUMNS
-            self.tabled += [c] * (many or self.problem.categories[c].one_hot)
+            category = self.problem.categories[c]
+            self.tabled += [c] * (many or category.one_hot or category is self.problem.item)
         self.scale.measure(offers, informative)
         if first and (offers.reference > 0).double().mean() > _HAS_REFERENCE:
             self.scale.set_exponents({"reference": 1.0}, offers)
+        elif self.problem.item is not None and not self.scale.factors and (offers.price > 0).all():
+            self.scale.set_exponents({"price": 1.0}, offers)
+
+    def measure_mean_prices(self, offers: Offers, standardise: Callable[[Tensor], Tensor]) -> None:
+        """Let a level's mean price in a log be a factor of ψ, if levels were priced differently.
+
+        The levels' effects are shrunk, so the price's coefficient would otherwise take up what is left of
+        them, and compare dear levels with cheap ones. With this factor, which is Mundlak's, it rests on how
+        the price moved within each level.
+        """
+        self.priced, self.mean_prices, clearest = None, self.mean_prices[:0], _PRICED_DIFFERENTLY
+        if self.problem.n_products > 1 or not self.tabled:
+            return
+        size = self.scale(offers.x, offers.cost, offers.reference)
+        price = standardise(offers.price if size is None else offers.price / size)[:, 0]
+        weight = offers.weight / offers.weight.sum()
+        price = price - weight @ price
+        for c in self.tabled:
+            rows = self.problem.categories[c].rows(offers.x, self.known[c])
+            totals = rows.bincount(weight, self.known[c] + 1)
+            means = rows.bincount(weight * price, len(totals)) / (totals + TINY)
+            between, within = float(totals @ means.square()), float(weight @ (price - means[rows]).square())
+            levels = int(totals.count_nonzero())
+            ratio = between / max(1, levels - 1) / (within / max(1, len(offers) - levels) + TINY)
+            if ratio > clearest and within > _LEAST_MOVEMENT * between:
+                self.priced, self.mean_prices, clearest = c, means / between**0.5, ratio
 
     def join_cost(self, offers: Offers) -> None:
         """Let the cost be a factor of ψ, or measure it again, in units that suit `offers`."""
@@ -105,6 +140,10 @@ class Inputs(ModulePart):
                 extra.append([f"c{c}={level}", "category", f"category {c}", label, None])
         for k in range(self.problem.n_products) if self.cost_scale else ():
             extra.append([f"cost{k}", "cost", "cost", "z(cost)", k])
+        if self.priced is not None:
+            extra.append(
+                ["mean price", "free", "", f"mean price({self.problem.categories[self.priced].name})", None]
+            )
         return extra
 
     def labels(self, c: int, features: Sequence[str] = ()) -> list[str]:

@@ -22,8 +22,9 @@ from torchpricing.models.glm.fit import Budget, Start, fit_glm
 from torchpricing.models.glm.inputs import Inputs
 from torchpricing.models.glm.levels import Cells, Levels
 from torchpricing.models.glm.priors import Hierarchical, Prior, Typical
-from torchpricing.models.glm.report import level_coefficients
+from torchpricing.models.glm.report import input_constants, level_coefficients
 from torchpricing.models.glm.shocks import discount_shocks
+from torchpricing.models.grouped_rows import working_rows
 from torchpricing.models.parametric import ParametricModel
 from torchpricing.models.row_scale import RowScale
 from torchpricing.models.score_tests import Fit, Proposal, Residuals
@@ -82,6 +83,7 @@ class GLM(ParametricModel):
     saved = (*ParametricModel.saved, "scale", "fitted", "search_due", "family")
     fixed = (*ParametricModel.fixed, "interactions", "log_price", "flexible")
     replaceable = ("prior", "drift")
+    reads_sold_out = True
 
     feature_map: FeatureMap
 
@@ -119,8 +121,8 @@ class GLM(ParametricModel):
         super().bind(problem)
         # A user's own map is shown the offers as they are.
         self._standard = isinstance(self.feature_map, LinearMap) and self.feature_map.standardise
-        self.inputs.bind(problem if self._standard else problem.but(categories=None))
-        self.feature_map.family = self.family
+        self.inputs.bind(problem if self._standard else problem.but(categories=None, item=None))
+        self.feature_map.family, self.feature_map.of_items = self.family, problem.item is not None
         self.feature_map.bind(problem.without_categories() if self._standard else problem)
         for part in (self.prior, self.drift, self.levels):
             if part is not None:
@@ -173,13 +175,13 @@ class GLM(ParametricModel):
         if drift:
             drift.adapt(seen, self.feature_map, w)
         if self._standard:
-            self.inputs.adapt(offers, _informative(offers), first=not self.fitted)
-        seen = self._show(offers, w)
-        fit = self._fit(seen, w, typical, budget)
-        for _ in range(budget.rounds if thorough else 1):
-            if not (self.penalty and self.family.learn_variance(offers, fit.w)):
-                break
-            fit = self._fit(seen, fit.w, typical, budget)
+            # In a log, a level's usual price must not depend on which offers were taken.
+            logged = thorough or self.problem.item is not None
+            self.inputs.adapt(
+                offers, offers.weight if logged else _informative(offers), first=not self.fitted
+            )
+        seen = self._show(offers, w, thorough)
+        fit = self._learn_variance(seen, self._fit(seen, w, typical, budget), typical, budget, thorough)
         searching = self.penalty and (thorough or bool(drift and drift.suspect) or n >= self.search_due)
         young = _FIRST_LEAP <= n <= (_LAST_LEAP if searching else _EAGER_LEAPS)
         if self._finds_units and (thorough or young):
@@ -196,8 +198,9 @@ class GLM(ParametricModel):
             if drift and not (recent := offers.time >= drift.horizon).all():
                 offers, seen, w = offers[recent], seen[recent], w[recent]
             if shown != (self.inputs.scale.factors, self.inputs.cost_scale):
-                seen = self._show(offers, w)
+                seen = self._show(offers, w, thorough)
             fit = self._fit(seen, w, typical, budget)
+            fit = self._learn_variance(seen, fit, typical, budget, thorough) if thorough else fit
         if drift:
             drift.suspect = []
             if drift.shock[1]:
@@ -209,7 +212,7 @@ class GLM(ParametricModel):
         grown = self.inputs.known != list(map(len, self.inputs.problem.categories))
         if not self.fitted or self.levels.sizes or grown:
             return False  # new levels and tables of effects need a refit
-        likelihood = Likelihood(Design(self.feature_map, None), self.inputs.view(offers))
+        likelihood = Likelihood(Design(self.feature_map, None), self.inputs.view(self.working_offers(offers)))
         covariance = self.covariance
         if self.drift and self.drift.knots:
             covariance = covariance + (len(offers) * self.drift.pace).diag()
@@ -224,8 +227,12 @@ class GLM(ParametricModel):
         if not self.drift or not self.fitted:
             return False
         w = self.predict_offers(offers := offers[-WATCHED:])
-        variance = self.family.curvature(w) * (self.scale**2 / self.dispersion)
-        score = self.family.score(w, offers.y) * (self.scale / self.dispersion)
+        offers = working_rows(self.family, offers, w, self.dispersion).offers
+        weight = offers.weight[:, None] * (self.scale / self.dispersion)
+        score, variance = (
+            self.family.score(w, offers.y) * weight,
+            self.family.curvature(w) * weight * self.scale,
+        )
         if self.family.least_dispersion is not None:  # so that one huge order is not taken for a jump
             variance = torch.maximum(variance, score.square())
         return self.drift.watch(offers.time, score, variance)
@@ -254,15 +261,33 @@ class GLM(ParametricModel):
         return _ROWS_PER_LEVEL * max(self.levels.sizes, default=0) // self.problem.n_products
 
     def coefficients(
-        self, feature_names: Sequence[str] | None = None, price_names: Sequence[str] | None = None
+        self,
+        feature_names: Sequence[str] | None = None,
+        price_names: Sequence[str] | None = None,
+        covariance: Tensor | None = None,
     ) -> dict[str, tuple[float, float]]:
-        names = feature_names or [f"x{j}" for j in range(self.problem.n_features)]
-        table = super().coefficients([names[j] for j in self.inputs.problem.numeric], price_names)
-        k = self.problem.n_products
-        prices = price_names or (["price"] if k == 1 else [f"price{p}" for p in range(k)])
+        names, prices = self._names(feature_names, price_names)
+        covariance = self.covariance if covariance is None else covariance
+        table = super().coefficients([names[j] for j in self.inputs.problem.numeric], prices, covariance)
         return table | level_coefficients(
-            self.inputs, self.levels, self.feature_map, self.covariance, names, prices
+            self.inputs, self.levels, self.feature_map, covariance, names, prices
         )
+
+    def constants(
+        self, feature_names: Sequence[str] | None = None, price_names: Sequence[str] | None = None
+    ) -> dict[str, float]:
+        """Report the measured, not fitted, numbers that a prediction needs beside `coefficients`.
+
+        Args:
+            feature_names: The names of the F features, as for `coefficients`.
+            price_names: The names of the prices, likewise.
+
+        Returns:
+            Each number by its name. A model with no flexible terms and no scale for the price has none.
+        """
+        names, prices = self._names(feature_names, price_names)
+        own = self.feature_map.constants([names[j] for j in self.inputs.problem.numeric], prices)
+        return own | input_constants(self.inputs, names, prices)
 
     def summarise(self, offers: Offers) -> tuple[Tensor, Tensor]:
         """Return each row's fitted mean [N, K], and its leverage [N]: its share in what is known of θ.
@@ -288,7 +313,7 @@ class GLM(ParametricModel):
     @property
     def _finds_units(self) -> bool:
         """Whether the evidence may choose the scale of a row's price, and let the cost join."""
-        return self._standard and self.flexible and bool(self.penalty)
+        return self._standard and self.flexible and bool(self.penalty) and self.problem.item is None
 
     def _curve(
         self, x: Tensor, cost: Tensor | None, reference: Tensor | None, theta: Tensor
@@ -305,7 +330,8 @@ class GLM(ParametricModel):
         return curve
 
     def _design(self) -> Design:
-        return Design(self.feature_map, self.drift, tuple(self.levels.sizes))
+        slopes = getattr(self.feature_map, "interactions", True)
+        return Design(self.feature_map, self.drift, tuple(self.levels.sizes), slopes)
 
     def _tabled_names(self) -> list[str]:
         return [self.problem.categories[c].name for c in self.inputs.tabled]
@@ -334,13 +360,16 @@ class GLM(ParametricModel):
             return flat, self.dispersion
         return flat, max(family.least_dispersion, float(family.pearson(flat, y).mean()) or self.scale**2)
 
-    def _show(self, offers: Offers, w: Tensor) -> Offers:
+    def _show(self, offers: Offers, w: Tensor, thorough: bool) -> Offers:
         """Adapt the feature map to the `offers` as it is to see them, and return them in that form."""
         inputs = self.inputs
         if inputs.cost_scale:
             inputs.join_cost(offers)
         if self._standard:
-            cast(LinearMap, self.feature_map).set_extra(inputs.factors())
+            feature_map = cast(LinearMap, self.feature_map)
+            if thorough and self.penalty:
+                inputs.measure_mean_prices(offers, feature_map.standard_price)
+            feature_map.set_extra(inputs.factors())
         self.feature_map.adapt(seen := inputs.view(offers), w)
         self.levels.lay_out([(inputs.known[c] + 1) * self.problem.n_products for c in inputs.tabled], seen)
         return seen
@@ -360,12 +389,23 @@ class GLM(ParametricModel):
             self.levels.store(tables._replace(regression=tables.regression[..., :d]), self._tabled_names())
         return fit
 
+    def _learn_variance(
+        self, seen: Offers, fit: Fit, typical: Typical, budget: Budget, thorough: bool
+    ) -> Fit:
+        """Let the family learn from the residuals, and fit again if the rows then weigh differently."""
+        for _ in range((budget.rounds if thorough else 1) if self.penalty else 0):
+            scatter = working_rows(self.family, seen, fit.w, fit.dispersion).scatter
+            if not self.family.learn_variance(scatter, fit.w, fit.used):
+                break
+            fit = self._fit(seen, fit.w, typical, budget)
+        return fit
+
     def _discount_shocks(self, offers: Offers, seen: Offers, fit: Fit, drift: Drift) -> None:
         """Correct θ and its covariance for the passing shocks that the `drift` has found."""
         d = len(self.theta)
         psi = torch.cat([self.linearise(offers).psi, self._design()(seen)[..., d:]], 2)
         with suppress(FitError):
-            change, covariance = discount_shocks(fit, offers, psi, drift.shock)
+            change, covariance = discount_shocks(fit, self.working_offers(offers), psi, drift.shock)
             self._set_estimate(self.theta + change[:d], covariance[:d, :d].clone())
             drift.offsets = drift.offsets + change[d:]
 
@@ -380,8 +420,9 @@ class GLM(ParametricModel):
             if with_cost:
                 self.inputs.join_cost(offers)
             with suppress(FitError):
-                trial = self._fit(shown := self._show(offers, fit.w), fit.w, typical, budget)
-                if trial.log_bayes_factor(fit, offers) > needed:
+                trial = self._fit(shown := self._show(offers, fit.w, thorough), fit.w, typical, budget)
+                rows = working_rows(self.family, offers, fit.w, fit.dispersion).offers
+                if trial.log_bayes_factor(fit, rows) > needed:
                     seen, fit = shown, trial
                     continue
             self.load_state_dict(before)
@@ -391,7 +432,8 @@ class GLM(ParametricModel):
         """Test, on at most `most_rows` of the offers, each block of columns that could join the model."""
         cells = fit.w.shape[1] * (len(fit.theta) + _TESTED_COLUMNS * self.feature_map.problem.n_features)
         rows = slice(None, None, math.ceil(len(offers) / max(1, min(most_rows, _TESTED_CELLS // cells))))
-        residuals = Residuals(seen[rows], self._design()(seen[rows]), fit.w[rows], fit)
+        some = working_rows(self.family, seen[rows], fit.w[rows], fit.dispersion).offers
+        residuals = Residuals(some, self._design()(some), fit.w[rows], fit)
         proposals = [Proposal(-math.inf, lambda: None), *self.feature_map.propose(residuals)]
         proposals += self.drift.propose(residuals, self.feature_map.terms) if self.drift else ()
         if self._finds_units:

@@ -1,5 +1,6 @@
 """The coefficients that a GLM has beside θ: the levels' effects, and the exponents of the price's scale."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,8 +22,7 @@ def level_coefficients(
     """Return each one's estimate and standard error by name, in raw units. θ has the `covariance` [d, d]."""
     table = {}
     for name, (exponent, *_) in inputs.scale.factors.items():
-        label = names[int(name[1:])] if name.startswith("x") else "usual price" if name == "price" else name
-        table[f"scale({label})"] = exponent, inputs.errors.get(name, 0.0)
+        table[f"scale({_label(name, names)})"] = exponent, inputs.errors.get(name, 0.0)
     if not levels.sizes:
         return table
     # a + b·u is (a − b·centre/unit) + (b/unit)·price, for each product.
@@ -37,5 +37,39 @@ def level_coefficients(
         for label, products in zip(inputs.labels(c, names), part.view(-1, k, 2, 2).tolist(), strict=False):
             for name, price, (level, answer) in zip(prices, shown, products, strict=True):
                 product = f"[{name}]" * (k > 1)
-                table[label + product], table[f"{label}:{price}{product}"] = tuple(level), tuple(answer)
+                table[label + product] = tuple(level)
+                if feature_map.interactions:
+                    table[f"{label}:{price}{product}"] = tuple(answer)
     return table
+
+
+def input_constants(inputs: Inputs, names: Sequence[str], prices: Sequence[str]) -> dict[str, float]:
+    """Return the measured numbers behind the price's scale and the extra factors of ψ, by name."""
+    table: dict[str, float] = {}
+    products = [f"[{name}]" * (len(prices) > 1) for name in prices]
+
+    def add(name: str, values: Sequence[float]) -> None:
+        table.update((name + product, value) for product, value in zip(products, values, strict=True))
+
+    for name, (_, _, typical) in inputs.scale.factors.items():
+        add(f"typical({_label(name, names)})", [math.exp(value) for value in typical])
+    if "price" in inputs.scale.factors:
+        usual = inputs.scale.usual["price"]
+        *own, other = usual.table.exp().tolist()
+        for label, values in zip(inputs.labels(usual.category, names) if own else (), own, strict=False):
+            add(f"usual price({label})", values)
+        add("usual price(other)", other)
+    for part, values in zip(("centre", "unit"), inputs.cost_scale, strict=False):
+        add(f"cost {part}", values)
+    if inputs.priced is not None:
+        for label, value in zip(
+            inputs.labels(inputs.priced, names), inputs.mean_prices[:-1].tolist(), strict=False
+        ):
+            table[f"mean price({label})"] = value
+    return table
+
+
+def _label(factor: str, names: Sequence[str]) -> str:
+    return (
+        names[int(factor[1:])] if factor.startswith("x") else "usual price" if factor == "price" else factor
+    )

@@ -9,7 +9,18 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from torchpricing.core import Metrics, Offers, Part, Problem, State, in_mode, number, seeded, whole_number
+from torchpricing.core import (
+    TINY,
+    Metrics,
+    Offers,
+    Part,
+    Problem,
+    State,
+    in_mode,
+    number,
+    seeded,
+    whole_number,
+)
 from torchpricing.core.part import snapshot
 from torchpricing.policies.base import Policy, Sampler
 from torchpricing.policies.scales import Scales
@@ -97,13 +108,15 @@ class AscentRule(Part, ABC):
         """Draw offers whose weights sum to 1. Returns them, and the rows whose costs are not made up."""
         batches = min(_MOST_BATCHES, 1 + len(self.problem.numeric) // _INPUTS_PER_BATCH)
         offers = sample(self.batch_size * max(batches, _THOROUGH_BATCHES * thorough))
-        offers = Offers(offers.table.clone(), offers.columns)
+        # A summary's weights are for pinning θ, so only a log's own count here.
+        weight = offers.weight * offers.real
+        offers = offers.replaced(weight=weight * offers.real.sum() / (weight.sum() + TINY) + 1 - offers.real)
         # Where the cost is the scale of the price, the network never sees it, and is ready for any.
         share = self.other_costs * ("cost" not in self.scales.row.factors)
-        other, offers.weight = offers[: int(share * len(offers))], 1.0
+        other = offers[: int(share * len(offers))]
         most = torch.minimum(_COST_REACH * torch.maximum(other.price, other.cost), other.high)
         other.cost = most * self.problem.tensor(self.rng.random(most.shape))
-        other.weight = _THOROUGH_OTHER_WEIGHT if thorough else _OTHER_WEIGHT
+        other.weight *= _THOROUGH_OTHER_WEIGHT if thorough else _OTHER_WEIGHT
         offers.weight /= offers.weight.sum()
         return offers, slice(len(other), None)
 
