@@ -1,8 +1,8 @@
 """The design matrix of a GLM, and its loss over many rows with the gradient and curvature in closed form."""
 
 from collections.abc import Iterator
-from functools import partial
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from torchpricing.core import Offers, progress
 from torchpricing.models.features.base import FeatureMap, Term
 from torchpricing.models.glm.drift import Drift
-from torchpricing.models.glm.levels import Absorbed, Cells, absorb, cells
+from torchpricing.models.glm.levels import Absorbed, Cells, Nesting, absorb, cells
 
 _CHUNK_CELLS = 2**17  # a megabyte of ψ, which fits the processor's cache
 _LEAST_CHUNK_ROWS = 2048  # of all products; with fewer, torch's overhead for each call outweighs the cache
@@ -146,9 +146,16 @@ class Likelihood:
                 chunk.cells.add(gradient[self.width :].view(-1, 2, 1), score.reshape(-1, 1))
         return value, -gradient
 
+    @cached_property
+    def nesting(self) -> Nesting:
+        """The categories that the finest one is nested in."""
+        offers = self.offers if len(self.design.sizes) > 1 else self.offers[:1]
+        places = (cast(Cells, self.design.cells(rows.x, rows.price)) for rows in offers.chunks(self._size))
+        return Nesting.of(places, self.design.sizes)
+
     def absorb(self, w: Tensor, precision: Tensor) -> Absorbed:
         """Regress ψ and `w` [N, K] on the levels, whose effects have the prior `precision` [rows, 2]."""
-        return absorb(partial(self._weighted, w), self.design.sizes, precision, self.width + 1)
+        return absorb(partial(self._weighted, w), self.design.sizes, precision, self.width + 1, self.nesting)
 
     def quadratic(self, w: Tensor, regression: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
         """Expand the loss to second order around `w` [N, K], which ψ need not be able to express.

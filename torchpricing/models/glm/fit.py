@@ -110,7 +110,8 @@ def fit_glm(
         unwhiten: Any = inverse_root(hessian + rising.curvature(theta))
         if levels:
             theta = torch.cat([theta, (levels.regression[..., -1] - regression @ theta).flatten()])
-            unwhiten = Root(unwhiten, root, regression)
+            taken = levels.covariance[-design.sizes[-1] :] @ levels.curvature[-design.sizes[-1] :]
+            unwhiten = Root(unwhiten, root, regression, likelihood.nesting.parents, taken)
         all_means, all_precisions = pad(mean, (0, firm.numel())), torch.cat([precision, firm.flatten()])
         regularised = partial(loss, dispersion=dispersion, mean=all_means, precision=all_precisions)
         theta, value = minimise(regularised, theta, unwhiten, budget.tolerance)

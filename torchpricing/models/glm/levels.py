@@ -3,6 +3,7 @@
 Each level adds a + b·u to w, where u is the standardised price. A row has one level, so the curvature in one
 category's effects is a 2 × 2 block for each level and product. The fit writes the effects as δ − Mθ, where
 M regresses ψ on the levels. That takes the levels' share out of ψ, and leaves θ and δ all but uncorrelated.
+Likewise, the finest category's share is taken out of any that it is nested in, as items are in aisles.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -14,6 +15,7 @@ from torch import Tensor
 from torchpricing.core import ModulePart, Offers, Problem
 
 _SWEEPS = 3  # over several categories, whose levels overlap; one category needs one
+_NESTED_SWEEPS = 20  # over the categories that the finest is nested in, which needs no pass over the rows
 _DEVIATIONS = (0.5, 0.1)  # of a level's a and b in the family's scale, before the data move them
 _GUESS_WEIGHT = 2.0  # those guesses count as this many well-known levels
 _UPDATES = 8  # of the two variances after each run of L-BFGS
@@ -44,11 +46,31 @@ class Cells(NamedTuple):
             totals.index_add_(0, index, products)
 
 
+class Nesting(NamedTuple):
+    """The P categories in which each of the finest category's L rows has just one level."""
+
+    categories: list[int]
+    """Their positions."""
+    parents: Tensor
+    """[P, L]: the rows of those levels in the table."""
+
+    @classmethod
+    def of(cls, places: Iterable[Cells], sizes: Sequence[int]) -> "Nesting":
+        """Find them from the `places` of all offers. The finest category is the last."""
+        rows = torch.cat([place.rows for place in places], 1)
+        finest = rows[-1] - sum(sizes[:-1])
+        parents = rows.new_zeros(len(sizes) - 1, sizes[-1]).scatter_(
+            1, finest.expand_as(rows[:-1]), rows[:-1]
+        )
+        nested = (parents[:, finest] == rows[:-1]).all(1)
+        return cls(nested.nonzero()[:, 0].tolist(), parents[nested])
+
+
 class Absorbed(NamedTuple):
     """The levels' part of a loss's curvature."""
 
     curvature: Tensor
-    """[rows, 2, 2]: that of the data alone."""
+    """[rows, 2, 2]: that of the data, less what the levels nested in a row take of it."""
     covariance: Tensor
     """[rows, 2, 2]: of δ."""
     regression: Tensor
@@ -61,15 +83,26 @@ class Root(NamedTuple):
     dense: Tensor
     blocks: Tensor
     regression: Tensor
+    parents: Tensor
+    """[P, L], as in `Nesting`."""
+    taken: Tensor
+    """[L, 2, 2]: the share of a move in its parents' effects that each of the finest rows takes back."""
 
     def __matmul__(self, white: Tensor) -> Tensor:
-        theta, delta = self.dense @ white[: len(self.dense)], white[len(self.dense) :].view(-1, 1, 2)
-        return torch.cat([theta, ((self.blocks * delta).sum(2) - self.regression @ theta).flatten()])
+        theta = self.dense @ white[: len(self.dense)]
+        delta = (self.blocks * white[len(self.dense) :].view(-1, 1, 2)).sum(2)
+        if len(self.parents):
+            delta[-len(self.taken) :] -= (self.taken * delta[self.parents].sum(0)[:, None]).sum(2)
+        return torch.cat([theta, (delta - self.regression @ theta).flatten()])
 
     def __rmatmul__(self, gradient: Tensor) -> Tensor:
         dense, effects = gradient[: len(self.dense)], gradient[len(self.dense) :]
         dense = (dense - effects @ self.regression.flatten(0, 1)) @ self.dense
-        return torch.cat([dense, (self.blocks * effects.view(-1, 2, 1)).sum(1).flatten()])
+        effects = effects.view(-1, 2, 1)
+        if len(self.parents):
+            back = (self.taken * effects[-len(self.taken) :]).sum(1).repeat(len(self.parents), 1)
+            effects = effects.index_add(0, self.parents.flatten(), back[..., None], alpha=-1)
+        return torch.cat([dense, (self.blocks * effects).sum(1).flatten()])
 
 
 class Tables(NamedTuple):
@@ -143,6 +176,7 @@ def absorb(
     sizes: Sequence[int],
     precision: Tensor,
     width: int,
+    nesting: Nesting,
 ) -> Absorbed:
     """Regress columns on the levels, by ridge regression.
 
@@ -151,19 +185,38 @@ def absorb(
         sizes: The number of rows of each category in the table.
         precision: The effects' prior precision [rows, 2].
         width: The number of columns.
+        nesting: The categories that are solved for together with the finest.
     """
     curvature = precision.new_zeros(len(precision), 2, 2)
     regression, covariance = precision.new_zeros(len(precision), 2, width), torch.empty_like(curvature)
     parts = [slice(sum(sizes[:c]), sum(sizes[: c + 1])) for c in range(len(sizes))]
-    for sweep in range(_SWEEPS if len(sizes) > 1 else 1):
-        for c, part in enumerate(parts):
-            totals, regression[part] = torch.zeros_like(regression), 0.0
+    free = [c for c in range(len(sizes)) if c not in nesting.categories]
+    for sweep in range(_SWEEPS if len(free) > 1 else 1):
+        for c in free:
+            part, together = parts[c], [parts[p] for p in nesting.categories if c == free[-1]]
+            totals = torch.zeros_like(regression)
+            for rows in (part, *together):
+                regression[rows] = 0.0
             for place, weight, columns in chunks():
-                left = columns - place.effect(regression) if len(sizes) > 1 else columns
+                left = columns - place.effect(regression) if len(free) > 1 else columns
                 place.add(totals, left * weight[:, None], c)
                 if not sweep:
                     place.add(curvature, place.factors * weight[:, None], c)
             covariance[part] = inverse_blocks(curvature[part] + precision[part].diag_embed())
+            if together:
+                passed = precision[part, :, None] * covariance[part]  # what the finest rows leave over
+                own = passed @ curvature[part], passed @ totals[part]
+                for rows, parents in zip(together, nesting.parents, strict=True):
+                    curvature[rows] = torch.zeros_like(curvature).index_add_(0, parents, own[0])[rows]
+                    covariance[rows] = inverse_blocks(curvature[rows] + precision[rows].diag_embed())
+                for _ in range(_NESTED_SWEEPS if len(together) > 1 else 1):
+                    for rows, parents in zip(together, nesting.parents, strict=True):
+                        regression[rows] = 0.0
+                        left = own[1] - own[0] @ regression[nesting.parents].sum(0)
+                        regression[rows] = (
+                            covariance[rows] @ torch.zeros_like(totals).index_add_(0, parents, left)[rows]
+                        )
+                totals[part] -= curvature[part] @ regression[nesting.parents].sum(0)
             regression[part] = covariance[part] @ totals[part]
     return Absorbed(curvature, covariance, regression)
 

@@ -33,6 +33,7 @@ from torchpricing.optim import FitError, inverse
 # Online, the next refit soon corrects this one. After a log, nothing does.
 _ONLINE = Budget(rounds=4, prior_steps=4, tolerance=math.inf, additions=4)
 _THOROUGH = Budget(rounds=20, prior_steps=12, tolerance=1e-5, additions=16)
+_POOLED_TOLERANCE = 2e-3  # the levels' prior variances settle slowly, and are known far less well than this
 _TRUSTED_STEP = 1.5  # a Newton step that moves some w by more than this many scales gives way to a refit
 _FIRST_SEARCH = 50.0  # offers; fewer cannot speak for any new column
 _SEARCH_GROWTH = 2.0  # a search costs as much as a refit, so after finding nothing it sits the next one out
@@ -378,6 +379,8 @@ class GLM(ParametricModel):
         """Fit the present columns, starting from `w` [N, K], and make the result the model's own."""
         start = Start(w, self.dispersion, self.levels.guesses(self._tabled_names()))
         d = len(self.feature_map.terms)
+        if self.levels.sizes and self.penalty:
+            budget = budget._replace(tolerance=max(budget.tolerance, min(_POOLED_TOLERANCE, self.tolerance)))
         fit, prior, tables = fit_glm(self._design(), seen, start, typical, self.prior, self.penalty, budget)
         self._set_estimate(fit.theta[:d], fit.covariance[:d, :d].clone())
         self.dispersion, self.mean_loss = fit.dispersion, fit.loss / float(seen.weight.sum())
