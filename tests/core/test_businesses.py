@@ -133,3 +133,15 @@ def test_testing_thins_out_but_never_ends():
     serve(agent, market, 45, size=2000)
     assert 0 < agent.metrics()["test_rate"] < early / 5
     assert real_tests(agent, since=45_000).sum() >= 5
+
+
+def test_the_prior_does_not_walk_prices_down_while_sales_say_nothing():
+    """Sales that ignore the price, and too few to show it, leave the margin about where it began."""
+    moves = []
+    for seed in range(6):
+        agent, x = make_agent(0, (5, 40), seed=seed), np.empty((20, 0))
+        for step in range(40):
+            quote = agent.quote(x, cost=6.0, reference=14.0)
+            agent.observe(quote.id, np.arange(20) + 20 * step == 5)
+        moves.append((agent.recommend(x[:1], cost=6.0, reference=14.0)[0] - 6) / 8)
+    assert 0.75 < np.exp(np.log(moves).mean()) < 1.5

@@ -34,8 +34,7 @@ _SURVEY_GROWTH = 0.5  # a zone's looks are spread over this growth in the offers
 _SURVEY_PAUSE = 3  # once both zones are ruled out, they are judged again after so many times as many offers
 _MOST_LOOKS = 0.15  # of the draws, for each far zone that has not been ruled out
 _BENT_LOOKS = 0.04  # of the draws, for each far zone once demand has bent, as its steps must be measured
-_RAMP = 10  # no more than this many customers are expected for each that has come
-_RAMP_AGE = 20  # and fewer at first, √(customers / this) for each, as a young run may well be a short one
+_RAMP = 10  # at first, no more than this many customers are expected for each that has come
 _MEMORIES = 10  # under a drift, information serves for at most this many of the model's memories
 _SPREAD, _LEAST_DRAWS = 0.12, 10.0  # the needed tests are spread over this much growth, or this many draws
 _PAUSE = 0.25  # while no test pays, the plan is made again only after this much growth
@@ -54,9 +53,9 @@ class Informed(Kernel):
     Tests that still wait for their outcome count as made. All this trusts the model, so the far bands always
     keep a small weight. They show a model that is wrong, and a second peak of profit.
 
-    Information pays most early, so it is bought as if several more customers will come for each that has: two
-    after 80, and ten from 2,000 on. That is up to `horizon` in all, but never fewer than have come. With a
-    model that has no covariance, every draw is a test.
+    Information pays most early, so it is bought as if ten more customers will come for each that has, up to
+    `horizon` in all, and never fewer than have come. With a model that has no covariance, every draw is a
+    test.
 
     Args:
         step: How far a test lies from φ(x), as a share of the margin over cost. The kernel shortens it where
@@ -160,8 +159,7 @@ class Informed(Kernel):
 
     def _ahead(self, age: float, model: DemandModel) -> float:
         """Return the number of customers whom information that is bought at this `age` should serve."""
-        ramp = min(_RAMP, math.sqrt((age + model.changed_at) / _RAMP_AGE))
-        return min(max(age, min(self.horizon - age, ramp * age)), _MEMORIES * model.memory)
+        return min(max(age, min(self.horizon - age, _RAMP * age)), _MEMORIES * model.memory)
 
     def _set_weights(self, unanswered: Array | float) -> None:
         """Weigh the bands, given how many of each product's tests [K] still wait for their outcome."""

@@ -25,7 +25,10 @@ _SPREAD_CHANGE = 0.1  # a new spread that moves a typical row's weight by less t
 _LEAST_UNIT = 0.02  # of the variance over the mean; an amount has no natural unit, and this stands for one
 _LEAST_EXCESS = 1e-6  # a negative binomial with this excess variance stands in for the Poisson
 _CORRELATIONS = (1e-7, 1.0, 20)  # the range in which a correlation is sought, and the halvings of that range
-_LOG_LINK_EFFECT = (-0.5, 0.4)  # at the best price, log demand falls by 1 over a whole margin
+# At the best price, log demand falls by 1 over a whole margin, and so by 0.45 over the price's unit. That
+# unit follows the prices charged, so a steeper prior would lower them with each refit while sales are few. It
+# is measured where most is sold, a little below the policy's price, so the mean is a little flatter still.
+_LOG_LINK_EFFECT = (-0.4, 0.4)
 
 
 def _exp(w: Tensor) -> Tensor:

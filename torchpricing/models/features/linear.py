@@ -11,7 +11,7 @@ from torchpricing.core import TINY, Array, Offers, Problem, feature_scale, price
 from torchpricing.models.features.base import FeatureMap, Term
 
 _LEAST_WEIGHT = 1e-3  # of the mean, which an offer has in the price's centre even if its outcome was certain
-_USUAL_COST = 0.6  # of the price, for items with no cost; the prior then expects an elasticity near −2.5
+_USUAL_COST = 0.6  # of the price, for items with no cost; the prior then expects an elasticity near −2
 _POINTS_PER_COLUMN, _SPARE_POINTS = 4, 64  # random points, well over the one a column that `to_raw` needs
 
 
