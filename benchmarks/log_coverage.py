@@ -6,6 +6,7 @@ Run `python benchmarks/log_coverage.py [OVERRIDE ...] [--seeds 20] [--only NAME 
 import argparse
 import logging
 from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ import torch
 from hydra.utils import instantiate
 
 import torchpricing
+from torchpricing import Agent
 from torchpricing.config import compose
 from torchpricing.markets import Customers, Market
 
@@ -29,6 +31,9 @@ CASES = {
     "three products": ("choice", 3_000, "uniform"),
     "wrong link": ("wrong_link", 5_000, "uniform"),
     "many features": ("many_features", 2_000, "uniform"),
+    "100 items by 30 weeks": (None, 3_000, "items"),
+    "prices set in 30 clusters": (None, 3_000, "clusters"),
+    "trials, about 100 a row": (None, 300, "trials"),
 }
 METHODS = ("model_based", "doubly_robust", "inverse_propensity")
 TRUTH_CUSTOMERS = 50_000
@@ -80,21 +85,78 @@ def simulated_log(market: Market, rows: int, design: str, seed: int) -> tuple[pl
     return pl.DataFrame(table | {"density": density}), keys | {"propensity": "density"}
 
 
+Case = tuple[pl.DataFrame, dict[str, Any], Callable[[Agent], float]]
+"""A log, the arguments for `learn_from_log`, and the true value of an agent's prices."""
+
+
+def market_case(name: str, rows: int, design: str, seed: int) -> Case:
+    """Independent offers in one of the simulated markets."""
+    market = instantiate(compose([f"market={name}", f"seed={seed}"]).market, _convert_="all")
+    frame, keys = simulated_log(market, rows, design, seed)
+
+    def truth(agent: Agent) -> float:
+        fresh = market.sample_customers(TRUTH_CUSTOMERS)
+        return market.expected_reward(fresh, agent.recommend(fresh.x, cost=fresh.cost)).mean()
+
+    return frame, keys | {"overrides": [f"model={market.family}"]}, truth
+
+
+def items_case(rows: int, rng: np.random.Generator) -> Case:
+    """Items from 2 to 200 with elasticities of their own, and overdispersed sales."""
+    usual, level = np.exp(rng.uniform(np.log(2), np.log(200), 100)), rng.uniform(5, 40, 100)
+    elasticity, item = rng.normal(-2.8, 0.4, 100), np.arange(rows) % 100
+    price, cost = usual[item] * rng.uniform(0.75, 1.25, rows), 0.6 * usual
+    mean = level[item] * (price / usual[item]) ** elasticity[item] * rng.gamma(10, 0.1, rows)
+    frame = pl.DataFrame({"sku": item, "price": price, "cost": cost[item], "response": rng.poisson(mean)})
+
+    def truth(agent: Agent) -> float:
+        new = agent.recommend(frame[:100])
+        return np.mean((new - cost) * level * (new / usual) ** elasticity)
+
+    return frame, {"item": "sku", "cost": "cost"}, truth
+
+
+def shared_case(rows: int, design: str, rng: np.random.Generator) -> Case:
+    """Groups of visitors who get one price and share a hidden level of demand: shops, or rows of trials."""
+    groups, spread = (30, 0.7) if design == "clusters" else (rows, 0.3)
+    price, level = rng.uniform(7, 17, groups), 3.5 + spread * rng.standard_normal(groups)
+    chance = 1 / (1 + np.exp(0.3 * price - level))
+    if design == "clusters":
+        shop = np.arange(rows) % groups
+        columns = {"shop": shop, "price": price[shop], "response": rng.random(rows) < chance[shop]}
+    else:
+        visitors = 1 + rng.poisson(100, rows)
+        columns = {"visitors": visitors, "price": price, "response": rng.binomial(visitors, chance)}
+
+    def truth(agent: Agent) -> float:
+        new = agent.recommend(np.empty((1, 0)), 5.0)[0]
+        return (new - 5) * np.mean(1 / (1 + np.exp(0.3 * new - rng.normal(3.5, spread, TRUTH_CUSTOMERS))))
+
+    keys = {"cluster": "shop"} if design == "clusters" else {"trials": "visitors"}
+    return pl.DataFrame(columns), keys | {"cost": 5}, truth
+
+
+def make_case(case: str, seed: int) -> Case:
+    """Simulate the log of that name."""
+    name, rows, design = CASES[case]
+    if name is not None:
+        return market_case(name, rows, design, seed)
+    rng = np.random.default_rng(seed)
+    frame, keys, truth = items_case(rows, rng) if design == "items" else shared_case(rows, design, rng)
+    return frame, keys | {"price": "price", "response": "response", "randomised": True}, truth
+
+
 def measure(
     case: str, seeds: int, overrides: list[str]
 ) -> tuple[dict[str, list[tuple[bool, float]]], Counter[str]]:
     """By method, whether each interval covered and its relative half-width; and the warnings' openings."""
-    name, rows, design = CASES[case]
     results: dict[str, list[tuple[bool, float]]] = {method: [] for method in METHODS}
     warnings: Counter[str] = Counter()
     for seed in range(seeds):
-        market = instantiate(compose([f"market={name}", f"seed={seed}"]).market, _convert_="all")
-        frame, keys = simulated_log(market, rows, design, seed)
-        result = torchpricing.learn_from_log(
-            frame, overrides=[f"model={market.family}", *overrides], seed=seed, **keys
-        )
-        fresh = market.sample_customers(TRUTH_CUSTOMERS)
-        truth = market.expected_reward(fresh, result.agent.recommend(fresh.x, cost=fresh.cost)).mean()
+        frame, keys, value = make_case(case, seed)
+        keys["overrides"] = [*keys.get("overrides", ()), *overrides]
+        result = torchpricing.learn_from_log(frame, seed=seed, **keys)
+        truth = value(result.agent)
         for method, found in result.summary["evaluation"]["estimates"].items():
             results[method].append(
                 (found["low"] <= truth <= found["high"], (found["high"] - found["low"]) / 2 / abs(truth))

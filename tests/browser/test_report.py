@@ -30,12 +30,18 @@ def reports(tmp_path_factory):
     )
     keys = {"price": "price", "response": "bought", "features": [LONG_NAME], "cost": 60_000}
     torchpricing.learn_from_log(frame, overrides=["policy=linear"], **keys).write(folder / "log")
+    item, change = np.arange(3000) % 150, rng.uniform(0.8, 1.2, 3000)
+    names = np.array([HOSTILE, LONG_NAME, *(f"item {i}" for i in range(2, 150))])
+    table = {"sku": names[item], "cost": 6.0 * (1 + item), "price": 10 * (1 + item) * change}
+    table |= {"week": np.arange(3000) // 150, "units": rng.poisson(30 * change**-3)}
+    keys = {"item": "sku", "period": "week", "price": "price", "response": "units", "cost": "cost"}
+    torchpricing.learn_from_log(pl.DataFrame(table), **keys).write(folder / "sales")
     config = RunConfig.of(compose(["market=choice", "horizon=300"]))
     run_simulation(config, folder / "simulation", quiet=True)
     return folder
 
 
-@pytest.fixture(params=["log", "simulation"])
+@pytest.fixture(params=["log", "sales", "simulation"])
 def visit(request, reports):
     """The open page, and all that it logged, threw or asked for."""
     url, events = (reports / request.param / "report.html").as_uri(), []
@@ -65,7 +71,7 @@ def overflow(page):
 def test_the_report_is_silent_and_offline(visit):
     page, events = visit
     widths = page.eval_on_selector_all("img", "all => all.map(image => image.naturalWidth)")
-    assert len(widths) >= 5
+    assert len(widths) >= (4 if page.locator("#prices").count() else 5)
     assert min(widths) > 0
     assert events == []
 
@@ -85,3 +91,21 @@ def test_the_report_fits_paper(visit):
     page.set_viewport_size({"width": PAPER_WIDTH, "height": 1000})
     assert overflow(page) == 0
     assert 1 <= page.pdf(format="A4").count(b"/Type /Page\n") <= 8
+
+
+@pytest.mark.parametrize("visit", ["sales"], indirect=True)
+def test_the_price_list_sorts_searches_and_shows_more(visit):
+    page, events = visit
+
+    def column(n):
+        return page.locator(f"#prices tbody td:nth-child({n})").all_inner_texts()
+
+    assert len(column(1)) == 100
+    page.click("#more")
+    for backwards in (False, True):
+        page.get_by_role("button", name="New price").click()
+        prices = [float(text.replace(",", "")) for text in column(3)]
+        assert (len(prices), prices) == (150, sorted(prices, reverse=backwards))
+    page.fill("#search", "onerror")
+    assert [text.splitlines()[0] for text in column(1)] == [HOSTILE]
+    assert events == []

@@ -44,14 +44,17 @@ def schema(file):
     return Schema.from_dict(json.loads(json.dumps(log.schema.to_dict())))
 
 
-def test_version_one_is_read_and_written_unchanged():
+def test_version_one_is_read_and_written_again_whole():
     schema = Schema.from_dict(json.loads(STORED))
-    assert schema.to_dict() == json.loads(STORED)
+    old, new = json.loads(STORED), schema.to_dict()
+    assert all(new[key] == old[key] for key in old.keys() - {"version", "features"})
+    assert all(a.items() <= b.items() for a, b in zip(old["features"], new["features"], strict=True))
+    assert Schema.from_dict(new) == schema
     encoded = schema.encode(pl.DataFrame({"r": ["b", "c"], "age": [None, 30], "c": [1, 2]}))
     assert encoded.x.tolist() == [[40, 1, 1], [30, 0, 0.25]]
     assert (schema.columns_of("Age"), schema.columns_of("r")) == ([0, 1], [2])
     with pytest.raises(DataError, match="newer"):
-        Schema.from_dict(json.loads(STORED) | {"version": 2})
+        Schema.from_dict(json.loads(STORED) | {"version": 3})
     with pytest.raises(DataError, match="damaged"):
         Schema.from_dict({"version": 1})
 

@@ -45,9 +45,9 @@ def test_a_strong_feature_is_no_leak(shop, warned):
     [
         lambda s: 4 + 0.2 * (s.age - 20),
         lambda s: 4 + 12 * ((s.age - 45) / 25) ** 2,
-        lambda s: 6.0 + 3 * s.level,
+        lambda s: 2.0 + 3 * s.level + 0.2 * (s.age - 20),
     ],
-    ids=["straight", "curved", "by level"],
+    ids=["straight", "curved", "by level and age"],
 )
 def test_a_price_that_follows_from_the_features(shop, warned, rule):
     offers = shop()
@@ -55,9 +55,16 @@ def test_a_price_that_follows_from_the_features(shop, warned, rule):
     assert "almost determine the price 'price'" in warned(offers.frame())["determined"]
 
 
+@pytest.mark.parametrize(("movement", "determined"), [(0.005, True), (0.05, False)])
+def test_a_price_that_is_set_by_level_is_judged_within_the_levels(shop, warned, movement, determined):
+    offers = shop()
+    offers.price = (6.0 + 3 * offers.level) * (1 + offers.rng.normal(0, movement, offers.n))
+    assert ("determined" in warned(offers.frame())) == determined
+
+
 def test_a_small_random_part_is_enough_if_declared(shop, warned):
     offers = shop()
-    offers.price = 6.0 + 3 * offers.level + offers.rng.uniform(-1, 1, offers.n)
+    offers.price = 5 + 0.2 * (offers.age - 20) + offers.rng.uniform(-1, 1, offers.n)
     frame = offers.frame()
     assert "determined" in warned(frame)
     assert "determined" not in warned(frame, randomised=True)

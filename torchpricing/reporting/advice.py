@@ -115,6 +115,8 @@ def _verdict(findings: Findings, noun: str, costless: bool) -> tuple[str, str]:
             "test",
             f"Give data.cost before using these prices: they {cuts} for revenue, and may lose profit.",
         )
+    if "cannibalised" in kinds:
+        return "test", "Test only a few of these prices at a time: the items take sales from each other."
     if "outside" in kinds:
         return "test", "Move towards the new prices in tested steps: the best ones lie beyond those tried."
     if not gain.low > 0:
@@ -144,7 +146,7 @@ def _listed_prices(prices: PriceList) -> str:
 def _listed_gain(findings: Findings, prices: PriceList, noun: str) -> str:
     shares = relative_gain(findings)
     change = f": {shares[0]} ({shares[1]} to {shares[2]})" if shares else ""
-    lead = "Taken at face value, expected" if any(c.grave for c in findings.cautions) else "Expected"
+    lead = "Taken at face value, expected" if findings.doubtful else "Expected"
     return (
         f"{lead} {noun} changes by {pretty(prices.gain.estimate)} a {prices.period} (95% interval "
         f"{span(prices.gain)}) from {pretty(prices.reward.sum())} at the current prices{change}. "
@@ -180,7 +182,7 @@ def _gain(findings: Findings, noun: str) -> str:
     change = ""
     if shares := relative_gain(findings):
         change = f": {shares[0]} ({shares[1]} to {shares[2]})"
-    lead = "Taken at face value, expected" if any(c.grave for c in findings.cautions) else "Expected"
+    lead = "Taken at face value, expected" if findings.doubtful else "Expected"
     return (
         f"{lead} {noun} is {pretty(value.reward.estimate)} an offer (95% interval {span(value.reward)}, "
         f"{METHODS[value.method]}) against {logged} in the log{change}."

@@ -12,6 +12,7 @@ from torchpricing.data.items import SEPARATOR
 from torchpricing.evaluation.offline.findings import Findings
 from torchpricing.evaluation.offline.price_list import UNCHANGED, PriceList
 from torchpricing.evaluation.offline.sample import pretty
+from torchpricing.models.glm.inputs import FEW_LEVELS
 from torchpricing.reporting import plots
 from torchpricing.reporting.advice import Advice, relative_gain
 from torchpricing.reporting.report import coefficient_values, render
@@ -27,7 +28,7 @@ def sales_report(findings: Findings, advice: Advice, summary: Mapping[str, Any],
     change, elasticity, curves = prices.change, prices.column("elasticity"), findings.curves[0]
     item = next(feature for feature in schema.features if feature.name == schema.item)
     by_level = [
-        f"{feature.name}[" for feature in schema.features if feature.parts or len(feature.levels) > 24
+        f"{feature.name}[" for feature in schema.features if feature.parts or len(feature.levels) > FEW_LEVELS
     ]
     units = prices.units.sum()
     return render(
@@ -40,7 +41,7 @@ def sales_report(findings: Findings, advice: Advice, summary: Mapping[str, Any],
         findings=findings,
         prices=prices,
         advice=advice,
-        doubtful=any(caution.grave for caution in findings.cautions),
+        doubtful=findings.doubtful,
         gain=relative_gain(findings),
         units_change=prices.column("units_change").sum() / units if units > 0 else None,
         raised=int(np.sum(change >= UNCHANGED)),

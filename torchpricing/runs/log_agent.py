@@ -12,11 +12,13 @@ from torchpricing.config import attach_schema, build_agent
 from torchpricing.core import PriceRange
 from torchpricing.data import OfferLog
 from torchpricing.evaluation.offline.movement import pricing_category
+from torchpricing.evaluation.offline.price_list import ROOM
 from torchpricing.evaluation.offline.study import Study
 from torchpricing.models.glm.inputs import FEW_LEVELS
 from torchpricing.policies import NetworkPolicy
 
 _RANGE_ROOM = 2.0  # the factor by which the range of items goes beyond their bands, for new costs and items
+_REFERENCE_ROOM = 10.0  # the same beyond the log's prices, where they are held to a reference
 # Shrinking a level's effect leaks differences between levels into the price's. That matters once the price's
 # variance between the levels, over that within them, is this many times the rows of a level.
 _LEAKAGE = 0.01
@@ -37,6 +39,11 @@ def agent_builder(cfg: DictConfig, study: Study, own_range: bool) -> Callable[[]
     price_range = _price_range(log)
     if band is not None and not own_range:
         price_range = (band.min() / _RANGE_ROOM, max(band.max(), log.cost.max()) * _RANGE_ROOM)
+    elif log.reference is not None and not own_range and log.price.min() > 0:
+        # A later customer's reference may lie beyond the log's, so the limits are multiples of it.
+        ratio = log.price / log.reference
+        band = np.array([[ratio.min() * (1 - ROOM), ratio.max() * (1 + ROOM)]])
+        price_range = (log.price.min() / _REFERENCE_ROOM, log.price.max() * _REFERENCE_ROOM)
     described: dict[str, Any] = {
         "family": log.family,
         "outside_option": log.outside_option,
@@ -56,7 +63,8 @@ def agent_builder(cfg: DictConfig, study: Study, own_range: bool) -> Callable[[]
         attach_schema(agent, schema)
         if band is not None:
             if not isinstance(agent.policy, NetworkPolicy):
-                raise ValueError("data.item needs a policy that is a network, such as policy=mlp or linear")
+                key = "item" if log.items else "reference"
+                raise ValueError(f"data.{key} needs a policy that is a network, such as policy=mlp or linear")
             agent.policy.set_band(agent.problem.tensor(band))
         return agent
 

@@ -15,7 +15,7 @@ from torchpricing.evaluation.offline.corridor import corridor_applies, fit_corri
 from torchpricing.evaluation.offline.curves import Curves, Elasticity
 from torchpricing.evaluation.offline.errors import Errors
 from torchpricing.evaluation.offline.predictor import Predictor, fit_on
-from torchpricing.evaluation.offline.price_list import PriceList, price_list, usual_prices
+from torchpricing.evaluation.offline.price_list import PriceList, keep_rising_items, price_list, usual_prices
 from torchpricing.evaluation.offline.sample import Sample, segmentations
 from torchpricing.evaluation.offline.study import Study
 from torchpricing.evaluation.offline.value import (
@@ -87,6 +87,11 @@ class Findings:
         """The sentences that say what the headline estimate rests on."""
         return self._method_assumes() + _STOCK_ASSUMES * bool(self.study.whole.sold_out.any())
 
+    @property
+    def doubtful(self) -> bool:
+        """Whether some warning means that the estimated gain cannot be relied on."""
+        return any(caution.grave or caution.kind == "cannibalised" for caution in self.cautions)
+
     def _method_assumes(self) -> str:
         study = self.study
         if study.log.items:
@@ -128,6 +133,8 @@ def examine(agent: Agent, study: Study, new_agent: Callable[[], Agent], may_hold
     log, sample, whole = study.log, study.sample, study.whole
     predictor = Predictor(agent, sample)
     errors = Errors(predictor, whole, study.first_stage, weighted=log.weight is not None)
+    if log.items and study.band is not None:
+        keep_rising_items(predictor, whole[log.items.last], study.band)
     best, splits, hold = predictor.recommend(sample), segmentations(log, sample), None
     if may_hold and not study.randomised and not log.items:
         strays = cautions.unseen_prices(sample, study.rules, best).mean(0).max() > cautions.TOO_MANY
@@ -152,7 +159,9 @@ def examine(agent: Agent, study: Study, new_agent: Callable[[], Agent], may_hold
             )
     found = list(find_cautions(predictor, study, best, held))
     prices = price_list(errors, log.items, study.band) if log.items and study.band is not None else None
-    found += _held_items(prices) if prices else ()
+    found += (
+        [*row_cautions.substitution(log, predictor, sample, prices), *_held_items(prices)] if prices else ()
+    )
     within_stock = None if log.stock is None else row_cautions.gain_within_stock(log, predictor, sample, new)
     if value and within_stock is not None:
         found += row_cautions.short_stock(value.gain.estimate, within_stock)
@@ -223,7 +232,6 @@ def find_cautions(predictor: Predictor, study: Study, best: Array, held: bool) -
         yield from cautions.edge_prices(log, best, problem.low, problem.high)
         outside = cautions.unseen_prices(sample, study.rules, best)
         yield from cautions.extrapolation(log, outside, held, study.randomised)
-    yield from row_cautions.substitution(log, predictor, sample)
     yield from row_cautions.few_clusters(log)
     yield from leaks.redundant_columns(log)
 

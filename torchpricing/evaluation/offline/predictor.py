@@ -36,7 +36,7 @@ def fit_on(agent: Agent, sample: Sample) -> Agent:
     agent.fit(
         controlled(sample),
         squeezed(sample.price),
-        squeezed(np.round(sample.y * sample.trials[:, None], 6) if grouped else sample.y),
+        squeezed((sample.y * sample.trials[:, None]).round(6) if grouped else sample.y),
         squeezed(sample.cost),
         reference=None if np.isnan(sample.reference).any() else squeezed(sample.reference),
         weight=sample.weight / sample.trials,

@@ -1,6 +1,7 @@
 """A new price for each item of a sales table, with its elasticity and what the change would do."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import polars as pl
@@ -13,9 +14,10 @@ from torchpricing.data.log import Items
 from torchpricing.evaluation.offline.errors import Errors
 from torchpricing.evaluation.offline.predictor import Predictor
 from torchpricing.evaluation.offline.sample import Z95, Estimate, Mask, Sample
+from torchpricing.policies import NetworkPolicy
 
 _TAIL = 0.05  # this share of an item's prices at each end is too rare to count as tried
-_ROOM = 0.05  # by this share, a new price may go beyond those
+ROOM = 0.05  # by this share, a new price may go beyond those
 _STEP = 0.01  # of the price, for an elasticity
 UNCHANGED = 0.005
 """A price that moves by less than this share counts as unchanged."""
@@ -60,7 +62,7 @@ def price_band(items: Items, price: Array) -> Array:
     """Give the lowest and the highest price [L, 2] that each item may get, from the log's `price` [N]."""
     low, high = (group_quantile(price, items.codes, share) for share in (_TAIL, 1 - _TAIL))
     current = price[items.last]
-    return np.column_stack([np.minimum(low * (1 - _ROOM), current), np.maximum(high * (1 + _ROOM), current)])
+    return np.column_stack([np.minimum(low * (1 - ROOM), current), np.maximum(high * (1 + ROOM), current)])
 
 
 def usual_prices(items: Items, price: Array) -> Array:
@@ -88,6 +90,17 @@ def serial_correlation(predictor: Predictor, sample: Sample, items: Items) -> fl
     return float(left @ left / (variances @ (1 - share) + 1e-12))
 
 
+def keep_rising_items(predictor: Predictor, last: Sample, band: Array) -> None:
+    """Narrow the agent's `band` [L, 2] to the current price for each item whose demand rises with it.
+
+    Its sales then say nothing of its best price, and the model would promise a gain from any rise. `last`
+    holds each item's latest row.
+    """
+    lower, higher = (predictor.mean(last, last.price * (1 + step)) for step in (-_STEP, _STEP))
+    policy = cast(NetworkPolicy, predictor.agent.policy)
+    policy.set_band(predictor.tensor(np.where(higher > lower, last.price, band)))
+
+
 def price_list(errors: Errors, items: Items, band: Array) -> PriceList:
     """Price each of the `items` as of its latest row. `band` [L, 2] is what `price_band` gave."""
     predictor, whole = errors.predictor, errors.whole
@@ -108,14 +121,16 @@ def price_list(errors: Errors, items: Items, band: Array) -> PriceList:
         for price, function in zip((current, new), rewards, strict=True)
     )
     units = [predictor.mean(last, price)[:, 0].clip(min=0) * last.trials for price in (current, new)]
-    ends = np.abs(new / band - 1) < UNCHANGED / 2
+    rising = slope > 0
+    ends = (np.abs(new / band - 1) < UNCHANGED / 2) & ~rising[:, None]
     spread = np.bincount(items.codes, within(np.log(whole.price[:, 0]), items.codes) ** 2)
     ruled = np.abs(new / _own_prices(predictor, last) - 1)[:, 0] > 2 * UNCHANGED
     unmoved = spread < UNCHANGED**2
-    settled = (gain < _NO_GAIN * np.abs(reward)) & ~ruled
+    settled = (gain < _NO_GAIN * np.abs(reward)) & ~ruled & ~rising
     remarks = {
         "its price never moved": unmoved,
-        "demand may not fall with the price": slope + _SURE * slope_error >= 0,
+        "its sales did not fall with its price, so test a change before making one": rising,
+        "demand may not fall with the price": (slope + _SURE * slope_error >= 0) & ~rising,
         "held at the low end of its past prices": ends[:, 0],
         "held at the high end of its past prices": ends[:, 1],
         "set by a guardrail": ruled,

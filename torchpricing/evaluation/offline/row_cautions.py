@@ -12,6 +12,7 @@ from torchpricing.data.items import within
 from torchpricing.evaluation.offline.cautions import Caution
 from torchpricing.evaluation.offline.movement import FirstStage, leftover
 from torchpricing.evaluation.offline.predictor import Predictor
+from torchpricing.evaluation.offline.price_list import PriceList
 from torchpricing.evaluation.offline.sample import Sample, pretty, robust_variance
 from torchpricing.models import Poisson
 
@@ -20,7 +21,7 @@ _NOTABLE, _GRAVE = 0.01, 0.15  # the shares of missing rows that flatten an elas
 _CLEAR = 3.5  # standard errors, at which items are said to be substitutes
 _FEW_CLUSTERS = 10
 _WEAK = 10.0  # Staiger and Stock's rule of thumb for the first stage's F
-_STOCK_MATTERS = 0.5  # the share of the gain that must be left with the stock that the log had
+_MUCH_LEFT = 0.5  # the share of the gain that must be left with the log's stock, or among substitutes
 
 
 def missing_zeros(log: OfferLog, predictor: Predictor, sample: Sample) -> Iterator[Caution]:
@@ -54,7 +55,7 @@ def missing_zeros(log: OfferLog, predictor: Predictor, sample: Sample) -> Iterat
             )
 
 
-def substitution(log: OfferLog, predictor: Predictor, sample: Sample) -> Iterator[Caution]:
+def substitution(log: OfferLog, predictor: Predictor, sample: Sample, prices: PriceList) -> Iterator[Caution]:
     """Warn if an item sells more in the periods in which the other items are dearer than usual."""
     items = log.items
     if items is None or not items.timed or len(items.last) < 2:
@@ -70,11 +71,15 @@ def substitution(log: OfferLog, predictor: Predictor, sample: Sample) -> Iterato
         and log.family != "gaussian"
     ):
         effect = shares.sum() / (curvature @ others**2)
+        change = np.log1p(prices.change)
+        answer = np.exp(effect * (change.sum() - change) / (len(change) - 1))
+        left = float((prices.reward + prices.column("profit_change")) @ answer - prices.reward.sum())
         yield Caution(
-            "substitutes",
-            f"The items take sales from each other: one sells about {effect:.1f}% less when the others are 1% "
-            "cheaper. The list leaves that out, so it overrates cuts and underrates rises; test a cut on the "
-            "whole category's profit, or limit cuts by guardrails.max_change.",
+            "cannibalised" if left < _MUCH_LEFT * prices.gain.estimate else "substitutes",
+            f"The items take sales from each other: one sells about {effect:.1f}% less when the others are "
+            "1% cheaper. The list leaves that out, so it overrates cuts and underrates rises. With it, all "
+            f"the new prices together would {'gain' if left > 0 else 'lose'} roughly {pretty(abs(left), 2)} "
+            f"a {prices.period}; judge a cut by the whole category, or limit cuts by guardrails.max_change.",
             grave=False,
         )
 
@@ -119,7 +124,7 @@ def gain_within_stock(log: OfferLog, predictor: Predictor, sample: Sample, new: 
 
 def short_stock(gain: float, within_stock: float) -> Iterator[Caution]:
     """Warn if most of the `gain` needs more stock than the log had."""
-    if gain > 0 and within_stock < _STOCK_MATTERS * gain:
+    if gain > 0 and within_stock < _MUCH_LEFT * gain:
         yield Caution(
             "stock",
             "The new prices need more stock: with the log's own they would gain "

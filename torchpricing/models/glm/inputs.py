@@ -105,12 +105,21 @@ class Inputs(ModulePart):
         The levels' effects are shrunk, so the price's coefficient would otherwise take up what is left of
         them, and compare dear levels with cheap ones. With this factor, which is Mundlak's, it rests on how
         the price moved within each level.
+
+        Where a scale takes those differences away, the factor is the mean logarithm of the price itself. The
+        scale would otherwise lose to a wrong model that can tell that dear levels sell less.
         """
-        self.priced, self.mean_prices, clearest = None, self.mean_prices[:0], _PRICED_DIFFERENTLY
+        self.priced, self.mean_prices = None, self.mean_prices[:0]
         if self.problem.n_products > 1 or not self.tabled:
             return
         size = self.scale(offers.x, offers.cost, offers.reference)
-        price = standardise(offers.price if size is None else offers.price / size)[:, 0]
+        self._find_priced(offers, standardise(offers.price if size is None else offers.price / size)[:, 0])
+        if self.priced is None and size is not None and self.problem.item is None:
+            self._find_priced(offers, offers.price[:, 0].clamp(min=TINY).log())
+
+    def _find_priced(self, offers: Offers, price: Tensor) -> None:
+        """Take the category whose levels differ most clearly in `price` [N], if any do."""
+        clearest = _PRICED_DIFFERENTLY
         weight = offers.weight / offers.weight.sum()
         price = price - weight @ price
         for c in self.tabled:
