@@ -1,13 +1,14 @@
 # make train ARGS="market=insurance"   one run on a simulated market
 # make test                            lint, types, layers and tests
 # make test-browser                    TensorBoard and the report in Chromium, which must be on the PATH
+# make test-postgresql                 the service on a PostgreSQL server, which the tests start themselves
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 # The tests run one process a core, so each keeps to one thread.
 PYTEST := OMP_NUM_THREADS=1 POLARS_MAX_THREADS=1 $(BIN)/python -m pytest
 
-.PHONY: train test lint test-browser
+.PHONY: train test lint test-browser test-postgresql
 
 train: .venv/.base
 	$(BIN)/python train.py $(ARGS)
@@ -23,6 +24,9 @@ lint: .venv/.dev
 
 test-browser: .venv/.dev
 	$(PYTEST) tests/browser $(ARGS)
+
+test-postgresql: .venv/.dev
+	$(PYTEST) tests/serving -m postgresql $(ARGS)
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(None if (3, 11) <= sys.version_info < (3, 14) else \

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 
 from torchpricing.core import Part, number
-from torchpricing.core.lazy import lazy_names
+from torchpricing.lazy import lazy_names
 
 __getattr__ = lazy_names(__name__, {"RootLog": "paper:RootLog"})
 

@@ -7,6 +7,8 @@ of earlier versions alone, and refuses to write a version again.
 import json
 from pathlib import Path
 
+import polars as pl
+
 import torchpricing
 from tests.core.helpers import build, serve
 from tests.live.shop import COST, RANGE, customers, past_offers, sell
@@ -42,6 +44,7 @@ def main():
     }
     path.with_suffix(".json").write_text(json.dumps(expected, indent=1) + "\n")
     store_catalogue(path.with_name(f"catalogue{VERSION}.pt"))
+    store_items(path.with_name(f"items{VERSION}.pt"))
 
 
 def store_catalogue(path):
@@ -58,6 +61,20 @@ def store_catalogue(path):
     }
     results = {"recommend": agent.recommend(**given), "demand": agent.demand(price=2 * items.cost, **given)}
     expected = {"given": given} | {name: values.tolist() for name, values in results.items()}
+    path.with_suffix(".json").write_text(json.dumps(expected, indent=1) + "\n")
+
+
+def store_items(path):
+    """An agent from a table of sales, with ids that have been skipped. Both came with version 4."""
+    sales = pl.read_csv(Path(__file__).parents[2] / "examples/sales.csv").filter(aisle="coffee").tail(200)
+    keys = {"item": "sku", "period": "week", "price": "price", "response": "units", "cost": "cost"}
+    agent = torchpricing.learn_from_log(
+        sales, features=["advert"], overrides=["policy.width=8"], **keys
+    ).agent
+    x = sales.tail(3).select("sku", "advert", "cost").to_dicts()
+    agent.skip_ids(5000)
+    expected = {"x": x, "open": agent.quote(x).id.tolist(), "recommend": agent.recommend(x).tolist()}
+    agent.save(path)
     path.with_suffix(".json").write_text(json.dumps(expected, indent=1) + "\n")
 
 

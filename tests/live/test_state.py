@@ -212,6 +212,15 @@ def test_every_version_with_categories_still_opens(version):
     assert "failed_fits" not in agent.metrics()
 
 
+@pytest.mark.parametrize("version", range(4, storage.VERSION + 1))
+def test_every_version_with_items_still_opens(version):
+    stored = HERE / f"items{version}.pt"
+    agent, expected = load(stored), json.loads(stored.with_suffix(".json").read_text())
+    assert agent.recommend(expected["x"]) == pytest.approx(expected["recommend"], rel=1e-5)
+    agent.observe(expected["open"], [120, 80, 95])
+    assert agent.quote(expected["x"]).id.tolist() == [5003, 5004, 5005]
+
+
 def test_own_code_comes_back_only_when_passed_or_trusted(path):
     agent = Agent(3, RANGE, policy=partial(Net, width=5, activation=nn.SiLU), reward=with_bonus)
     sell(agent, 6)
@@ -255,7 +264,7 @@ def test_loading_does_not_import_what_the_file_names(path, tmp_path, monkeypatch
     with pytest.raises(ValueError, match=r"own_reward\.reward"):
         load(path)
     assert "own_reward" not in sys.modules
-    plan, state, _ = storage.read(path)
+    plan, state, *_ = storage.read(path)
     plan["arguments"]["reward"]["arguments"]["function"] = {"kind": "builtin", "name": "Network.make_agent"}
     storage.write(path, plan, state)
     with pytest.raises(ValueError, match="lacks"):

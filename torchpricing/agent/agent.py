@@ -15,14 +15,25 @@ from numpy.typing import NDArray
 from torch import nn
 
 from torchpricing import schedules
-from torchpricing.agent import checks, inputs, logs, recipe, storage
+from torchpricing.agent import checks, forks, inputs, logs, recipe, storage
 from torchpricing.agent.constraints import follow_guardrails
 from torchpricing.agent.learner import Learner
 from torchpricing.agent.ledger.decisions import decision_log
 from torchpricing.agent.ledger.ledger import Ledger
+from torchpricing.agent.ledger.numbering import MOST_IDS, IdFile
 from torchpricing.agent.ledger.records import Status
 from torchpricing.agent.quoting import Quoter
-from torchpricing.core import Offers, Part, Problem, Quotes, autograd_on, in_mode, number, unshared
+from torchpricing.core import (
+    Offers,
+    Part,
+    Problem,
+    Quotes,
+    autograd_on,
+    in_mode,
+    number,
+    unshared,
+    whole_number,
+)
 from torchpricing.core.types import Array, ArrayLike, PriceRange, State, StrPath, squeezed
 from torchpricing.exploration import Informed, Kernel
 from torchpricing.guardrails import Guardrails
@@ -177,6 +188,7 @@ class Agent(Part):
         self.clock: Callable[[], float] = time.time
         self._blank = Quotes.of(self.problem, 1)
         self._lock, self._save_lock = threading.RLock(), threading.Lock()
+        forks.watch(self, Agent._part_from_parent)
         self._connect(None)
         if self.ledger.expires:
             checks.no_sale_is_possible(self.model)
@@ -221,16 +233,15 @@ class Agent(Part):
         """
         quotes = self._customers(x, cost, (floor, ceiling, reference), grow=True)
         recommended = self._quoter.recommend(quotes, quotes.has_reference)  # it may still refuse the call
-        if self.ledger.needs_sweep(n := len(recommended)) and self._sweep(room=n):
+        ledger, n = self.ledger, len(recommended)
+        if ledger.records.next_id + n > ledger.numbering.granted:
+            ledger.numbering.extend(ledger.records.next_id, n)
+        if ledger.needs_sweep(n) and self._sweep(room=n):
             recommended = self._quoter.recommend(quotes)
-        if quotes.has_reference and self.policy.uses_reference:
-            self.exploration.start_near_policy()
-        if self.ledger.waiting and self.n_quoted >= self.learner.review_due:
-            self.learner.review(self.ledger.waiting_since(self._oldest_expected()), self.n_quoted)
-        epsilon = self._exploration_rate(n)
-        price, explored, draws = self._quoter.explore(quotes, recommended, epsilon, self.rng)
-        quotes.set_prices(price, recommended, epsilon, explored if draws else None)
-        return Quote(squeezed(price), self.ledger.open(quotes, draws, self.n_logged), explored)
+        if ledger.waiting:
+            self._review()
+        price, explored, draws = self._quoter.quote(quotes, recommended, self._exploration_rate(n), self.rng)
+        return Quote(squeezed(price), ledger.open(quotes, draws, self.n_logged), explored)
 
     @_exclusive
     def observe(self, id: ArrayLike, y: ArrayLike, *, sold_out: ArrayLike | None = None) -> None:
@@ -254,10 +265,14 @@ class Agent(Part):
         y = checks.responses(y, len(ids), self.model, self.product_names)
         offers, late_sales = self.ledger.close(ids, y, checks.sold_out(sold_out, len(ids), self.model))
         if late_sales:
-            self.learner.history.amend(late_sales)
-            if self.guardrails.target:
-                self.guardrails.target.count(0, float(late_sales.y.sum()))
+            self._correct(late_sales)
         self._learn(offers)
+
+    def _correct(self, late_sales: Offers[Array]) -> None:
+        """Replace the "no sale" that was learned from some expired quotes."""
+        self.learner.history.amend(late_sales)
+        if self.guardrails.target:
+            self.guardrails.target.count(0, float(late_sales.y.sum()))
 
     def _learn(self, offers: Offers[Array], thorough: bool = False) -> None:
         """Run steps 2 and 3 of the method, if a block is due once `offers` have joined the history."""
@@ -624,6 +639,39 @@ class Agent(Part):
         if not self.ledger.expires:
             self._learn(self.ledger.release_held())
 
+    @_exclusive
+    def reserve_ids(self, path: StrPath) -> None:
+        """Never give out an id twice, even if this agent is later loaded from a save that is out of date.
+
+        From now on, ids are reserved in a small file before they are given out, ten thousand at a time. Call
+        this after each `load`, with the same file. Several processes may share it.
+
+        Args:
+            path: The file, which is made if it does not exist.
+
+        Raises:
+            ValueError: If the file holds anything but a whole number.
+            OSError: If it cannot be written. A later `quote` can raise this too, and then quotes nothing.
+        """
+        numbering, reserve = self.ledger.numbering, IdFile(path)
+        ids = reserve(self.ledger.next_id, 0)
+        numbering.use(reserve)
+        numbering.take(self.n_quoted, ids)
+
+    @_exclusive
+    def skip_ids(self, first: int) -> None:
+        """Give out no id below `first`, for a program that knows from its own records which ids are taken.
+
+        Args:
+            first: The lowest id that the next quote may have.
+
+        Raises:
+            ValueError: If it is no whole number from 0 to 2⁵³.
+        """
+        if whole_number("first", first, 0) >= MOST_IDS:
+            raise ValueError(f"first={first} is too large for an id; it must be below {MOST_IDS}")
+        self.ledger.numbering.skip(self.n_quoted, int(first))
+
     def save(self, path: StrPath) -> None:
         """Write the agent to one file, atomically. `torchpricing.load` carries on from it exactly.
 
@@ -675,6 +723,7 @@ class Agent(Part):
 
     def __setstate__(self, state: State) -> None:
         vars(self).update(state, _lock=threading.RLock(), _save_lock=threading.Lock())
+        forks.watch(self, Agent._part_from_parent)
         unshared(nn.ModuleList([self.model, self.policy]), self.problem)  # this claims the copy's weights
 
     def _adopt(self, name: str, part: Role) -> Role:
@@ -776,15 +825,24 @@ class Agent(Part):
         self._learn(self.ledger.sweep(now, room, everything))
         return self.learner.due != due
 
-    def _oldest_expected(self) -> int:
-        """Return the first id whose outcome may still be on its way. Older open quotes look abandoned."""
-        newest = self.learner.history.offers(max(0, self.learner.history.size - _NEWEST_OUTCOMES))
-        return int(newest.time.min()) - self.n_logged if newest else 0
+    def _review(self) -> None:
+        """Tell the kernel now and then of the quotes that wait, but for those so old as to look abandoned."""
+        learner = self.learner
+        if self.n_quoted >= learner.review_due:
+            newest = learner.history.offers(max(0, learner.history.size - _NEWEST_OUTCOMES))
+            oldest = int(newest.time.min()) - self.n_logged if newest else 0
+            learner.review(self.ledger.waiting_since(oldest), self.n_quoted)
 
-    def _exploration_rate(self, b: int) -> float:
-        """Return ε for the next b customers, which is the schedule's value at the middle one."""
-        age = self.ledger.records.next_id + self.n_logged - self.model.changed_at
+    def _exploration_rate(self, b: int, ahead: int = 0) -> float:
+        """Return ε for b customers who come after `ahead` others. It is the schedule's at the middle one."""
+        age = self.ledger.records.next_id + ahead + self.n_logged - self.model.changed_at
         return min(1.0, self.schedule(age + (b + 1) / 2))
+
+    def _part_from_parent(self, lineage: tuple[int, ...]) -> None:
+        """Take other ids and other draws than the process that this one was forked from."""
+        numbering = self.ledger.numbering
+        numbering.use(numbering.reserve or forks.reserve_among_relatives)
+        self.rng = np.random.default_rng([int(self.rng.integers(2**62)), *lineage])
 
     def _now(self) -> float:
         return number("the clock's time", self.clock(), -np.inf)

@@ -34,11 +34,11 @@ class Columns:
                 raise ValueError("a list of customers must hold a dict for each of them")
             # A key that some customer lacks is no column, so asking for it gives an error that names it.
             values = {key: [row[key] for row in values] for key in values[0] if all(key in r for r in values)}
-        lengths = {len(value) for value in values.values() if np.ndim(value)}
-        if len(lengths) > 1:
+        lists = {key for key, value in values.items() if type(value) is list or np.ndim(value)}
+        if len(lengths := {len(values[key]) for key in lists}) > 1:
             raise ValueError(f"the columns of x have different lengths: {sorted(lengths)}")
         self._length = max(lengths, default=1)
-        self.values = {k: v if np.ndim(v) else [v] * self._length for k, v in values.items()}
+        self.values = {k: v if k in lists else [v] * self._length for k, v in values.items()}
         self.columns = list(self.values)
 
     def __getitem__(self, column: Any) -> Any:
@@ -49,7 +49,9 @@ class Columns:
 
 
 def as_frame(x: Any) -> Any:
-    """Return `x`, as `Columns` if it is a dict or a list of dicts."""
+    """Return `x`, as `Columns` if it is a dict, a list of dicts, or one row of a pandas frame."""
+    if hasattr(x, "iloc") and x.ndim == 1 and all(isinstance(name, str) for name in x.index):
+        x = x.to_dict()
     listed = isinstance(x, list | tuple) and len(x) > 0 and isinstance(x[0], Mapping)
     return Columns(x) if listed or isinstance(x, Mapping) else x
 

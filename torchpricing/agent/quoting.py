@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchpricing.core import TINY, Array, Offers
+from torchpricing.core import TINY, Array, Offers, Quotes
 from torchpricing.exploration import Bands, Kernel
 from torchpricing.guardrails import Guardrails
 from torchpricing.guardrails.grid import PriceGrid
@@ -25,6 +25,13 @@ class Draws(NamedTuple):
     rows: NDArray[np.intp]
     bands: Bands
     grid: PriceGrid | None
+
+    def write_propensities(self, quotes: Quotes) -> None:
+        """Give these rows of `quotes` the kernel's density at their price, or on a grid its probability."""
+        rows, bands, grid = self
+        propensity = grid.mass(bands, quotes.price[rows]) if grid else bands.density(quotes.price[rows])
+        propensity[quotes.low[rows] == quotes.high[rows]] = 1.0  # that product's price was certain
+        quotes.kernel_propensity[rows], quotes.on_grid[rows] = propensity.prod(1), grid is not None
 
 
 class Quoter(NamedTuple):
@@ -63,6 +70,16 @@ class Quoter(NamedTuple):
                 "check that customer's features, and that the policy network is defined for all inputs"
             )
         return price
+
+    def quote(
+        self, quotes: Quotes, recommended: Array, epsilon: float, rng: np.random.Generator
+    ) -> tuple[Array, NDArray[np.bool_], Draws | None]:
+        """Do what `explore` does, and write the result into the table of `quotes`."""
+        if quotes.has_reference and self.policy.uses_reference:
+            self.kernel.start_near_policy()
+        price, explored, draws = self.explore(quotes, recommended, epsilon, rng)
+        quotes.set_prices(price, recommended, epsilon, explored if draws else None)
+        return price, explored, draws
 
     def explore(
         self, customers: Offers[Array], recommended: Array, epsilon: float, rng: np.random.Generator

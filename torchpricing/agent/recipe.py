@@ -7,6 +7,8 @@ else is a dict with a `kind`. docs/live.md gives the format.
 import inspect
 import pickle
 from collections.abc import Callable, Mapping
+from decimal import Decimal
+from fractions import Fraction
 from functools import partial, reduce
 from typing import Any
 
@@ -63,6 +65,8 @@ def describe(value: Any) -> Any:
     """Return the recipe of a part, or of any argument of one."""
     if isinstance(value, np.generic):
         return value.item()
+    if isinstance(value, Decimal | Fraction):
+        return float(value)
     if type(value) in _SCALARS:
         return value
     if isinstance(value, Tensor):
@@ -121,7 +125,7 @@ def unbound(value: Any) -> Any:
 def _is_plain(value: Any) -> bool:
     if type(value) in (list, tuple):
         return all(map(_is_plain, value))
-    return isinstance(value, (*_SCALARS, np.generic))
+    return isinstance(value, (*_SCALARS, np.generic, Decimal, Fraction))
 
 
 def _call(kind: str, target: Any, args: tuple[Any, ...], named: Mapping[str, Any]) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import time
 import uuid
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,26 +26,45 @@ class MissingAgentError(FileNotFoundError, ValueError):
     """There is no file to load."""
 
 
+class Stored(NamedTuple):
+    """What a file holds."""
+
+    recipe: Any
+    state: Any
+    version: int
+    sha256: str
+
+
 def write(path: StrPath, recipe: Any, state: Any) -> None:
     """Replace the file at `path`. Whenever the process dies, the old or the new file is there whole."""
+    replace_file(path, pack(recipe, state))
+
+
+def pack(recipe: Any, state: Any) -> bytes:
+    """Return the bytes of a file."""
     content = {"format": FORMAT, "version": VERSION, "recipe": recipe, "state": state}
     buffer = io.BytesIO()
     torch.save(content | {"sha256": checksum(content)}, buffer)
-    replace_file(path, buffer.getbuffer())
+    return buffer.getvalue()
 
 
-def read(path: StrPath) -> tuple[Any, Any, int]:
-    """Return the recipe, the state and the format's version in the file at `path`."""
+def read(path: StrPath) -> Stored:
+    """Return what the file at `path` holds."""
     if not _as_path(path).is_file():
         raise MissingAgentError(f"there is no file {path}; give the agent.pt that training or save() wrote")
     with open(path, "rb") as file:
-        if file.read(2) != b"PK":  # torch would go on to try its old formats
-            raise damaged(path, "it is empty, or of another kind")
-        file.seek(0)
-        try:
-            content = torch.load(file, map_location="cpu", weights_only=True, mmap=False)
-        except Exception as error:  # torch raises errors of many kinds on damaged bytes
-            raise damaged(path, "it cannot be read as tensors and plain values") from error
+        return unpack(file, path)
+
+
+def unpack(file: IO[bytes], path: StrPath) -> Stored:
+    """Return what an open `file` holds. Errors call it by its `path`."""
+    if file.read(2) != b"PK":  # torch would go on to try its old formats
+        raise damaged(path, "it is empty, or of another kind")
+    file.seek(0)
+    try:
+        content = torch.load(file, map_location="cpu", weights_only=True, mmap=False)
+    except Exception as error:  # torch raises errors of many kinds on damaged bytes
+        raise damaged(path, "it cannot be read as tensors and plain values") from error
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise damaged(path, "it does not have an agent's header")
     version = content.get("version")
@@ -55,8 +74,8 @@ def read(path: StrPath) -> tuple[Any, Any, int]:
             f"version {VERSION}, so upgrade it"
         )
     with suppress(ValueError):
-        if content.pop("sha256", None) == checksum(content):
-            return content["recipe"], content["state"], content["version"]
+        if (digest := content.pop("sha256", None)) == checksum(content):
+            return Stored(content["recipe"], content["state"], content["version"], digest)
     raise damaged(path, "its checksum is wrong")
 
 
@@ -93,7 +112,7 @@ def checksum(content: dict[str, Any]) -> str:
     return digest.hexdigest()
 
 
-def replace_file(path: StrPath, data: bytes | memoryview) -> None:
+def replace_file(path: StrPath, data: bytes) -> None:
     """Write beside `path`, sync, and rename. A link is followed, and the file keeps its permissions."""
     target = _as_path(path).resolve()
     if target.exists() and not target.is_file():

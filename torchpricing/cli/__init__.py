@@ -13,6 +13,7 @@ __all__ = ["main"]
 # Each module has `main(argv)`, where argv begins with the command's name. It is imported only when used.
 _COMMANDS = {"train": "train", "compare": "compare"}
 _COMMANDS |= dict.fromkeys(("recommend", "quote", "observe", "export"), "live")
+_COMMANDS |= dict.fromkeys(("serve", "decisions", "checkpoint", "prune"), "serve")
 _INTERRUPTED = 130  # This is the status that a shell reports for SIGINT.
 
 

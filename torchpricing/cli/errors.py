@@ -11,6 +11,7 @@ from omegaconf.errors import OmegaConfBaseException
 FULL_ERROR = "HYDRA_FULL_ERROR"
 
 _EXTRAS = {"onnx": "onnx", "onnxruntime": "onnx", "onnxscript": "onnx", "joblib": "joblib", "ray": "ray"}
+_EXTRAS |= dict.fromkeys(("fastapi", "prometheus_client", "psycopg", "sqlalchemy", "uvicorn"), "serve")
 
 
 def describe(error: BaseException) -> str:

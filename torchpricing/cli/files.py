@@ -19,7 +19,7 @@ from torchpricing.data.errors import count, listing
 from torchpricing.data.names import loose
 from torchpricing.data.schema import Encoded
 from torchpricing.guardrails.rules import ContradictionError
-from torchpricing.io.frames import Encoder
+from torchpricing.io.frames import Encoder, schema_of
 from torchpricing.runs.outputs import print_messages
 
 _ID = "quote_id"
@@ -32,7 +32,7 @@ def price_file(
 
     `given` holds the flags for the cost and for each limit. Each names a column or a number, or is None.
     """
-    schema, guardrails = _schema(agent), agent.guardrails
+    schema, guardrails = schema_of(agent), agent.guardrails
     with _keys_as_flags():
         table = read_table(path, options, schema=schema)
         encoded, x = _customers(agent, schema, table, given["cost"] is None, grow=quote)
@@ -81,7 +81,7 @@ def price_file(
 
 def observe_file(agent: Agent, path: Path, options: Mapping[str, Any]) -> str:
     """Observe the outcomes that are new to the agent, and say how many. After an error none is observed."""
-    schema = _schema(agent)
+    schema = schema_of(agent)
     with _keys_as_flags():
         table = read_table(path, options, [_ID, schema.response], schema=schema)
         table, y, blank = _responses(agent, schema, table)
@@ -118,16 +118,6 @@ def observe_file(agent: Agent, path: Path, options: Mapping[str, Any]) -> str:
     counts = {"already had one": len(ids) - int(new.sum()), "had none yet": blank, "expired": expired}
     rest = "".join(f"; {count(n, 'quote')} {what}" for what, n in counts.items() if n)
     return f"Observed {count(int(new.sum()), 'outcome')}{rest}. Still waiting: {agent.n_open:,}."
-
-
-def _schema(agent: Agent) -> Schema:
-    """Return the agent's schema. An agent that was trained on arrays has the columns of its decision log."""
-    if agent.schema is not None:
-        return Schema.from_dict(agent.schema)
-    problem = agent.problem
-    names = agent.feature_names or [f"x{j}" for j in range(problem.n_features)]
-    products = [f"product{k}" for k in range(problem.n_products)] if problem.n_products > 1 else ()
-    return Schema.numeric(names, response="response", products=products)
 
 
 def _known_reference(agent: Agent, encoder: Encoder, encoded: Encoded, table: Table) -> Array | None:

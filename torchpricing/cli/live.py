@@ -8,8 +8,8 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from torchpricing.agent import Agent
-from torchpricing.io.loading import UntrustedCodeError, load
+from torchpricing.agent import Agent, storage
+from torchpricing.io.loading import load_for_command
 
 
 def main(argv: Sequence[str]) -> int:
@@ -119,13 +119,7 @@ def _given(arguments: argparse.Namespace) -> dict[str, str | None]:
 
 
 def _load(arguments: argparse.Namespace) -> Agent:
-    try:
-        return load(arguments.agent, trust=arguments.trust)
-    except UntrustedCodeError as error:
-        remedy = (
-            "add --trust if you trust the file" if error.importable else "only Python can pass it to load"
-        )
-        raise ValueError(f"{arguments.agent} needs your own {error.code!r}; {remedy}") from None
+    return load_for_command(storage.read(arguments.agent), arguments.agent, arguments.trust)
 
 
 @contextmanager

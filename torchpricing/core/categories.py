@@ -1,6 +1,7 @@
 """Features whose values are levels with no order, such as items or postcodes."""
 
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
 from numbers import Real
 from typing import Any
 
@@ -96,8 +97,13 @@ class Category:
 
 def _text(value: Any) -> str:
     """Spell a level, so that 17, 17.0 and "17" are one level, and so are all kinds of gap."""
-    if isinstance(value, Real) and not isinstance(value, bool) and value == value and value % 1 == 0:
-        return str(int(value))  # type: ignore[call-overload]
+    if (
+        isinstance(value, Real | Decimal)
+        and not isinstance(value, bool)
+        and value == value
+        and value % 1 == 0
+    ):
+        return str(int(value))  # type: ignore[arg-type]
     if isinstance(value, list | tuple | dict | set | np.ndarray):
         raise ValueError(f"a category's level must be text or a number, not {value!r}")
     gap = not isinstance(value, str) and str(value) in ("None", "nan", "NaN", "<NA>", "NaT")

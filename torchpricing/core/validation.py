@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from decimal import Decimal
 from numbers import Integral, Real
 
 TINY = 1e-300  # added to a divisor that may be 0; it is too small to change any other
@@ -45,7 +46,7 @@ def number(name: str, value: object, least: float = 0.0, most: float = math.inf,
     Raises:
         ValueError: If it is no finite number within the limits.
     """
-    if isinstance(value, Real) and not isinstance(value, bool):
+    if isinstance(value, Real | Decimal) and not isinstance(value, bool):
         real = float(value)
         if math.isfinite(real) and least <= real <= most and not (open and real == least):
             return real

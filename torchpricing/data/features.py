@@ -3,8 +3,9 @@
 import datetime
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import polars as pl
@@ -67,7 +68,7 @@ class Feature:
         """The columns that a later table must have."""
         return () if self.is_period or self.kind == "control" else self.parts or (self.name,)
 
-    @property
+    @cached_property
     def columns(self) -> list[str]:
         """The names of this feature's columns of x."""
         if self.levels and not self.coded:
@@ -149,22 +150,19 @@ class Feature:
             The distinct texts, each one's index among the levels or -1 if it is new, and each row's text [N].
         """
         texts, codes = item_labels(table, self.parts) if self.parts else table.labels(self.name)
-        exact = {level: i for i, level in enumerate(self.levels)}
+        exact = self._positions
         if self.parts:
             table.refuse(
                 self.parts[0], np.array([not text for text in texts])[codes], "name the item in full."
             )
-            keys = [loose_name(level) for level in self.levels] if set(texts) - set(exact) else []
-            sharing = Counter(keys)
-            alike = {key: i for i, key in enumerate(keys) if sharing[key] == 1}
-            found = [exact[text] if text in exact else alike.get(loose_name(text), -1) for text in texts]
+        if all(text in exact for text in texts):
+            found = [exact[text] for text in texts]
+        elif self.parts:
+            found = [exact.get(text, self._alike.get(loose_name(text), -1)) for text in texts]
         else:
             spelled = _spellings(table, self.name, self.kind == "code")[0]
-            position = self._level_finder()
-            found = [
-                exact.get(tidy(text), position(other)) for text, other in zip(texts, spelled, strict=True)
-            ]
-            texts = spelled
+            pairs = zip(texts, spelled, strict=True)
+            found, texts = [exact.get(tidy(text), self._position(other)) for text, other in pairs], spelled
         positions = np.array(found, dtype=np.int64)
         if unseen := int((positions < 0)[codes].sum()):
             new = dict.fromkeys(text for text, at in zip(texts, positions, strict=True) if at < 0)
@@ -175,21 +173,29 @@ class Feature:
             )
         return texts, positions, codes
 
-    def _level_finder(self) -> Callable[[str], int]:
-        """Make the function that finds a level by any of its spellings, and gives -1 for a new one."""
-        index = {fold(level): i for i, level in enumerate(self.levels)}
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {level: i for i, level in enumerate(self.levels)}
+
+    @cached_property
+    def _alike(self) -> dict[str, int]:
+        """The items by their loose names, but for those that share one."""
+        sharing = Counter(keys := [loose_name(level) for level in self.levels])
+        return {key: i for i, key in enumerate(keys) if sharing[key] == 1}
+
+    @cached_property
+    def _other_spellings(self) -> tuple[dict[str, int], dict[float | None, int]]:
+        """The levels by their folded names, and by the answers that they give if all of them are answers."""
         answers = {answer(level): i for i, level in enumerate(self.levels) if level != MISSING_LEVEL}
-        synonyms = {} if None in answers else answers
+        return {fold(level): i for i, level in enumerate(self.levels)}, {} if None in answers else answers
 
-        def position(text: str) -> int:
-            key = fold(text)
-            # A spreadsheet holds the level 2 as 2.0.
-            for spelling in (key, re.sub(r"^(\d+)[.,]0$", r"\1", key)):
-                if spelling in index:
-                    return index[spelling]
-            return index.get(MISSING_LEVEL, -1) if key == "na" else synonyms.get(answer(text), -1)
-
-        return position
+    def _position(self, text: str) -> int:
+        """Find a level by any of its spellings, or give -1 for a new one."""
+        (index, synonyms), key = self._other_spellings, fold(text)
+        for spelling in (key, re.sub(r"^(\d+)[.,]0$", r"\1", key)):  # A spreadsheet holds the level 2 as 2.0.
+            if spelling in index:
+                return index[spelling]
+        return index.get(MISSING_LEVEL, -1) if key == "na" else synonyms.get(answer(text), -1)
 
 
 def learn_feature(

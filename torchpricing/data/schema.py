@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
+from itertools import accumulate, chain
 from typing import Any
 
 import numpy as np
@@ -150,7 +151,7 @@ class Schema:
     @property
     def coded_columns(self) -> dict[str, int]:
         """The column of x that holds each coded category, as a table of items has them."""
-        starts = np.cumsum([0, *(len(feature.columns) for feature in self.features)]).tolist()
+        starts = accumulate((len(feature.columns) for feature in self.features), initial=0)
         return {f.name: start for f, start in zip(self.features, starts, strict=False) if f.coded}
 
     def columns_of(self, name: str) -> list[int]:
@@ -299,12 +300,12 @@ def assemble(features: Sequence[Feature], values: Sequence[NDArray], n_rows: int
     """Build x [N, F] from each feature's values [N]."""
     widths = [len(feature.columns) for feature in features]
     if features:
-        widest = features[int(np.argmax(widths))]
+        widest = features[widths.index(max(widths))]
         fix = f"Use fewer features or levels ({show(widest.name)} makes {max(widths):,} columns)"
         check_limit(sum(widths), MAX_FEATURES, "feature columns", f"{fix}.")
         check_limit(n_rows * sum(widths), MAX_CELLS, "rows times feature columns", f"{fix}, or fewer rows.")
     x = np.zeros((n_rows, sum(widths)))
-    for feature, column, end, width in zip(features, values, np.cumsum(widths), widths, strict=True):
+    for feature, column, end, width in zip(features, values, accumulate(widths), widths, strict=True):
         feature.write(column, x[:, end - width : end])
     return x
 
@@ -340,7 +341,7 @@ def read_table(
     names = [expect] if isinstance(expect, str) else list(expect or ())
     if schema is None:
         return open_table(source, options, names)
-    levels = [level for feature in schema.features for level in feature.levels] + list(schema.products)
+    levels = chain(*(feature.levels for feature in schema.features), schema.products)
     names = schema.source_columns if expect is None else names
     table = open_table(source, options, names, levels=levels, encoding=schema.habits.encoding)
     return replace(table, learned=schema.habits)

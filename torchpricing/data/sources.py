@@ -6,10 +6,11 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
 import polars as pl
 
 from torchpricing.core import Frame, StrPath
@@ -18,16 +19,20 @@ from .cells import Cells
 from .decoding import decode
 from .delimited import read_delimited
 from .errors import MAX_BYTES, MAX_COLUMNS, MAX_ROWS, DataError, check_limit, count, first_line, show
+from .frames import is_in_memory, read_columns
 from .names import fold, loose, tidy
 from .spec import ReadOptions
 from .table import Table
+from .threads import polars_works
 from .workbook import read_workbook
 
 _TOTAL = re.compile(r"((grand|sub) ?)?(totals?|totaal|totale|sum|summe|gesamt|average|mean)( général)? ?:?")
 _TOO_BIG = "Use a sample of the rows, or fewer columns."
+_FORK_PATIENCE = 10.0  # seconds, in case polars is only busy
+_SAMPLE_ROWS = 500
 
-Source: TypeAlias = StrPath | Frame | pl.LazyFrame
-"""What a table can be read from: the path of a file, or a pandas or polars frame."""
+Source: TypeAlias = StrPath | Frame | pl.LazyFrame | Mapping[str, Any]
+"""What a table can be read from: the path of a file, a pandas or polars frame, or a dict of columns."""
 
 
 def open_table(
@@ -36,7 +41,7 @@ def open_table(
     expect: Sequence[str],
     *,
     only_expected: bool = False,
-    levels: Sequence[str] = (),
+    levels: Iterable[str] = (),
     encoding: str | None = None,
 ) -> Table:
     """Read `source` as a `Table`, loading only the `expect`ed columns if `only_expected` is set.
@@ -44,13 +49,21 @@ def open_table(
     The `levels` and the `encoding` that are known from training help to choose a text file's code page.
     """
     keep = {loose(name) for name in expect} if only_expected else None
+    if not polars_works() and not polars_works(_FORK_PATIENCE):
+        raise DataError(
+            "polars cannot work in this process, which was forked from one that had used it. Read the data "
+            "before the fork, or start processes with multiprocessing's method 'spawn' or 'forkserver'."
+        )
     try:
+        if is_in_memory(source):
+            header, columns, n = read_columns(source, keep)
+            kept = {i: columns[i] for i in _kept(header, keep)}
+            texts = [c.head(_SAMPLE_ROWS).alias(str(i)) for i, c in columns.items() if c.dtype == pl.String]
+            return _table(header, kept, np.arange(1, n + 1), pl.DataFrame(texts), options)
         if isinstance(source, str | os.PathLike):
             cells = _open_file(Path(source).expanduser(), options, expect, levels, encoding)
-        elif isinstance(source, pl.DataFrame | pl.LazyFrame):
-            cells = _from_polars(source.lazy())
-        elif hasattr(source, "iloc") and hasattr(source, "columns"):
-            cells = _from_pandas(source, keep)
+        elif isinstance(source, pl.LazyFrame):
+            cells = _from_polars(source)
         else:
             raise DataError(
                 f"Cannot read a {type(source).__name__}; pass a path, or a pandas or polars frame."
@@ -61,7 +74,7 @@ def open_table(
 
 
 def _open_file(
-    path: Path, options: ReadOptions, expect: Sequence[str], levels: Sequence[str], encoding: str | None
+    path: Path, options: ReadOptions, expect: Sequence[str], levels: Iterable[str], encoding: str | None
 ) -> Cells:
     if path.is_dir():
         raise DataError(f"{path} is a folder; name a file in it.")
@@ -120,57 +133,23 @@ def _from_polars(frame: pl.LazyFrame) -> Cells:
     return Cells(header, body.with_row_index("row", offset=1))
 
 
-def _from_pandas(frame: Any, keep: Collection[str] | None) -> Cells:
-    """Convert column by column through NumPy, since polars' own conversion needs pyarrow."""
-    check_limit(len(frame), MAX_ROWS, "rows", "Use a sample of them.")
-    if named := [name for name in frame.index.names if name is not None and name not in frame.columns]:
-        frame = frame.reset_index(named)
-    header = [str(name) for name in frame.columns]
-    columns = [pl.int_range(1, len(frame) + 1, eager=True).alias("row")]
-    for i, name in enumerate(header):
-        if keep is not None and loose(name) not in keep:
-            continue
-        column = frame.iloc[:, i].infer_objects()
-        if getattr(column.dtype, "tz", None) is not None:
-            column = column.dt.tz_convert(None)
-        declared = column.dtype.name == "category"
-        values = column.to_numpy()
-        if values.dtype.kind in "mM":
-            series = pl.Series(values.astype(f"{values.dtype.kind}8[us]"))
-        elif values.dtype.kind in "biuf" and not declared:
-            series = pl.Series(values, nan_to_null=True)
-        else:
-            gaps = column.isna().tolist()
-            texts = [None if gap else str(cell) for cell, gap in zip(values.tolist(), gaps, strict=True)]
-            series = pl.Series(texts, dtype=pl.Categorical if declared else pl.String)
-        columns.append(series.alias(str(i)))
-    return Cells(header, pl.DataFrame(columns).lazy())
+def _kept(header: list[str], keep: Collection[str] | None) -> list[int]:
+    """Return the positions of the columns whose `loose` names are in `keep`, or of all."""
+    check_limit(len(header), MAX_COLUMNS, "columns", "Save only the columns that are needed.")
+    return [i for i, name in enumerate(header) if keep is None or loose(name) in keep]
 
 
 def _load(cells: Cells, options: ReadOptions, keep: Collection[str] | None) -> Table:
-    """Load the columns whose `loose` names are in `keep`, or all of them, under unique names."""
-    check_limit(len(cells.header), MAX_COLUMNS, "columns", "Save only the columns that are needed.")
-    kept = [i for i, name in enumerate(cells.header) if keep is None or loose(name) in keep]
+    kept = _kept(cells.header, keep)
     frame = cells.body.select("row", *map(str, kept)).collect()
     if cells.last_row is not None and kept:
         frame = _drop_non_data_rows(frame, cells, kept)
-    names: dict[int, str] = {}
-    for i in kept:
-        name = cells.header[i]
-        if not name.strip():
-            if frame[str(i)].null_count() == frame.height:
-                continue
-            name = f"column_{i + 1}"
-        while name in names.values():
-            name += f"_{i + 1}"
-        names[i] = name
-    table = Table(
-        frame=frame.select(pl.col(str(i)).alias(name) for i, name in names.items()),
-        rows=frame["row"].cast(pl.Int64).to_numpy(),
-        header=cells.header,
-        names=names,
-        sample=cells.body.head(500).collect().select(pl.col(pl.String)),
-        options=options,
+    table = _table(
+        cells.header,
+        {i: frame[str(i)] for i in kept},
+        frame["row"].cast(pl.Int64).to_numpy(),
+        cells.body.head(_SAMPLE_ROWS).collect().select(pl.col(pl.String)),
+        options,
         delimiter=cells.delimiter,
         encoding=cells.encoding,
         workbook=cells.workbook,
@@ -180,6 +159,29 @@ def _load(cells: Cells, options: ReadOptions, keep: Collection[str] | None) -> T
     if cells.doubtful_encoding:
         _refuse_guessed_names(table)
     return table
+
+
+def _table(
+    header: list[str],
+    columns: dict[int, pl.Series],
+    rows: Any,
+    sample: pl.DataFrame,
+    options: ReadOptions,
+    **how: Any,
+) -> Table:
+    """Make a table of the `columns`, given by their positions in the `header`, under unique names."""
+    names: dict[int, str] = {}
+    for i, column in columns.items():
+        name = header[i]
+        if not name.strip():
+            if column.null_count() == len(column):
+                continue
+            name = f"column_{i + 1}"
+        while name in names.values():
+            name += f"_{i + 1}"
+        names[i] = name
+    frame = pl.DataFrame([columns[i].alias(name) for i, name in names.items()])
+    return Table(frame, rows, header, names, sample, options, **how)
 
 
 def _drop_non_data_rows(frame: pl.DataFrame, cells: Cells, kept: list[int]) -> pl.DataFrame:

@@ -4,6 +4,7 @@ import codecs
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from numbers import Real
 from typing import Any
 
@@ -261,7 +262,7 @@ def _names(key: str, value: Any) -> tuple[str, ...]:
 
 
 def _number(key: str, value: object) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+    if isinstance(value, bool) or not isinstance(value, Real | Decimal) or not math.isfinite(value):
         raise DataError(f"data.{key} holds {show(value)}, which is not a finite number.")
     return float(value)
 

@@ -15,6 +15,7 @@ from .names import GAPS, answer, find, fold, tidy
 from .spec import ReadOptions
 
 _MARK_NAMES = {".": "point", ",": "comma"}
+_FEW_ROWS = 2000  # Python labels so many cells in the time that polars needs to start a query.
 
 
 @dataclass(frozen=True)
@@ -167,7 +168,12 @@ class Table:
         Raises:
             DataError: If the column is missing, or its cells are not single values.
         """
-        text = self.text(name).fill_null("")
+        text = self.text(name)
+        if len(text) <= _FEW_ROWS:
+            places: dict[str, int] = {}
+            codes = [places.setdefault(cell or "", len(places)) for cell in text.to_list()]
+            return list(places), np.array(codes, dtype=np.int64)
+        text = text.fill_null("")
         distinct = text.unique(maintain_order=True)
         return distinct.to_list(), text.cast(pl.Enum(distinct)).to_physical().to_numpy().astype(np.int64)
 

@@ -1,6 +1,6 @@
 """Lets an agent read frames as its log was read, without the agent importing the data layer."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from torchpricing.agent import Agent
 from torchpricing.agent.inputs import CURRENT_PRICE, REFERENCE
 from torchpricing.core import Array, Problem, logger
+from torchpricing.io import delegate
 
 if TYPE_CHECKING:  # the data layer is imported on first use, so that an agent on arrays never loads polars
     from torchpricing.data import Encoded, Schema
@@ -19,21 +20,20 @@ class Encoder:
 
     def __init__(self, schema: "Schema", problem: Problem) -> None:
         self.schema, self.problem = schema, problem
+        self.warn: Callable[[str], None] = logger.warning
 
     def __call__(
         self, frame: Any, with_cost: bool, others: Sequence[str], grow: bool
     ) -> tuple[Array, Array | None, dict[str, Array]]:
-        from torchpricing.data import Table, read_table
+        from torchpricing.data.threads import polars_works
 
-        if isinstance(frame, dict):
-            import polars as pl
-
-            frame = pl.DataFrame({str(name): values for name, values in frame.items()}, strict=False)
-        table = frame if isinstance(frame, Table) else read_table(frame, self.schema)
-        encoded = self.schema.encode(table, with_cost=with_cost)
+        if polars_works():
+            encoded, found = _read(self.schema, frame, with_cost, others)
+        else:  # pickling a polars frame needs its threads too
+            frame = frame.to_dict(as_series=False) if hasattr(frame, "get_columns") else frame
+            encoded, found = delegate.call(_read, self.schema, frame, with_cost, others)
         for warning in encoded.warnings:
-            logger.warning("%s", warning)
-        found = {name: table.numbers(name, required=False) for name in others if table.has(name)}
+            self.warn(warning)
         found |= self.known_prices(encoded)
         return self.with_new_levels(encoded, grow), encoded.cost, found
 
@@ -58,6 +58,16 @@ class Encoder:
         return np.array([*self.schema.current_prices, np.nan])
 
 
+def _read(
+    schema: "Schema", frame: Any, with_cost: bool, others: Sequence[str]
+) -> tuple["Encoded", dict[str, Array]]:
+    from torchpricing.data import Table, read_table
+
+    table = frame if isinstance(frame, Table) else read_table(frame, schema)
+    found = {name: table.numbers(name, required=False) for name in others if table.has(name)}
+    return schema.encode(table, with_cost=with_cost), found
+
+
 def attach_schema(agent: Agent, schema: "Schema | Mapping[str, Any]") -> None:
     """Give the agent its columns: they are saved with it, and it reads frames as its log was read."""
     from torchpricing.data import Schema
@@ -75,3 +85,15 @@ def attach_schema(agent: Agent, schema: "Schema | Mapping[str, Any]") -> None:
     known = len(schema.coded_columns) == len(agent.problem.coded)
     agent.schema, agent.encoder = schema.to_dict(), Encoder(schema, agent.problem) if known else None
     agent.product_names = list(schema.products) or None
+
+
+def schema_of(agent: Agent) -> "Schema":
+    """Return the agent's schema. An agent that was trained on arrays has the columns of its decision log."""
+    from torchpricing.data import Schema
+
+    if agent.schema is not None:
+        return Schema.from_dict(agent.schema)
+    problem = agent.problem
+    names = agent.feature_names or [f"x{j}" for j in range(problem.n_features)]
+    products = [f"product{k}" for k in range(problem.n_products)] if problem.n_products > 1 else ()
+    return Schema.numeric(names, response="response", products=products)

@@ -12,7 +12,7 @@ from torch import nn
 
 from torchpricing import baselines, paper  # noqa: F401 (a file may name their parts)
 from torchpricing.agent import Agent, recipe, storage
-from torchpricing.core import Part, StrPath, any_size
+from torchpricing.core import Part, State, StrPath, any_size
 from torchpricing.io import version1, version2, version3
 from torchpricing.io.frames import attach_schema
 
@@ -45,8 +45,29 @@ def load(
         ValueError: If the file is missing, damaged or from a newer release, or needs code that was neither
             passed nor trusted.
     """
-    plan, state, version = storage.read(path)
-    resolve = _Resolver(path, own, named, trust)
+    return _build(storage.read(path), _Resolver(path, own, named, trust), device)
+
+
+def load_for_command(stored: storage.Stored, path: StrPath, trust: bool) -> Agent:
+    """Build the agent that was `stored` at `path`, with errors in the terms of the command line."""
+    try:
+        return _build(stored, _Resolver(path, (), {}, trust), None)
+    except UntrustedCodeError as error:
+        remedy = (
+            "add --trust if you trust the file" if error.importable else "only Python can pass it to load"
+        )
+        raise ValueError(f"{path} needs your own {error.code!r}; {remedy}") from None
+
+
+def restore(agent: Agent, state: State, version: int) -> None:
+    """Load a `state` of any `version` of the format into the `agent` that its recipe has built."""
+    for older in (version1, version2, version3)[version - 1 :]:
+        state = older.upgrade(state, agent)
+    agent.load_state_dict(state)
+
+
+def _build(stored: storage.Stored, resolve: "_Resolver", device: str | None) -> Agent:
+    (plan, state, version, _), path = stored, resolve.path
     try:
         if device is not None:
             plan["arguments"]["device"] = str(device)
@@ -55,9 +76,7 @@ def load(
             if not isinstance(agent, Agent):
                 raise storage.damaged(path, "it describes no agent")
             recipe.apply_settings(agent, recipe.build(plan["settings"], resolve) if version > 1 else {})
-            for older in (version1, version2, version3)[version - 1 :]:
-                state = older.upgrade(state, agent)
-            agent.load_state_dict(state)
+            restore(agent, state, version)
     except (KeyError, IndexError, TypeError, AttributeError, RuntimeError) as error:
         cause = f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
         if resolve.used:

@@ -14,6 +14,7 @@ _NEW_VALUES = ("priced", "markup", "family")
 def upgrade(state: State, agent: Agent) -> State:
     """Return `state` in today's form, for the `agent` that the file's recipe has built."""
     complete(state, agent, _NEW_TENSORS, _NEW_VALUES)
+    state["ledger"].setdefault("numbering", {"skips": []})
     return state
 
 

@@ -1,6 +1,6 @@
 """Demand models: a family for the response, and a map from customer and price to its parameter."""
 
-from torchpricing.core.lazy import lazy_names
+from torchpricing.lazy import lazy_names
 from torchpricing.models.base import DemandModel
 from torchpricing.models.families import Bernoulli, Gamma, Gaussian, Multinomial, Poisson, QuasiPoisson
 from torchpricing.models.family import ExponentialFamily, Family

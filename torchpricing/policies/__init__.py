@@ -1,6 +1,6 @@
 """Pricing policies: torch modules that climb the model's expected reward."""
 
-from torchpricing.core.lazy import lazy_names
+from torchpricing.lazy import lazy_names
 from torchpricing.policies.ascent.base import AscentRule
 from torchpricing.policies.ascent.gradient import GradientAscent
 from torchpricing.policies.ascent.natural import NaturalAscent

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from torchpricing.agent.ledger.numbering import Numbering
 from torchpricing.agent.ledger.records import Ids, Records, Status
 from torchpricing.agent.quoting import Draws
 from torchpricing.core import Array, Metrics, Part, Problem, Quotes, logger, number, whole_number
@@ -48,7 +49,7 @@ class Ledger(Part):
         ValueError: If a setting is out of range.
     """
 
-    saved = ("records", "oldest", "waiting", "latest", "dropped", "expired", "hurried", "late")
+    saved = ("records", "numbering", "oldest", "waiting", "latest", "dropped", "expired", "hurried", "late")
 
     def __init__(
         self,
@@ -75,6 +76,11 @@ class Ledger(Part):
         """Whether quotes have an age at which they expire."""
         return self.expire_after_quotes is not None or self.expire_after_seconds is not None
 
+    @property
+    def next_id(self) -> int:
+        """The id of the next quote, unless more have to be reserved first."""
+        return self.numbering.next_id(self.records.next_id)
+
     def set_expiry(self, quotes: int | None, seconds: float | None) -> None:
         """Set the age in `quotes` and in `seconds`, where None is never. A bad one raises ValueError."""
         quotes = None if quotes is None else whole_number("expire_after_quotes", quotes, 0)
@@ -84,7 +90,8 @@ class Ledger(Part):
     def bind(self, problem: Problem) -> None:
         super().bind(problem)
         self.records.bind(problem)
-        self.oldest = 0  # no quote before this id waits
+        self.numbering = Numbering()
+        self.oldest = 0  # no quote before this count waits
         self.latest = -math.inf  # the clock's highest reading, as a clock can be set back
         self.waiting = self.dropped = self.expired = self.hurried = self.late = 0
 
@@ -101,8 +108,8 @@ class Ledger(Part):
         """
         if self.expire_after_seconds is not None:
             quotes.quoted_at = self.latest
-        self.waiting += len(ids := self.records.append(quotes, draws, earlier))
-        return ids
+        self.waiting += len(counts := self.records.append(quotes, draws, earlier))
+        return self.numbering.ids(counts)
 
     def close(self, ids: Ids, y: Array, sold_out: Array | None = None) -> tuple[Quotes, Quotes | None]:
         """Record some outcomes.
@@ -118,26 +125,29 @@ class Ledger(Part):
         Raises:
             ValueError: If a quote is repeated, or is neither open nor expired. None is then recorded.
         """
-        if sold_out is not None or (rows := self.records.open_run(ids)) is None:
+        if sold_out is not None or (rows := self.records.open_run(self.numbering.counts(ids))) is None:
             return self._close_any(ids, y, sold_out)
         self.records.quotes.y[rows] = y
         return self._settle(rows, len(ids)), None
 
-    def waiting_since(self, id: int) -> Quotes:
-        """Return the quotes from this `id` on that wait for their outcome or their expiry."""
-        return self.records.quotes.take(self.records.waiting_between(id, self.records.next_id))
+    def waiting_since(self, count: int) -> Quotes:
+        """Return the quotes from this `count` on that wait for their outcome or their expiry."""
+        return self.records.quotes.take(self.records.waiting_between(count, self.records.next_id))
 
     def needs_sweep(self, room: int) -> bool:
         """Return whether `sweep` may have anything to do before `room` more quotes are made."""
         return self.waiting + room > self.capacity or self.expires
 
-    def sweep(self, now: float | None, room: int = 0, everything: bool = False) -> Quotes:
+    def sweep(
+        self, now: float | None, room: int = 0, everything: bool = False, made: int | None = None
+    ) -> Quotes:
         """Expire the quotes that are due.
 
         Args:
             now: The clock's time, if quotes expire by it.
             room: The number of new quotes to make room for.
             everything: Whether all open quotes are due.
+            made: The number of quotes that ages are counted up to. The default is all that have been made.
 
         Returns:
             The offers that the model may now learn from.
@@ -151,7 +161,11 @@ class Ledger(Part):
                 "quote fewer at a time, or raise ledger.capacity"
             )
         records = self.records
-        end = records.next_id if everything else self._first_young(now)
+        end = (
+            records.next_id
+            if everything
+            else self._first_young(now, records.next_id if made is None else made)
+        )
         rows = records.waiting_between(self.oldest, end)
         if (excess := self.waiting - len(rows) + room - self.capacity) > 0:
             pushed = records.first_waiting(end, excess)
@@ -181,7 +195,7 @@ class Ledger(Part):
 
     def look_up(self, ids: Ids) -> tuple[NDArray[np.intp], NDArray[Any]]:
         """Return the row and the status of each of `ids`. A forgotten or unknown quote has no true row."""
-        records = self.records
+        records, ids = self.records, self.numbering.counts(ids)
         rows, found = records.find(ids)
         status = np.where(found, records.status[rows], Status.FORGOTTEN)
         status[(status > Status.HELD) & (ids < records.next_id - records.log_size)] = Status.FORGOTTEN
@@ -232,11 +246,11 @@ class Ledger(Part):
             self.expired += len(silent)
         return records.quotes[rows]
 
-    def _first_young(self, now: float | None) -> int:
-        """Return the id of the oldest quote that is too young to expire."""
+    def _first_young(self, now: float | None, made: int) -> int:
+        """Return the count of the oldest quote that is too young to expire."""
         records, end = self.records, self.oldest
         if self.expire_after_quotes is not None:
-            end = max(end, records.next_id - self.expire_after_quotes)
+            end = max(end, made - self.expire_after_quotes)
         if self.expire_after_seconds is not None and now is not None:
             self.start_clock(now)
             end = records.first_after(end, self.latest - self.expire_after_seconds)

@@ -35,7 +35,9 @@ _DEFERRED_CALLS, _LARGE_CALL = 128, 512
 class Records(Part):
     """The last `log_size` quotes, and before them the older ones that still wait.
 
-    Ids count up from 0, so a recent id gives its row by a subtraction, and a batch is a slice. When the
+    The ids here are the quotes' counts, which `Numbering` turns into the ids that callers see.
+
+    They count up from 0, so a recent id gives its row by a subtraction, and a batch is a slice. When the
     table is full, the rows that are no longer needed are squeezed out.
     """
 
@@ -123,15 +125,12 @@ class Records(Part):
         return np.r_[np.flatnonzero(self.status[:recent] <= Status.HELD), recent : self.size]
 
     def _fill_propensities(self) -> None:
-        quotes = self.quotes
         for (grid, _), group in groupby(self._deferred, lambda c: (c[1].grid, c[1].bands.left.shape[2])):
             starts, calls = zip(*group, strict=True)
             rows = np.concatenate([call.rows for call in calls])
             rows += np.repeat(starts, [len(call.rows) for call in calls])
             bands = Bands(*map(np.concatenate, zip(*(call.bands for call in calls), strict=True)))
-            propensity = grid.mass(bands, quotes.price[rows]) if grid else bands.density(quotes.price[rows])
-            propensity[quotes.low[rows] == quotes.high[rows]] = 1.0  # that product's price was certain
-            quotes.kernel_propensity[rows], quotes.on_grid[rows] = propensity.prod(1), grid is not None
+            Draws(rows, bands, grid).write_propensities(self.quotes)
         self._deferred = []
 
     def _squeeze(self, room: int) -> None:

@@ -41,7 +41,7 @@ def fit_on(agent: Agent, sample: Sample) -> Agent:
         reference=None if np.isnan(sample.reference).any() else squeezed(sample.reference),
         weight=sample.weight / sample.trials,
         trials=sample.trials if grouped else None,
-        sold_out=squeezed(sample.sold_out * 1.0) if sample.sold_out.any() else None,
+        sold_out=squeezed(sample.sold_out.astype(np.float64)) if sample.sold_out.any() else None,
         cluster=sample.cluster if sample.clustered else None,
     )
     return agent

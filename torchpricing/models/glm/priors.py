@@ -38,6 +38,7 @@ _DEVIATIONS = {
 # Too few columns share these for a variance to be learned.
 _NOT_LEARNED = {"level", "free", "jump", "jump slope"}
 _TILT_MEAN, _TILT_DEVIATION = 0.08, 0.1  # the prior on the tilt, which `Hierarchical` explains
+_MOST_TILT = 10 * _TILT_DEVIATION
 _FEW_COLUMNS = 3  # a larger group is expected to explain no more in all than this many columns would
 _FEW_CATEGORIES = 2  # and likewise for many categories
 _SOFTNESS = 0.1  # of the scale: the range of slopes over which the penalty on rising demand sets in
@@ -187,7 +188,9 @@ class Hierarchical(Prior):
         direction = main / variance
         score = direction @ (covariance @ (linear + mean / variance) - mean)
         information = max(0.0, float(direction @ (main - covariance @ direction)))
-        return float((score + _TILT_MEAN / _TILT_DEVIATION**2) / (information + 1 / _TILT_DEVIATION**2))
+        tilt = (score + _TILT_MEAN / _TILT_DEVIATION**2) / (information + 1 / _TILT_DEVIATION**2)
+        # Where a feature separates the responses, the tilt and the main effects would feed each other.
+        return float(np.clip(tilt, _TILT_MEAN - _MOST_TILT, _TILT_MEAN + _MOST_TILT))
 
 
 def _presence(terms: Sequence[Term], curvature: Array) -> Array:

@@ -1,0 +1,1 @@
+"""`torchpricing serve`: workers that quote, one process that learns, and the database between them."""
