@@ -35,7 +35,7 @@ def serve(database, services, tmp_path):
     def start(agent=None, **settings):
         if agent is not None:
             agent.save(tmp_path / "agent.pt")
-        services.append(Threads(tmp_path / "agent.pt", database, **settings))
+        services.append(Threads(tmp_path / "agent.pt", database, **{"seed": len(services)} | settings))
         return services[-1]
 
     return start

@@ -125,12 +125,12 @@ class Client:
 class Threads(Client):
     """A worker and a learner as threads of this process, which start far faster than the command does."""
 
-    def __init__(self, path, database, learn=True, **settings):
+    def __init__(self, path, database, learn=True, seed=None, **settings):
         self.settings = Settings(path, path.read_bytes(), database, **settings)
         self.token, self.running, self.stores = self.settings.token, {}, []
         self.store, listener = self._store(), listen("127.0.0.1", 0, None)
         self.port = listener.getsockname()[1]
-        app = create_app(Worker(self.store), Traffic.shared(1))
+        app = create_app(Worker(self.store, seed), Traffic.shared(1))
         self._start("worker", lambda stop: run_server(app, listener, stop))
         if learn:
             self.start_learner()

@@ -104,7 +104,7 @@ def test_one_bad_request_does_not_spoil_those_that_come_with_it(serve):
 
 
 def test_one_key_gets_one_set_of_quotes_from_all_workers_at_once(serve):
-    workers = [serve(plain(), learn=False), serve(learn=False)]
+    workers = [serve(plain(), learn=False, seed=None), serve(learn=False, seed=None)]
     with ThreadPoolExecutor(16) as pool:
         answers = list(
             pool.map(lambda i: workers[i % 2].quote([ONE] * 2, Idempotency_Key=f"{i // 16}"), range(64))

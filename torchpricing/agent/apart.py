@@ -11,12 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchpricing.agent.agent import Agent
-from torchpricing.agent.ledger.ledger import Ledger
 from torchpricing.agent.ledger.records import Ids, Status
-from torchpricing.core import Array, Quotes, State, snapshot
+from torchpricing.core import Array, Quotes, State, autograd_on, snapshot
 from torchpricing.core.types import squeezed
 
-_QUOTING = ("model", "policy", "exploration", "schedule", "guardrails", "n_logged")
+_QUOTING = ("model", "policy", "exploration", "schedule", "guardrails")
 _ANSWERABLE, _LOST = (Status.OPEN, Status.EXPIRED), (Status.DROPPED, Status.FORGOTTEN)
 
 
@@ -39,15 +38,17 @@ def quoting_state(agent: Agent) -> State:
     return {name: snapshot(getattr(agent, name)) for name in _QUOTING} | {"levels": agent.levels}
 
 
-def state_without_offers(agent: Agent) -> State:
-    """Return the agent's state with an empty history and ledger, for a `quoting_state` to be laid over."""
-    state, records = agent.state_dict(), agent.ledger.records
-    empty = Ledger()
-    empty.bind(agent.problem)
-    state["ledger"]["records"] = empty.records.state_dict() | {"next": records.next_id}
-    history = state["learner"]["history"]
-    history["offers"] = {name: values[:0].clone() for name, values in history["offers"].items()}
-    return state
+def adopt(agent: Agent, state: State) -> None:
+    """Take on any entries of a `quoting_state`."""
+    with autograd_on():
+        for category in agent.problem.coded.values() if "levels" in state else ():
+            category.truncate(0)
+            category.adopt(state["levels"][category.name])
+        for name in _QUOTING:
+            if name in state:
+                getattr(agent, name).load_state_dict(state[name])
+        if "guardrails" in state:  # a target's multiplier is part of the objective
+            agent._connect(agent.feature_names)
 
 
 def rebuild(agent: Agent, x: Any, fields: Mapping[str, Any]) -> Quotes:

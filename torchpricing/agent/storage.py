@@ -37,15 +37,10 @@ class Stored(NamedTuple):
 
 def write(path: StrPath, recipe: Any, state: Any) -> None:
     """Replace the file at `path`. Whenever the process dies, the old or the new file is there whole."""
-    replace_file(path, pack(recipe, state))
-
-
-def pack(recipe: Any, state: Any) -> bytes:
-    """Return the bytes of a file."""
     content = {"format": FORMAT, "version": VERSION, "recipe": recipe, "state": state}
     buffer = io.BytesIO()
     torch.save(content | {"sha256": checksum(content)}, buffer)
-    return buffer.getvalue()
+    replace_file(path, buffer.getvalue())
 
 
 def read(path: StrPath) -> Stored:

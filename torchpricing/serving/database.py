@@ -3,7 +3,7 @@
 import os
 import sqlite3
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -128,7 +128,7 @@ class Database:
                 yield connection
         except FileNotFoundError:
             raise UnavailableError(f"the database {self.name} has been moved or replaced") from None
-        except (sa.exc.DBAPIError, sa.exc.TimeoutError, sqlite3.Error) as error:
+        except (sa.exc.DBAPIError, sa.exc.TimeoutError, self._engine.dialect.loaded_dbapi.Error) as error:
             # Only the first line is kept, since the others can quote a customer's row.
             cause = str(getattr(error, "orig", error)).strip().partition("\n")[0]
             raise UnavailableError(f"the database {self.name} cannot be used: {cause}") from None
@@ -140,6 +140,20 @@ class Database:
             if self.path:
                 _when_free(connection.connection.driver_connection, "BEGIN IMMEDIATE")
             yield connection
+
+    def prepare(self, statement: Any) -> Callable[[sa.Connection, Any], Any]:
+        """Compile a statement that runs all the time, as SQLAlchemy's work on a call is most of its cost.
+
+        The result takes a connection and a dict of parameters, or a list of dicts, and returns the cursor.
+        """
+        sql = str(statement.compile(self._engine))
+
+        def execute(connection: sa.Connection, values: Any) -> Any:
+            cursor = connection.connection.cursor()
+            (cursor.executemany if isinstance(values, list) else cursor.execute)(sql, values)
+            return cursor
+
+        return execute
 
     def let_others_write(self) -> None:
         """Pause between two writes of a long job, since SQLite keeps no queue for its lock."""
@@ -177,7 +191,9 @@ class Database:
             connection.execute("PRAGMA secure_delete=ON")  # pruned rows are overwritten
             return connection
 
-        return sa.create_engine("sqlite://", creator=connect, poolclass=sa.QueuePool, hide_parameters=True)
+        return sa.create_engine(
+            "sqlite://", creator=connect, poolclass=sa.QueuePool, paramstyle="named", hide_parameters=True
+        )
 
     def _open_postgresql(self, url: sa.URL) -> sa.Engine:
         # These limits free the service's row when a machine that has locked it freezes or is cut off.

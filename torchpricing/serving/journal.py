@@ -16,7 +16,6 @@ _EARLIER_OUTCOMES = (
     .outerjoin(outcomes, outcomes.c.id == quotes.c.id)
     .where(quotes.c.id.in_(sa.bindparam("ids", expanding=True)))
 )
-_INSERTS = {table: table.insert() for table in (quotes, outcomes, requests)}
 
 
 @dataclass(slots=True)
@@ -53,9 +52,12 @@ class Journal:
         self._store, row, columns = store, store.progress(), service.c
         self.next_id, self.policy_version = row.next_id, row.policy_version
         more_quotes = sa.bindparam("more_quotes", type_=sa.BigInteger)
-        self._advance = (
+        self._inserts = {
+            table: store.database.prepare(table.insert()) for table in (quotes, outcomes, requests)
+        }
+        self._advance = store.database.prepare(
             service.update()
-            .where(columns.agent == store.digest, columns.next_id >= sa.bindparam("seen"))
+            .where(columns.agent == sa.bindparam("digest"), columns.next_id >= sa.bindparam("seen"))
             .values(next_id=columns.next_id + more_quotes, quoted=columns.quoted + more_quotes)
             .values(observed=columns.observed + sa.bindparam("more_outcomes", type_=sa.BigInteger))
             .returning(columns.next_id, columns.observed, columns.policy_version, store.database.now)
@@ -95,7 +97,7 @@ class Journal:
             ]
             for table, values in written.items():
                 if values:
-                    connection.execute(_INSERTS[table], values)
+                    self._inserts[table](connection, values)
         self.next_id, self.policy_version = next_id, version
         for entry in asking:
             if entry.key:
@@ -107,11 +109,11 @@ class Journal:
     def _count(self, connection: sa.Connection, n_quotes: int, n_outcomes: int) -> Any:
         """Lock the service's row, and add to its counts."""
         values = {"seen": self.next_id, "more_quotes": n_quotes, "more_outcomes": n_outcomes}
-        if (row := connection.execute(self._advance, values).first()) is None:
+        if not (found := self._advance(connection, values | {"digest": self._store.digest}).fetchall()):
             raise UnavailableError(
                 "the database now has another agent, or has lost quotes that it had; restart this service"
             )
-        return row
+        return found[0]
 
 
 def _first_for_each_key(entries: list[Entry], taken: set[str]) -> list[Entry]:

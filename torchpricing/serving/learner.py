@@ -7,12 +7,13 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from torchpricing.agent import apart, storage
+from torchpricing.agent import apart
 from torchpricing.core import logger
 from torchpricing.serving import rows
 from torchpricing.serving.curves import Curves
 from torchpricing.serving.database import UnavailableError, service
 from torchpricing.serving.lease import Lease, LostLeaseError
+from torchpricing.serving.packing import Packed
 from torchpricing.serving.replay import Replay
 from torchpricing.serving.store import Store
 
@@ -79,7 +80,7 @@ class _Learner:
         self.agent, self.curves = self.replay.agent, Curves(store.settings.logdir)
         self.checkpointed, self.checkpoint_due = self._position(), time.monotonic() + _CHECKPOINT_EVERY
         self.reported: tuple | None = None
-        self.policy = ""  # the checksum of the last one published
+        self.policy: dict[str, str] = {}  # the digests of the last one published
         self.fault: str | None = None
 
     def run(self, stop: threading.Event, on_ready: Callable[[], None]) -> None:
@@ -127,10 +128,10 @@ class _Learner:
             self._checkpoint()
 
     def _publish(self) -> None:
-        agent, state = self.agent, apart.quoting_state(self.agent)
+        agent, state = self.agent, Packed.of(apart.quoting_state(self.agent))
         learning = agent.metrics() | {"n_observed": agent.n_observed, "n_open": agent.n_open}
         values = {"learned": self.replay.learned, "learning": rows.text(learning)}
-        if (policy := storage.checksum(state)) == self.policy:
+        if state.digests == self.policy:
             self.lease.update(**values)
         else:
             values |= {
@@ -138,7 +139,7 @@ class _Learner:
                 "published_at": self.store.database.now,
             }
             self.lease.publish("policy", state, **values)
-        self.policy, self.reported = policy, self._position()
+        self.policy, self.reported = state.digests, self._position()
         if self.fault:
             logger.warning("The learner is at work again.")
             self.fault = None
@@ -146,7 +147,7 @@ class _Learner:
     def _checkpoint(self) -> None:
         if self._position() != self.checkpointed:
             counts = {"checkpoint_next_id": self.replay.next_id, "checkpoint_learned": self.replay.learned}
-            self.lease.publish("checkpoint", self.agent.state_dict(), **counts)
+            self.lease.publish("checkpoint", Packed.of(self.agent.state_dict()), **counts)
             self.checkpointed = self._position()
 
     def _position(self) -> tuple[int, ...]:

@@ -7,13 +7,20 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from torchpricing.agent import storage
-from torchpricing.core import State
 from torchpricing.serving.database import UnavailableError, service, states
+from torchpricing.serving.packing import Packed
 from torchpricing.serving.store import LEASE, Store
 
 _HEARTBEAT = LEASE / 5
 _PART = 2**18  # bytes of a state in one transaction, so that no worker's commit waits long for it
+
+_others = states.alias()
+_UNUSED = sa.select(_others.c.key, _others.c.part).where(
+    _others.c.key != sa.bindparam("writing"),
+    ~sa.exists().where((service.c.policy == _others.c.key) | (service.c.checkpoint == _others.c.key)),
+)
+_DELETE_UNUSED = states.delete().where(sa.tuple_(states.c.key, states.c.part).in_(_UNUSED.limit(2)))
+_INSERT = states.insert()
 
 
 class LostLeaseError(Exception):
@@ -34,7 +41,7 @@ class Lease:
         free = (
             service.c.learner.is_(None)
             | (service.c.learner == self.token)
-            | (service.c.heartbeat < now - LEASE)
+            | (service.c.heartbeat + LEASE < now)
         )
         claim = service.update().where(free, service.c.agent == self._store.digest)
         with self._database.write() as connection:
@@ -54,30 +61,18 @@ class Lease:
         with self._database.write() as connection:
             self._fence(connection, values)
 
-    def publish(self, kind: str, state: State, **values: Any) -> None:
+    def publish(self, kind: str, state: Packed, **values: Any) -> None:
         """Make `state` the latest `policy` or `checkpoint`, in the same commit as these `values`.
 
         Its parts are written first, under a key that nothing names yet, so a crash leaves the old one whole.
         """
-        data, key = storage.pack(None, state), uuid.uuid4().hex
+        data, key = state.to_bytes(), uuid.uuid4().hex
         for part, start in enumerate(range(0, len(data), _PART)):
             with self._database.write() as connection:
                 self._fence(connection, values | {kind: key} if start + _PART >= len(data) else {})
-                connection.execute(
-                    states.insert(), {"key": key, "part": part, "data": data[start : start + _PART]}
-                )
-            self._database.let_others_write()
-        self.tidy()
-
-    def tidy(self) -> None:
-        """Delete the states that have been replaced, and those that a failure has left half written."""
-        named = sa.exists().where((service.c.policy == states.c.key) | (service.c.checkpoint == states.c.key))
-        with self._database.read() as connection:
-            unused = connection.execute(sa.select(states.c.key, states.c.part).where(~named)).all()
-        for key, part in unused:
-            with self._database.write() as connection:
-                self._fence(connection, {})
-                connection.execute(states.delete().where(states.c.key == key, states.c.part == part))
+                connection.execute(_INSERT, {"key": key, "part": part, "data": data[start : start + _PART]})
+                # Each new part pays for deleting two of the states that are replaced, or left half written.
+                connection.execute(_DELETE_UNUSED, {"writing": key})
             self._database.let_others_write()
 
     def _fence(self, connection: sa.Connection, values: dict[str, Any]) -> None:

@@ -4,6 +4,7 @@ import gc
 import logging
 import os
 import socket
+import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -18,6 +19,7 @@ from torchpricing.serving.worker import Worker
 
 _KEEP_ALIVE = 75  # seconds, which is longer than load balancers keep an idle connection
 _LAST_ANSWERS = 10  # seconds for the requests that are under way at a stop
+_THREAD_TURN = 0.0002  # seconds; by default a request would wait 5 ms for a thread that loads a policy
 _NICENESS = 5  # on a busy machine, quotes come before learning
 
 
@@ -39,6 +41,7 @@ def run_server(app: Callable, listener: socket.socket, stop: threading.Event) ->
     """Serve an application until `stop` is set. Requests are not logged."""
     limits = {"timeout_keep_alive": _KEEP_ALIVE, "timeout_graceful_shutdown": _LAST_ANSWERS}
     quiet = {"log_config": None, "access_log": False, "server_header": False, "proxy_headers": False}
+    sys.setswitchinterval(_THREAD_TURN)
     server = uvicorn.Server(uvicorn.Config(app, ws="none", **limits, **quiet))  # type: ignore[arg-type]
 
     def stop_server() -> None:

@@ -8,6 +8,7 @@ import sqlalchemy as sa
 
 from torchpricing.agent import apart
 from torchpricing.core import Quotes
+from torchpricing.io.loading import restore
 from torchpricing.serving import rows
 from torchpricing.serving.database import outcomes, quotes
 from torchpricing.serving.messages import as_x
@@ -38,7 +39,10 @@ class Replay:
 
     def __init__(self, store: Store) -> None:
         self._database, self.agent = store.database, store.build_agent()
-        row = store.load(self.agent, "checkpoint")
+        row, checkpoint = store.read_state("checkpoint")
+        if checkpoint:
+            restore(self.agent, checkpoint.unpack(), checkpoint.version)
+        self.agent.skip_ids(row.oldest_id)
         self.next_id, self.learned, self._oldest = (
             row.checkpoint_next_id,
             row.checkpoint_learned,

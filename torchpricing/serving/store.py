@@ -8,17 +8,25 @@ import numpy as np
 import sqlalchemy as sa
 
 from torchpricing.agent import Agent, apart, storage
-from torchpricing.core import State, logger
+from torchpricing.core import logger
 from torchpricing.io.frames import Encoder
-from torchpricing.io.loading import load_for_command, restore
+from torchpricing.io.loading import load_for_command
 from torchpricing.serving import rows
 from torchpricing.serving.database import FORMAT, Database, outcomes, quotes, service, states
+from torchpricing.serving.packing import Packed
 from torchpricing.serving.settings import Settings
 
 LEASE = 4.0
 """The seconds after its last heartbeat at which a learner's place is free."""
 ORIGIN = "torchpricing.service"
 """The entry of a checkpoint's `extras` that says how far in which database it has come."""
+
+_STATES = {
+    kind: sa.select(service, states.c.data)
+    .outerjoin(states, states.c.key == service.c[kind])
+    .order_by(states.c.part)
+    for kind in ("policy", "checkpoint")
+}
 
 
 class Store:
@@ -98,23 +106,17 @@ class Store:
             "learning": rows.parse([row.learning or "{}"])[0],
         }
 
-    def load(self, agent: Agent, kind: str, base: State | None = None) -> Any:
-        """Give the `agent` the latest `policy` or `checkpoint`, laid over the state `base`.
+    def read_state(self, kind: str) -> tuple[Any, Packed | None]:
+        """Return the service's row, and its latest `policy` or `checkpoint` if it has one.
 
-        Returns:
-            The service's row at that moment. One statement reads both, so they belong together.
+        One statement reads both, so they belong together.
         """
-        both = service.outerjoin(states, states.c.key == service.c[kind])
         with self.database.read() as connection:
-            query = sa.select(service, states.c.data).select_from(both).order_by(states.c.part)
-            parts = connection.execute(query).all()
-        self.require_own(parts[0])
-        if getattr(parts[0], kind) is not None:
-            file = io.BytesIO(b"".join(part.data or b"" for part in parts))
-            stored = storage.unpack(file, f"the {kind} in {self.database.name}")
-            restore(agent, (base or {}) | stored.state, stored.version)
-        agent.skip_ids(parts[0].oldest_id)
-        return parts[0]
+            parts = connection.execute(_STATES[kind]).all()
+        self.require_own(row := parts[0])
+        if getattr(row, kind) is None:
+            return row, None
+        return row, Packed.from_bytes(b"".join(part.data or b"" for part in parts))
 
     def require_own(self, row: Any) -> None:
         """Raise ValueError if the service's `row` names another agent by now."""

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchpricing.agent import apart
+from torchpricing.agent.storage import VERSION
 from torchpricing.core import Quotes, logger
 from torchpricing.core.types import squeezed
 from torchpricing.guardrails.rules import ContradictionError
@@ -34,23 +35,40 @@ class _Job(NamedTuple):
     deadline: float
 
 
+class _Copy:
+    """A copy of the agent that quotes from the published policy `version`."""
+
+    def __init__(self, store: Store) -> None:
+        self.store, self.agent, self.version, self.digests = store, store.build_agent(), -1, dict[str, str]()
+
+    def update(self) -> None:
+        row, policy = self.store.read_state("policy")
+        if policy and policy.version == VERSION:  # after an upgrade, the learner publishes anew as it starts
+            known, self.digests = self.digests, {}
+            apart.adopt(self.agent, policy.unpack(known))
+            self.digests = policy.digests
+        self.agent.skip_ids(row.oldest_id)
+        self.version = row.policy_version
+
+
 class Worker:
     """Answers requests in one event loop. Only the database and the loading of policies have threads.
 
+    Args:
+        store: The agent and its database.
+        seed: It decides the explored prices. By default it is the system's, so no two workers draw alike.
+
     Attributes:
         messages: What reads the bodies of requests.
-        version: The published policy that prices come from.
     """
 
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, seed: int | None = None) -> None:
         self.store, self._journal = store, Journal(store)
         # Each new policy is loaded into the spare agent, so that the other one can go on quoting.
-        self._agent, self._spare = store.build_agent(), store.build_agent()
-        self.messages, self._base = Messages(self._agent), apart.state_without_offers(self._agent)
-        for agent in (self._agent, self._spare):
-            agent.load_state_dict(self._base)
-        self.version: int = store.load(self._agent, "policy", self._base).policy_version
-        self._rng = np.random.default_rng()  # from the system's entropy, so no two workers draw alike
+        self._live, self._spare = _Copy(store), _Copy(store)
+        self._live.update()
+        self.messages = Messages(self._live.agent)
+        self._rng = np.random.default_rng(seed)
         self._writer, self._readers = ThreadPoolExecutor(1), ThreadPoolExecutor(2)
         self._jobs: deque[_Job] = deque()
         self._batch: list[_Job] = []
@@ -84,7 +102,7 @@ class Worker:
                 await asyncio.shield(self._refresh(status["policy_version"]))
         except TimeoutError:
             raise UnavailableError(_TOO_SLOW) from None
-        return status | {"worker_policy_version": self.version}
+        return status | {"worker_policy_version": self._live.version}
 
     async def _submit(self, entry: Entry, customers: list[Customer]) -> str:
         job = _Job(entry, customers, asyncio.get_running_loop().create_future(), time.monotonic() + PATIENCE)
@@ -117,7 +135,7 @@ class Worker:
                 for job in self._batch:
                     if not job.done.done():
                         job.done.set_result(None)
-                if self._journal.policy_version != self.version:
+                if self._journal.policy_version != self._live.version:
                     self._published.set()
 
     async def _end_long_waits(self) -> None:
@@ -154,7 +172,7 @@ class Worker:
 
     def _price(self, customers: Sequence[Customer], explore: bool) -> Quotes:
         """Price `customers`, in one call of the agent for each set of fields that they have."""
-        agent, groups = self._agent, dict[tuple, list[int]]()
+        agent, groups = self._live.agent, dict[tuple, list[int]]()
         for i, (columns, values) in enumerate(customers):
             groups.setdefault((*columns, None, *values), []).append(i)
         whole = None if len(groups) == 1 else Quotes.of(agent.problem, len(customers))
@@ -198,13 +216,13 @@ class Worker:
     async def _refresh(self, version: int) -> None:
         """Take the latest policy, if this worker's is not that `version`. A damaged one is left unused."""
         async with self._loading:
-            if version > self.version:
+            if version > self._live.version:
                 try:
-                    row = await self._read(self.store.load, self._spare, "policy", self._base)
-                except (ValueError, KeyError, RuntimeError) as error:
+                    await self._read(self._spare.update)
+                except (ValueError, KeyError, TypeError, RuntimeError) as error:
                     self._report("load the policy", error)
                 else:
-                    self._agent, self._spare, self.version = self._spare, self._agent, row.policy_version
+                    self._live, self._spare = self._spare, self._live
                     self._report("load the policy", None)
 
     async def _read(self, function: Callable[..., Any], *arguments: Any) -> Any:
