@@ -1,4 +1,4 @@
-"""Other sellers to measure the agent against: two libraries, and two textbook methods on the right GLM.
+"""Other sellers to measure the agent against: two libraries, and textbook methods on a GLM.
 
 Each has the agent's `quote` and `observe`, for one product, and is told more than the agent: the features'
 means and deviations, the response's dispersion and the size of a typical profit.
@@ -173,6 +173,54 @@ class ExploreThenGreedy(Thompson):
         if self.seen < self.explore:
             return self.rng.uniform(self.hints.low, self.hints.high, len(z))
         return super()._price(z, cost)
+
+
+class ForgetfulThompson(Thompson):
+    """Thompson sampling for a market that changes: a weight falls by 1/e over `memory` later offers."""
+
+    name = "Thompson, forgetful"
+    settings: ClassVar = [{"memory": n, "noise": noise} for n in (600, 1800, 5400) for noise in (0.5, 1)]
+
+    def __init__(self, hints: Hints, seed: int, memory: float = 1800, noise: float = 1.0) -> None:
+        super().__init__(hints, seed, 0.5, noise)
+        self.memory = memory
+
+    def observe(self, ids: Array, y: Array) -> None:
+        if self.seen < self.memory:  # until then, nothing is forgotten and θ is refitted
+            return super().observe(ids, y)
+        kept = self.prior + np.exp(-len(y) / self.memory) * (self.precision - self.prior)
+        self.theta = self.theta + self._newton_step(ids, y, kept, 0.0)
+        return None
+
+
+class SplineThompson(Thompson):
+    """Thompson sampling for sales that are not linear in the features, with its prices from a grid.
+
+    The log-odds are a linear spline in each feature, the products of all pairs, and a slope in the log price.
+    """
+
+    name = "Thompson, splines"
+    settings: ClassVar = [{"spread": spread, "noise": noise} for spread in (0.3, 1) for noise in (0.5, 1)]
+    knots = np.linspace(-1.8, 1.8, 9)  # in standard deviations
+
+    def __init__(self, hints: Hints, seed: int, spread: float = 0.5, noise: float = 1.0) -> None:
+        super().__init__(hints, seed, spread, noise)
+        self.pairs = np.triu_indices(len(hints.mean), 1)
+        self.grid = np.geomspace(hints.low, hints.high, 200)
+        self.log_grid = np.linspace(-1, 1, len(self.grid))
+        width = len(hints.mean) * len(self.knots) + len(self.pairs[0])
+        self.prior, self.theta = np.diag(np.r_[np.full(width, spread), 5, 5] ** -2.0), np.zeros(width + 2)
+        self._set_precision(self.prior)
+
+    def quote(self, x: Array, *, cost: Array) -> Offer:
+        z = self.hints.standardise(x)[:, 1:]
+        hats = (1 - np.abs(z[..., None] - self.knots) / (self.knots[1] - self.knots[0])).clip(0)
+        columns = np.c_[hats.reshape(len(z), -1), z[:, self.pairs[0]] * z[:, self.pairs[1]], np.ones(len(z))]
+        draws = self.noise * dtrtrs(self.root, self.rng.standard_normal((len(self.theta), len(z))))[0]
+        theta = self.theta + draws.T
+        chance = expit((theta[:, :-1] * columns).sum(1)[:, None] + theta[:, -1:] * self.log_grid)
+        best = ((self.grid - cost[:, None]) * chance).argmax(1)
+        return Offer(self.grid[best], np.c_[columns, self.log_grid[best]])
 
 
 class BayesianBandits(_GLMPeer):

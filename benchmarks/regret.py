@@ -7,13 +7,26 @@ import argparse
 import json
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from contest import AGENT, Contest, Stopwatch, agent_for, one_quiet_thread
-from peers import CATS, BayesianBandits, ExploreThenGreedy, Peer, Setting, SquareCB, Thompson, installed
-from study_runs import mean_and_error, print_table
+from peers import (
+    CATS,
+    BayesianBandits,
+    ExploreThenGreedy,
+    ForgetfulThompson,
+    Peer,
+    Setting,
+    SplineThompson,
+    SquareCB,
+    Thompson,
+    installed,
+)
+from scipy import stats
+from study_runs import print_table
 
 from torchpricing.core import Array
 
@@ -21,12 +34,14 @@ MARKETS = (
     *("buy_or_not", "insurance", "segments", "counts", "linear", "amounts", "many_features", "no_features"),
     *("skewed", "rare_sales", "wide_range", "flat_profit", "wrong_link", "overdispersed", "cost_jump"),
 )
-UNFAIR_MARKETS = ("nonlinear", "demand_jump", "drift")  # which no peer's model can fit
+# No plain GLM fits these, so each has a peer that can.
+OTHER_MARKETS = {SplineThompson: ("nonlinear",), ForgetfulThompson: ("demand_jump", "drift")}
 SEVERAL_PRODUCTS = ("choice", "substitutes")  # which no peer can price
 # These are shaped like real businesses, and no peer takes their categories, bounds or delays.
 BUSINESSES = ("catalogue", "renewals", "risks", "fares", "districts", "moods", "late", "lumpy", "two_peaks")
 GLM_PEERS = (Thompson, ExploreThenGreedy, BayesianBandits)
-FIRST_TUNING_SEED = 1000
+FIRST_TUNING_SEED = 1000  # of the peers; our own defaults were chosen on seeds below it
+FIRST_SEED = 5000  # nothing has been tuned on the seeds from here on
 
 # What to switch off -> the markets where that should matter, then any where the part should only cost.
 DEPARTURES = {
@@ -104,8 +119,25 @@ class Runs:
         return [lost, stopwatch.seconds, lag]
 
 
+def half_width(values: Array) -> float:
+    """That of the 95% interval for the mean."""
+    return float(stats.t.ppf(0.975, len(values) - 1) * stats.sem(values))
+
+
 def cell(values: Array) -> str:
-    return mean_and_error(values, digits=2 if abs(values.mean()) < 10 else 1)
+    digits = 2 if abs(values.mean()) < 10 else 1
+    return f"{values.mean():.{digits}f} ± {half_width(values):.{digits}f}"
+
+
+def ratio_cell(ours: Array, theirs: Array) -> str:
+    """The geometric mean over the tasks of the ratio of mean losses [tasks, seeds], and its 95% interval.
+
+    The interval comes from drawing the seeds again, with the two sellers kept paired.
+    """
+    picks = np.random.default_rng(0).integers(0, ours.shape[1], (2000, ours.shape[1]))
+    draws = np.log(ours[:, picks].mean(2) / theirs[:, picks].mean(2)).mean(0)
+    low, high = np.exp(np.quantile(draws, [0.025, 0.975]))
+    return f"{np.exp(np.log(ours.mean(1) / theirs.mean(1)).mean()):.2f} ({low:.2f} to {high:.2f})"
 
 
 def compare(runs: Runs, tasks: dict[str, Task], peers: Sequence[type[Peer]], title: str = "Market") -> None:
@@ -114,14 +146,14 @@ def compare(runs: Runs, tasks: dict[str, Task], peers: Sequence[type[Peer]], tit
         return
     # The peers run first, so that a cache holds them even if the agent is changed and breaks.
     theirs = [[runs.peer(task, peer).lost for peer in peers] for task in tasks.values()]
-    rows, ratios = [], []
+    rows, pairs = [], []
     for (label, task), others in zip(tasks.items(), theirs, strict=True):
         losses = [runs.agent(task).lost, *others]
-        means = [lost.mean() for lost in losses]
-        cells = [f"**{cell(lost)}**" if lost.mean() == min(means) else cell(lost) for lost in losses]
-        ratios.append(means[0] / min(means[1:]))
-        rows.append([label, *cells, f"{ratios[-1]:.2f}", f"{losses[0].max():.2f}"])
-    rows.append(["Geometric mean", *[""] * (1 + len(peers)), f"{np.exp(np.log(ratios).mean()):.2f}", ""])
+        cells = [f"**{cell(lost)}**" if lost is min(losses, key=np.mean) else cell(lost) for lost in losses]
+        pairs.append((losses[0], min(others, key=np.mean)))
+        rows.append([label, *cells, ratio_cell(*np.array(pairs[-1])[:, None]), f"{losses[0].max():.2f}"])
+    if len(rows) > 1:
+        rows.append(["Geometric mean", *[""] * (1 + len(peers)), ratio_cell(*np.stack(pairs, 1)), ""])
     print_table([title, AGENT, *(peer.name for peer in peers), "Ratio", "Our worst seed"], rows)
 
 
@@ -133,22 +165,23 @@ def markets(runs: Runs) -> None:
     """percent of profit lost, beside the peers that fit a GLM"""
     peers = installed(*GLM_PEERS)
     compare(runs, _tasks(runs, *MARKETS), peers)
-    compare(runs, _tasks(runs, *UNFAIR_MARKETS), peers)
-    if tasks := _tasks(runs, *SEVERAL_PRODUCTS):
-        print_table(["Market", AGENT], [[name, cell(runs.agent(task).lost)] for name, task in tasks.items()])
+    for peer, names in OTHER_MARKETS.items():
+        compare(runs, _tasks(runs, *names), [peer, Thompson])
 
 
 def businesses(runs: Runs) -> None:
-    """percent of profit lost on the markets that are shaped like real businesses"""
-    results = {name: runs.agent(task).lost for name, task in _tasks(runs, *BUSINESSES).items()}
+    """percent of profit lost on the markets that are shaped like real businesses, or have several products"""
+    results = {
+        name: runs.agent(task).lost for name, task in _tasks(runs, *BUSINESSES, *SEVERAL_PRODUCTS).items()
+    }
     rows = [[name, cell(lost), f"{lost.max():.2f}"] for name, lost in results.items()]
     print_table(["Market", AGENT, "Our worst seed"], rows)
 
 
 def vowpal(runs: Runs) -> None:
-    """beside Vowpal Wabbit, which is slow enough to get only two markets"""
+    """beside Vowpal Wabbit, which is slow enough to get only one market"""
     if peers := installed(SquareCB, CATS):
-        compare(runs, _tasks(runs, "buy_or_not", "nonlinear"), peers)
+        compare(runs, _tasks(runs, "buy_or_not"), peers)
 
 
 def sizes(runs: Runs) -> None:
@@ -211,9 +244,9 @@ SECTIONS: dict[str, Callable[[Runs], None]] = {
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
-    parser.add_argument("--seeds", type=int, default=4, help="how many, counted from 0")
+    parser.add_argument("--seeds", type=int, default=16, help=f"how many, counted from {FIRST_SEED}")
     parser.add_argument("--horizon", type=int, default=20_000, help="customers a run")
-    every_market = (*MARKETS, *UNFAIR_MARKETS, *SEVERAL_PRODUCTS, *BUSINESSES)
+    every_market = (*MARKETS, *chain(*OTHER_MARKETS.values()), *SEVERAL_PRODUCTS, *BUSINESSES)
     parser.add_argument("--markets", nargs="+", default=(), choices=every_market, metavar="MARKET")
     parser.add_argument(
         "--cache",
@@ -224,11 +257,13 @@ def main(argv: Sequence[str] | None = None) -> None:
     arguments = parser.parse_args(argv)
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"there is no section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
-    if not 2 <= arguments.seeds <= FIRST_TUNING_SEED:
-        parser.error(f"--seeds must be from 2, for a standard error, to {FIRST_TUNING_SEED}")
+    if arguments.seeds < 2:
+        parser.error("--seeds must be at least 2, for an interval")
     if arguments.horizon < 10:
         parser.error("--horizon must be at least 10")
-    runs = Runs(range(arguments.seeds), arguments.horizon, arguments.markets, arguments.cache)
+    runs = Runs(
+        range(FIRST_SEED, FIRST_SEED + arguments.seeds), arguments.horizon, arguments.markets, arguments.cache
+    )
     with one_quiet_thread():
         for name in arguments.sections or SECTIONS:
             print(f"## {name}: {SECTIONS[name].__doc__}\n", flush=True)

@@ -2,12 +2,10 @@
 
 import threading
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.utils import create_config_search_path
-from hydra.core.utils import setup_globals
 from hydra.errors import HydraException
 from hydra.types import RunMode
 from hydra.utils import instantiate
@@ -18,15 +16,21 @@ from torchpricing import models
 from torchpricing.agent import Agent
 from torchpricing.core import PriceRange
 from torchpricing.io.frames import attach_schema as attach_schema
+from torchpricing.locations import CONFIG_DIR as CONFIG_DIR
 from torchpricing.policies import NetworkPolicy, Policy
-
-_PACKAGE = Path(__file__).resolve().parent
-CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
-"""conf/ lies inside an installed package, and beside it in a checkout."""
 
 _LOCK = threading.Lock()  # Hydra's parser and plugin registry are shared by all threads
 _PARTS = ("reward", "exploration", "schedule", "lr_schedule", "learner", "ledger", "guardrails")
 _FAMILIES = ("bernoulli", "poisson", "quasi_poisson", "gaussian", "gamma", "multinomial")
+
+
+class _Loader(ConfigLoaderImpl):
+    """A loader of our own, since `hydra.compose` needs the global one, which a host program may hold."""
+
+    def _load_single_config(self, default: Any, repo: Any) -> Any:
+        # Hydra would check each of our files against any schema that the host has stored under its name.
+        repo.load_config(default.config_path).is_schema_source = True
+        return super()._load_single_config(default, repo)
 
 
 def compose(overrides: Iterable[str] = ()) -> DictConfig:
@@ -35,9 +39,7 @@ def compose(overrides: Iterable[str] = ()) -> DictConfig:
     if not all(isinstance(word, str) for word in words):
         raise ValueError(f"overrides must be strings such as 'model=poisson', not {words!r}")
     with _LOCK:
-        # A loader of our own, because hydra.compose needs the global one, which a host app may hold.
-        setup_globals()
-        loader = ConfigLoaderImpl(create_config_search_path(str(CONFIG_DIR)))
+        loader = _Loader(create_config_search_path(str(CONFIG_DIR)))
         try:
             cfg = loader.load_configuration("config", words, RunMode.RUN, from_shell=False)
         except (HydraException, OmegaConfBaseException) as error:

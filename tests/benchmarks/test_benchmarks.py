@@ -87,6 +87,20 @@ def test_the_textbook_peers_find_the_best_prices(scripts, name, market):
     assert earned.sum() > 0.97 * contest.best_profit[-1000:].sum()
 
 
+@pytest.mark.parametrize(
+    ("name", "market"), [("SplineThompson", "nonlinear"), ("ForgetfulThompson", "demand_jump")]
+)
+def test_the_special_peers_fit_what_a_plain_glm_cannot(scripts, name, market):
+    contest = scripts.contest.Contest(market, 0, 16_000)
+    last, lost = contest.customers[-1000:], []
+    for peer in (getattr(scripts.peers, name), scripts.peers.Thompson):
+        earned = contest.market.expected_reward(
+            last, contest.serve(peer(contest.hints, 0, noise=0.5), 50)[-1000:]
+        )
+        lost.append(1 - earned.sum() / contest.best_profit[-1000:].sum())
+    assert lost[0] < lost[1] / 2
+
+
 def test_a_shared_contest_scores_each_seller_as_simulate_does(scripts):
     contest = scripts.contest.Contest("counts", 2, 100)
     contest.serve(scripts.peers.Thompson(contest.hints, 0), 10)
@@ -106,7 +120,7 @@ def test_regret_tunes_on_other_seeds_and_reuses_its_cache(scripts, tmp_path, cap
     tuned, reported = {}, {}
     for (seller, setting, *_, seed), (lost, *_) in map(json.loads, cache.read_text().splitlines()):
         if seller == "Thompson":
-            (reported if seed < 2 else tuned).setdefault(setting, []).append(lost)
+            (reported if seed >= scripts.regret.FIRST_SEED else tuned).setdefault(setting, []).append(lost)
     best = min(tuned, key=lambda setting: np.mean(tuned[setting]))
     assert list(reported) == [best]
     shown = float(table_row(output, "`no_features`")[1].split()[0])

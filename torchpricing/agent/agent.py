@@ -34,11 +34,13 @@ from torchpricing.core import (
     unshared,
     whole_number,
 )
+from torchpricing.core.modules import full_precision
 from torchpricing.core.types import Array, ArrayLike, PriceRange, State, StrPath, squeezed
 from torchpricing.exploration import Informed, Kernel
 from torchpricing.guardrails import Guardrails
 from torchpricing.models import GLM, DemandModel
 from torchpricing.optim import best_prices
+from torchpricing.optim.lbfgs import load_optimisers
 from torchpricing.policies import MLP, AscentRule, NetworkPolicy, Policy
 from torchpricing.rewards import Objective, Reward, RewardLike, as_reward
 
@@ -75,7 +77,7 @@ class Quote:
 
 
 def _exclusive(method: Method) -> Method:
-    """Run a method for one thread at a time, with the modules in `eval` mode.
+    """Run a method for one thread at a time, with the modules in `eval` mode and autocast off.
 
     A call that fails also forgets the features' names if it took them from a first frame, and any new levels.
     """
@@ -83,8 +85,8 @@ def _exclusive(method: Method) -> Method:
     @wraps(method)
     def locked(self: "Agent", *args: Any, **kwargs: Any) -> Any:
         with self._lock:
-            if self.model.training or self.policy.training:
-                with in_mode(self.model, self.policy, training=False):
+            if self.model.training or self.policy.training or torch.is_autocast_enabled(self._device_type):
+                with in_mode(self.model, self.policy, training=False), full_precision(self.problem.device):
                     return locked(self, *args, **kwargs)
             names, categories = self.feature_names, self.problem.categories
             sizes = categories and (self.n_quoted + self.n_logged, list(map(len, categories)))
@@ -170,6 +172,8 @@ class Agent(Part):
         self.problem = Problem(
             n_features, price_range, product_features, seed, device, categories, item, controls
         )
+        self._device_type = self.problem.device.type
+        load_optimisers()
         self.model = self._adopt("model", GLM() if model is None else model)
         self.objective = Objective(self.model, as_reward(reward))
         self.policy = self._adopt("policy", policy if isinstance(policy, Policy) else NetworkPolicy(policy))

@@ -1,12 +1,14 @@
 """The `torchpricing` command."""
 
+import io
 import os
 import sys
+import textwrap
 from collections.abc import Sequence
 from importlib import import_module
 
 from torchpricing import __version__
-from torchpricing.cli.errors import FULL_ERROR, describe
+from torchpricing.locations import CONFIG_DIR
 
 __all__ = ["main"]
 
@@ -14,6 +16,7 @@ __all__ = ["main"]
 _COMMANDS = {"train": "train", "compare": "compare"}
 _COMMANDS |= dict.fromkeys(("recommend", "quote", "observe", "export"), "live")
 _COMMANDS |= dict.fromkeys(("serve", "decisions", "checkpoint", "prune"), "serve")
+_HELP = ("-h", "--help")
 _INTERRUPTED = 130  # This is the status that a shell reports for SIGINT.
 
 
@@ -32,11 +35,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         Exception: Whatever made the command fail, but only if HYDRA_FULL_ERROR=1 is set in the environment.
     """
     words = list(sys.argv[1:] if argv is None else argv)
+    for stream in (sys.stdout, sys.stderr):  # A name that the console cannot show must not fail a run.
+        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
+            stream.reconfigure(errors="backslashreplace")
     if "--version" in words:
         print(f"torchpricing {__version__}")
         return 0
-    if not words or words[0] in ("-h", "--help"):
-        words = ["train", "--help"]
+    if not words or words[0] in _HELP or (words[0] == "train" and words[1:] in (["-h"], ["--help"])):
+        print(_help())
+        return 0
     if words[0] not in _COMMANDS:
         print(f"Error: unknown command {words[0]!r}; choose from {', '.join(_COMMANDS)}.", file=sys.stderr)
         return 2
@@ -54,7 +61,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except Exception as error:
+        from torchpricing.cli.errors import FULL_ERROR, describe
+
         if os.environ.get(FULL_ERROR) == "1":
             raise
         print(f"Error: {describe(error)}", file=sys.stderr)
         return 1
+
+
+def _help() -> str:
+    """Fill in Hydra's template for help, since Hydra itself takes over a second to start."""
+    template = (CONFIG_DIR / "hydra/help/torchpricing.yaml").read_text(encoding="utf-8").partition("|\n")[2]
+    folders = sorted(
+        path for path in CONFIG_DIR.iterdir() if path.name != "hydra" and any(path.glob("*.yaml"))
+    )
+    groups = [f"{f.name}: {', '.join(sorted(path.stem for path in f.glob('*.yaml')))}\n" for f in folders]
+    return textwrap.dedent(template).replace("$APP_CONFIG_GROUPS", "".join(groups)).rstrip()

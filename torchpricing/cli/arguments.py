@@ -13,10 +13,14 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
-from torchpricing.config import CONFIG_DIR
+from torchpricing.locations import CONFIG_DIR
 from torchpricing.runs.run_config import check_resumable
 
 _NAMES_AND_PATHS = re.compile(r"data\.\w+|resume|hydra\.(run|sweep)\.dir")
+_NOT_NAMES = re.compile(r"data\.(cost|price_range|randomised|header_row)")
+_FEATURES = re.compile(r"guardrails\.(hidden|increasing|decreasing|\w+_column)")
+# A quoted text, or a bare word that is a whole value or a whole item of a list or a sweep.
+_WORD = re.compile(r"""'(?:\\.|[^'])*'|"(?:\\.|[^"])*"|(?<=[=,\[])\s*([\w.+-]+)\s*(?=[,\]]|$)""")
 
 
 def hydra_arguments(words: Sequence[str]) -> list[str]:
@@ -63,7 +67,19 @@ def _quote_if_needed(override: str) -> str:
         if value.startswith("[") and value.endswith("]"):
             return f"{key}=[{','.join(_quoted(item.strip()) for item in value[1:-1].split(','))}]"
         return f"{key}={_quoted(value)}"
+    name = key.lstrip("+")
+    if (_NAMES_AND_PATHS.fullmatch(name) and not _NOT_NAMES.fullmatch(name)) or _FEATURES.fullmatch(name):
+        return key + _WORD.sub(_as_typed, equals + value) if "(" not in value else override
     return override
+
+
+def _as_typed(word: re.Match[str]) -> str:
+    """Quote a name that Hydra would change by reading it as a value, such as 2024.10, 18_25 or TRUE."""
+    if word[1] is None:
+        return word[0]
+    value = OverridesParser.create().parse_overrides([f"name={word[1]}"])[0].value()
+    kept = value is None or isinstance(value, str) or (type(value) is int and str(value) == word[1])
+    return word[0] if kept else _quoted(word[1])
 
 
 def _quoted(text: str) -> str:

@@ -5,8 +5,6 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from torchpricing.reporting.compare import comparison_figure, comparison_table, group_runs, read_runs
-
 
 def main(argv: Sequence[str]) -> int:
     """Run `compare` and its arguments; return the exit status."""
@@ -19,6 +17,9 @@ def main(argv: Sequence[str]) -> int:
     about = "a .png, .svg or .pdf (default: compare.png in the first folder)"
     parser.add_argument("--plot", type=Path, metavar="FILE", help=about)
     arguments = parser.parse_intermixed_args(argv[1:])
+    # This is slow to import, and --help does not need it.
+    from torchpricing.reporting.compare import comparison_figure, comparison_table, group_runs, read_runs
+
     runs, notices = read_runs(arguments.folders)
     groups = group_runs(runs)
     for notice in notices:

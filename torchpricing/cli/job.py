@@ -1,4 +1,7 @@
-"""One job of `torchpricing train`. In a sweep it may run in another process, or on another machine."""
+"""One job of `torchpricing train`. In a sweep it may run in another process, or on another machine.
+
+Slow imports are made where they are needed, so that `--help` and a mistake are answered at once.
+"""
 
 import math
 import os
@@ -9,14 +12,11 @@ from contextlib import AbstractContextManager, chdir, contextmanager, nullcontex
 from pathlib import Path
 from typing import Any
 
-import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
-from threadpoolctl import threadpool_limits
 
 from torchpricing.cli.errors import describe
-from torchpricing.core import whole_number
 from torchpricing.runs.run_config import RunConfig
 
 _ERROR_FILE = "error.txt"
@@ -72,8 +72,6 @@ def failures_since(first: SweepJobError, started: float) -> list[str]:
 
 
 def _train(config: RunConfig, folder: Path, in_sweep: bool) -> dict[str, Any]:
-    # These are imported here, so that a mistake in the command is reported without loading polars and
-    # matplotlib.
     from torchpricing.reporting.monitor import record_log
     from torchpricing.reporting.tensorboard import Board
     from torchpricing.runs.log import run_log
@@ -103,6 +101,11 @@ def _working_folder(started_in: str) -> AbstractContextManager[None]:
 @contextmanager
 def _threads(count: int, in_sweep: bool) -> Iterator[None]:
     """Fix the number of threads, which decides the order of sums, so that every launcher gives one result."""
+    import torch
+    from threadpoolctl import threadpool_limits
+
+    from torchpricing.core import whole_number
+
     before = torch.get_num_threads()
     torch.set_num_threads(whole_number("threads", count, least=1))
     if in_sweep:

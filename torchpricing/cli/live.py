@@ -5,11 +5,10 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from filelock import FileLock, Timeout
-
-from torchpricing.agent import Agent, storage
-from torchpricing.io.loading import load_for_command
+if TYPE_CHECKING:  # Slow imports are made where they are needed, so that --help is answered at once.
+    from torchpricing.agent import Agent
 
 
 def main(argv: Sequence[str]) -> int:
@@ -23,7 +22,6 @@ def main(argv: Sequence[str]) -> int:
         names = export_onnx(_load(arguments), arguments.file, limits=arguments.limits)
         print(f"Wrote {arguments.file}, with the inputs {', '.join(names)}.", file=sys.stderr)
         return 0
-    # These are imported here, so that --help and export do not load polars.
     from torchpricing.cli.files import observe_file, price_file
     from torchpricing.data import write_csv
 
@@ -118,7 +116,10 @@ def _given(arguments: argparse.Namespace) -> dict[str, str | None]:
     return {name: getattr(arguments, name) for name in ("cost", "floor", "ceiling", "reference")}
 
 
-def _load(arguments: argparse.Namespace) -> Agent:
+def _load(arguments: argparse.Namespace) -> "Agent":
+    from torchpricing.agent import storage
+    from torchpricing.io.loading import load_for_command
+
     return load_for_command(storage.read(arguments.agent), arguments.agent, arguments.trust)
 
 
@@ -129,6 +130,8 @@ def _locked(path: Path, seconds: float) -> Iterator[None]:
     The lock is a separate file, AGENT.pt.lock, because a save replaces AGENT.pt itself. The system releases
     it if this process is killed.
     """
+    from filelock import FileLock, Timeout
+
     if not path.is_file():
         raise ValueError(f"there is no file {path}; give the agent.pt that training wrote")
     try:

@@ -13,7 +13,7 @@ from omegaconf import OmegaConf
 from torchpricing.cli.arguments import hydra_arguments
 from torchpricing.cli.errors import FULL_ERROR
 from torchpricing.cli.job import RunFailed, SweepJobError, failures_since, run_job
-from torchpricing.config import CONFIG_DIR
+from torchpricing.locations import CONFIG_DIR
 
 _LONGEST_NAME = 100
 

@@ -36,6 +36,11 @@ def autograd_on() -> Iterator[None]:
         yield
 
 
+def full_precision(device: torch.device) -> torch.autocast:
+    """Switch off a caller's autocast within a block, as 16 bits cannot hold a price to the cent."""
+    return torch.autocast(device.type, enabled=False)
+
+
 @contextmanager
 def in_mode(*modules: nn.Module, training: bool) -> Iterator[None]:
     """Put the `modules` into training or evaluation mode within the block, and then back."""

@@ -28,6 +28,7 @@ class Cells:
             may end in a footer.
         notices: Sentences that say how the source was read.
         warnings: Sentences that say what may have been misread.
+        unstored: For each column with formulas whose values the workbook lacks, the first such row.
     """
 
     header: list[str]
@@ -39,6 +40,7 @@ class Cells:
     last_row: int | None = None
     notices: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    unstored: dict[int, int] = field(default_factory=dict)
 
 
 def extent(row: Sequence[str | None]) -> int:

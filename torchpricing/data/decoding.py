@@ -25,6 +25,9 @@ _NOT_WESTERN = re.compile(
     r"[À-ÿ]{4}|(?<![A-Za-zÀ-ÿ])[À-ÿ]{2,3}(?![A-Za-zÀ-ÿ])|[\ufffdƒ†‡ˆ‰˜¤¦¨¬¯¶¸ŸÐðÞþÝýŠšŽž]"
     r"|[A-Za-zÀ-ÿ][£¥¹³¼½¾¿¡±§©‚„‹›÷][A-Za-zÀ-ÿ]|[£¥¹³¼½¾±][a-zÀ-ÿ]|[À-ÿ][£¥¹¼½¾¿¡±]|[a-z][¹¼½¾¿¡]"
     r"|[^\x00-\x7f\xa0]{5}|[a-z][À-Þ]"
+    # Central European letters become Western ones, but in places where no Western language has those.
+    r"|[ìùÌÙ][A-Za-zÀ-ÿ]|[aeuyáéí]ò|[Èè][aeiouáéík]|[aeáí]è|[Øø][áéí]|[áéí]ø|(?i:[ptbkdvz]ø[aei])"
+    r"|ñ(?![aeiouáéíóú])|õ(?!e)|ã[^\Woeis]|[a-z]º[a-z]"
 )
 
 

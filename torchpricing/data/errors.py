@@ -8,7 +8,7 @@ MAX_COLUMNS = 5_000
 MAX_LEVELS = 1_000  # This applies to each category.
 MAX_FEATURES = 2_000  # This counts the columns of x.
 MAX_CELLS = 400_000_000  # This many rows times columns of x take 3.2 GB as float64.
-MAX_SHEET_CELLS = 100_000_000  # A worksheet is held as a dense rectangle while it is read.
+MAX_EMPTY_CELLS = 20_000_000  # A worksheet is read as a rectangle, in which each takes about 50 bytes.
 
 
 class DataError(ValueError):

@@ -10,6 +10,7 @@ from .errors import DataError, listing, show
 BLANKS = frozenset(
     {"", "n/a", "nan", "nat", "null", "<na>", "\\n", "(blank)", "(null)", "(missing)"}
     | {"#n/a", "#na", "#nv", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#wert!"}
+    | {"#spill!", "#calc!", "#field!", "#blocked!", "#connect!", "#busy!", "#unknown!"}
 )
 # These are gaps among numbers and dates, but can be real levels: NA for North America, a cover of None.
 GAPS = BLANKS | {"na", "n.a", "none", "missing", "unknown", "-", "--", "–", "—", "?", "."}

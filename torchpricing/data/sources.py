@@ -155,6 +155,7 @@ def _load(cells: Cells, options: ReadOptions, keep: Collection[str] | None) -> T
         workbook=cells.workbook,
         notices=cells.notices,
         warnings=cells.warnings,
+        unstored=cells.unstored,
     )
     if cells.doubtful_encoding:
         _refuse_guessed_names(table)

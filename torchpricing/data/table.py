@@ -51,6 +51,7 @@ class Table:
         warnings: Sentences that say what may be wrong with it.
         learned: The conventions of the log that the agent was trained on.
         shown: The 'decimal' and the 'date_format' that the columns read so far have shown.
+        unstored: For each column with formulas whose values the workbook lacks, the first such row.
     """
 
     frame: pl.DataFrame
@@ -66,6 +67,7 @@ class Table:
     warnings: list[str] = field(default_factory=list)
     learned: Habits = field(default_factory=Habits)
     shown: dict[str, str] = field(default_factory=dict)
+    unstored: dict[int, int] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -94,7 +96,7 @@ class Table:
             Its N cells.
 
         Raises:
-            DataError: If the name fits no column, or more than one.
+            DataError: If the name fits no column or more than one, or its formulas have no values.
         """
         position = find(name, self.header)
         if position is None or position not in self.names:
@@ -102,6 +104,11 @@ class Table:
             close = difflib.get_close_matches(name, names, n=1)
             hint = f" Did you mean {show(close[0])}?" if close else ""
             raise DataError(f"There is no column {show(name)}.{hint} The columns are {listing(names, 25)}.")
+        if position in self.unstored:
+            raise DataError(
+                f"Row {self.unstored[position]} of {show(name)} is a formula with no stored value. Open the "
+                "workbook in a spreadsheet program and save it again, which works out its formulas."
+            )
         return self.frame.get_column(self.names[position])
 
     def filter(self, keep: NDArray[np.bool_]) -> "Table":

@@ -1,17 +1,18 @@
 """Read Excel workbooks."""
 
-import io
 import logging
-import re
 import zipfile
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
 
 import fastexcel
 import polars as pl
 
 from .cells import HEAD_ROWS, Cells, find_header
-from .errors import MAX_BYTES, MAX_SHEET_CELLS, DataError, check_limit, first_line, listing, show
+from .errors import DataError, first_line, listing, show
 from .names import fold
+from .sheets import UNSTORED, made_readable
 from .spec import ReadOptions
 
 
@@ -25,9 +26,9 @@ def read_workbook(raw: bytes, options: ReadOptions, expect: Sequence[str]) -> Ce
     logger = logging.getLogger("fastexcel.types.dtype")
     logger.addFilter(is_informative)
     try:
-        if raw.startswith(b"PK"):
-            _check_size(raw)
-        return _read(fastexcel.read_excel(raw), options, expect)
+        return _read(
+            fastexcel.read_excel(made_readable(raw) if raw.startswith(b"PK") else raw), options, expect
+        )
     except (fastexcel.FastExcelError, zipfile.BadZipFile) as error:
         raise DataError(
             f"The workbook cannot be opened ({first_line(error)}); it may be damaged, protected by a "
@@ -35,26 +36,6 @@ def read_workbook(raw: bytes, options: ReadOptions, expect: Sequence[str]) -> Ce
         ) from None
     finally:
         logger.removeFilter(is_informative)
-
-
-def _check_size(raw: bytes) -> None:
-    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        size = sum(member.file_size for member in archive.infolist())
-        check_limit(size, MAX_BYTES, "bytes in the unpacked workbook", "Save the sheet as CSV or Parquet.")
-        for name in archive.namelist():
-            if not re.fullmatch(r"xl/worksheets/[^/]+\.xml", name):
-                continue
-            # One stray value in a far corner would make the reader allocate the whole rectangle.
-            rows = columns = 0
-            with archive.open(name) as sheet:
-                tail = b""
-                while chunk := sheet.read(1 << 24):
-                    text, tail = tail + chunk, chunk[-200:]
-                    rows = max([rows, *map(int, re.findall(rb'<row r="(\d+)"[^>]*[^/]>', text))])
-                    for letters in set(re.findall(rb'<c r="([A-Z]{2,3})\d+"[^>/]*>', text)):
-                        columns = max(columns, sum((c - 64) * 26**i for i, c in enumerate(letters[::-1])))
-            fix = "Delete stray cells far from the table, or save the sheet as CSV."
-            check_limit(rows * columns, MAX_SHEET_CELLS, "cells in a worksheet", fix)
 
 
 def _find_sheet(sheet: str | int, names: list[str]) -> str:
@@ -94,19 +75,39 @@ def _read(book: fastexcel.ExcelReader, options: ReadOptions, expect: Sequence[st
 
     # The sheet is loaded again from below the header, so that numbers and dates keep their types and digits.
     if height > top + 1:
-        below = book.load_sheet(fitting[0], header_row=None, skip_rows=top + 1, schema_sample_rows=None)
-        frame = below.to_polars()
+        frame = _typed(book, fitting[0], top + 1, len(header))
         frame.columns = [str(i) for i in range(frame.width)]
         frame = _mark_true_numbers(frame, book, fitting[0], top + 1)
     else:
         frame = pl.DataFrame(schema={str(i): pl.String for i in range(len(header))})
-    held = [pl.col(c).cast(pl.String).str.strip_chars() != "" for c in frame.columns]
+    marked = {c.name: c == UNSTORED for c in frame.iter_columns() if c.dtype == pl.String}
+    unstored = {int(name): top + 2 + cells.arg_true()[0] for name, cells in marked.items() if cells.any()}
+    frame = frame.with_columns(pl.col(str(i)).replace(UNSTORED, None) for i in unstored)
+    held = [
+        pl.col(name).str.strip_chars() != "" if dtype == pl.String else pl.col(name).is_not_null()
+        for name, dtype in frame.schema.items()
+    ]
     frame = frame.with_row_index("row", offset=top + 2).filter(pl.any_horizontal(held))
     last_row = frame["row"][-1] if len(frame) else 0
     cells = Cells([cell or "" for cell in header], frame.lazy(), workbook=True, last_row=last_row)
+    cells.unstored = unstored
     if len(names) > 1:
         cells.notices.append(f"Read the sheet {show(fitting[0])}; data.sheet chooses another.")
     return cells
+
+
+def _typed(book: fastexcel.ExcelReader, sheet: str, skip: int, width: int) -> pl.DataFrame:
+    """Load a sheet with each column in its own type, or as text if its cells have none in common."""
+    load = partial(book.load_sheet, sheet, header_row=None, skip_rows=skip, schema_sample_rows=None)
+    with suppress(fastexcel.UnsupportedColumnTypeCombinationError):
+        return load().to_polars()
+    columns = []
+    for i in range(width):
+        try:
+            columns.append(load(use_columns=[i]).to_polars().to_series())
+        except fastexcel.UnsupportedColumnTypeCombinationError:
+            columns.append(load(use_columns=[i], dtypes="string").to_polars().to_series())
+    return pl.DataFrame([column.alias(str(i)) for i, column in enumerate(columns)])
 
 
 def _mark_true_numbers(

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -16,6 +16,12 @@ _STALLED = 0.01  # a step that is this share of the tolerance ends the search
 _LBFGS = partial(torch.optim.LBFGS, max_iter=30, line_search_fn="strong_wolfe")
 # With no curvature to whiten by, a module is fitted until float64 can tell no more.
 _MODULE_SETTINGS: dict[str, Any] = {"history_size": 20, "tolerance_grad": 1e-9, "tolerance_change": 1e-13}
+
+
+@cache
+def load_optimisers() -> None:
+    """Make torch import the 800 modules that its first optimiser needs, so that no sale waits for them."""
+    _LBFGS([torch.zeros(1)]).step(lambda: 0.0)
 
 
 def minimise(

@@ -1,8 +1,6 @@
 app_name: torchpricing
-header: Online pricing by epsilon-policy gradient.
-footer: See docs/ for every setting, and --hydra-help for Hydra's own flags.
 template: |
-  ${hydra.help.header}
+  Online pricing by epsilon-policy gradient.
 
   == Commands ==
   torchpricing train [key=value ...]             learn on a simulated market or a log; also: python train.py
@@ -11,6 +9,8 @@ template: |
   torchpricing quote   AGENT.pt customers.csv    price the customers in a file, and keep the quotes open
   torchpricing observe AGENT.pt outcomes.csv     tell the agent what they did
   torchpricing export  AGENT.pt policy.onnx      write the policy as ONNX
+  torchpricing serve   AGENT.pt                  price over HTTP, and learn from the outcomes
+  torchpricing decisions|checkpoint|prune ...    export a service's log, save its agent, or delete old rows
   torchpricing --version
 
   == To copy ==
@@ -27,4 +27,4 @@ template: |
   Choose with group=option. Add your own with --config-dir FOLDER.
 
   $APP_CONFIG_GROUPS
-  ${hydra.help.footer}
+  See docs/ for every setting, and --hydra-help for Hydra's own flags.
