@@ -2,13 +2,14 @@
 # make test                            lint, types, layers and tests
 # make test-browser                    TensorBoard and the report in Chromium, which must be on the PATH
 # make test-postgresql                 the service on a PostgreSQL server, which the tests start themselves
+# make docs                            the manual as a site in site/; any warning fails it
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 # The tests run one process a core, so each keeps to one thread.
 PYTEST := OMP_NUM_THREADS=1 POLARS_MAX_THREADS=1 $(BIN)/python -m pytest
 
-.PHONY: train test lint test-browser test-postgresql
+.PHONY: train test lint docs test-browser test-postgresql
 
 train: .venv/.base
 	$(BIN)/python train.py $(ARGS)
@@ -21,6 +22,9 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
+
+docs: .venv/.dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 test-browser: .venv/.dev
 	$(PYTEST) tests/browser $(ARGS)
@@ -39,5 +43,5 @@ $(BIN)/python:
 	@touch $@
 
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) --editable ".[all,dev]"
+	$(INSTALL) --editable ".[all,dev,docs]"
 	@touch .venv/.base $@

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from torchpricing.io.onnx import export_onnx
     from torchpricing.runs.log import learn_from_log
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 __all__ = ["Agent", "Guardrails", "Quote", "export_onnx", "learn_from_log", "load", "make_agent"]
 
 # Each name is imported on first use. So `--help` loads no torch, and an agent that is built by hand and works

@@ -102,7 +102,7 @@ def as_reward(reward: RewardLike) -> Reward:
 def expected_reward(
     reward: Reward, family: Family, w: Tensor, x: Tensor, price: Tensor, cost: Tensor, dispersion: float = 1.0
 ) -> Tensor:
-    """Return r̄(x, a) = E[r(x, a, y)] [B], the paper's (1.1), at the natural parameter `w` [B, K]."""
+    """Return the expected reward r̄(x, a) [B], the paper's (1.1), at the natural parameter `w` [B, K]."""
     if reward.linear:
         return reward(x, price, family.mean(w), cost)
     y, probability = family.outcomes(w, dispersion)
@@ -116,8 +116,8 @@ class Objective:
     Args:
         model: The demand model, whose θ is held fixed.
         reward: What an offer earns.
-        bonus: What each unit of demand earns beside the reward. It is the Lagrange multiplier of a target
-            for the book, and otherwise 0.
+        bonus: What each unit of demand earns beside the reward. It is the Lagrange multiplier of a demand
+            target, and otherwise 0.
     """
 
     def __init__(self, model: DemandModel, reward: Reward, bonus: float = 0.0) -> None:

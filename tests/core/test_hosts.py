@@ -1,13 +1,21 @@
 """The agent is a guest in someone else's process, and leaves it as it was."""
 
 import random
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
+from copy import deepcopy
+from dataclasses import make_dataclass
+from pathlib import Path
 
 import hydra
 import numpy as np
 import pytest
 import torch
+from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
+from omegaconf import OmegaConf
+from omegaconf.basecontainer import BaseContainer
 
 from tests.core.helpers import build, random_offers, serve
 from torchpricing import make_agent
@@ -85,3 +93,34 @@ def test_questions_change_no_state():
         agent.demand(x, price), agent.expected_reward(x, price), agent.lag(x), agent.metrics()
         assert np.array_equal(serve(agent, market, 1, size=30), serve(twin, same_market, 1, size=30))
     assert agent.n_quoted == twin.n_quoted == 120
+
+
+def test_autocast_changes_no_price():
+    expected = run()
+    with torch.autocast("cpu", dtype=torch.bfloat16):
+        assert run() == expected
+
+
+def test_a_hosts_schemas_and_resolvers_neither_reach_the_agent_nor_are_replaced(monkeypatch):
+    store = ConfigStore.instance()
+    monkeypatch.setattr(store, "repo", deepcopy(store.repo))
+    monkeypatch.setattr(BaseContainer, "_resolvers", dict(BaseContainer._resolvers))
+    for group, name in ((None, "config"), ("policy", "mlp")):
+        store.store(name, make_dataclass("Shop", [("port", int, 8080)]), group)
+    store.store("mine", {"_target_": "torchpricing.schedules.Constant", "value": 0.25}, "schedule")
+    OmegaConf.register_new_resolver("now", lambda *_: "mine", replace=True)
+    assert make_agent(1, (5, 30), ["schedule=mine"]).exploration_rate == 0.25
+    assert OmegaConf.create({"a": "${now:%Y}"}).a == "mine"
+
+
+def test_no_module_is_imported_while_selling():
+    code = """
+import sys, numpy as np, torchpricing
+agent, before = torchpricing.make_agent(1, (5, 30), ["policy=linear"]), set(sys.modules)
+for _ in range(30):
+    quote = agent.quote(np.zeros((10, 1)))
+    agent.observe(quote.id, quote.price < 15)
+sys.exit(sorted(set(sys.modules) - before) or 0)
+"""
+    done = subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[2], capture_output=True)
+    assert done.returncode == 0, done.stderr

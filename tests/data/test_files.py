@@ -11,7 +11,7 @@ import polars as pl
 import pytest
 import xlsxwriter
 
-from torchpricing.data import DataError, LogSpec, delimited, read_log, read_table, sources, workbook
+from torchpricing.data import DataError, LogSpec, delimited, read_log, read_table, sheets, sources
 
 HEADER = ["age", "region", "start", "premium", "bought"]
 ROWS = [
@@ -218,7 +218,7 @@ def test_limits(tmp_path, monkeypatch):
     with pytest.raises(DataError, match="cells in a worksheet"):
         read_table(tmp_path / "far.xlsx")
     monkeypatch.setattr(sources, "MAX_BYTES", 10_000)
-    monkeypatch.setattr(workbook, "MAX_BYTES", 10_000)
+    monkeypatch.setattr(sheets, "MAX_BYTES", 10_000)
     packed = [
         saved(tmp_path, gzip.compress(CSV.encode() * 99), "a.gz"),
         saved(tmp_path, zipped(CSV * 99), "a.zip"),

@@ -118,7 +118,9 @@ def test_links_and_pictures_exist():
         for link in links(page):
             path, _, anchor = link.partition("#")
             target = page.parent / path if path else page
-            if not target.exists() or (anchor and target.suffix == ".md" and anchor not in anchors(target)):
+            if not target.exists() or (
+                anchor and target.parent.name != "api" and anchor not in anchors(target)
+            ):
                 broken.append(f"{name_of(page)}: {link}")
     assert not broken
 

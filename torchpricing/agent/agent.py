@@ -417,7 +417,7 @@ class Agent(Part):
             reference: The price that each customer usually gets, as for `demand`.
 
         Returns:
-            The model's r̄_θ(x, price) [B], without the multiplier of any target for the book.
+            The model's r̄_θ(x, price) [B], without the multiplier of any demand target.
 
         Raises:
             ValueError: Where `demand` would.
@@ -748,7 +748,7 @@ class Agent(Part):
         """Take the features' names, and connect the parts. Returns whether φ had to start from scratch."""
         guardrails, target = self.guardrails, self.guardrails.target
         if target and not self.model.predicts:
-            raise ValueError("a target for the book needs a demand model, and this baseline has none")
+            raise ValueError("a demand target needs a demand model, and this baseline has none")
         guardrails.locate(names)
         self.feature_names, self._quoter = names, Quoter(self.policy, self.exploration, guardrails)
         self.objective.model, self.objective.bonus = self.model, target.multiplier if target else 0.0

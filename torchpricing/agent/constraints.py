@@ -5,7 +5,7 @@ import numpy as np
 from torchpricing.agent.learner import Learner
 from torchpricing.core import autograd_on
 
-_RECENT = 8192  # customers whose mean demand stands for the book's
+_RECENT = 8192  # customers whose mean demand stands for that of all
 # The most Newton steps, and the share of the target that may be missed.
 _ONLINE, _THOROUGH = (3, 0.05), (30, 1e-3)
 _NEARLY_MET = 0.02  # further from the target than this, a thorough climb would be wasted

@@ -110,7 +110,7 @@ class DemandModel(ModulePart, ABC):
         return self.curve_for(offers.x, offers.cost, offers.reference)(offers.price)
 
     def mean(self, x: Tensor, price: Tensor) -> Tensor:
-        """Return E[y] [B, K] for the customers `x` [B, F] at `price` [B, K]."""
+        """Return the mean response [B, K] for the customers `x` [B, F] at `price` [B, K]."""
         return self.family.mean(self(x, price))
 
     @torch.no_grad()
@@ -207,7 +207,7 @@ class DemandModel(ModulePart, ABC):
             offers: N offers that the model has been fitted on.
 
         Returns:
-            Each row's fitted E[y] [N, K], and how much the row matters to θ [N].
+            Each row's fitted mean [N, K], and how much the row matters to θ [N].
         """
         return self.family.mean(self.predict_offers(offers)), offers.weight
 

@@ -46,7 +46,7 @@ class Family(Part, ABC):
 
     @abstractmethod
     def mean(self, w: Tensor) -> Tensor:
-        """Return E[y] [B, K], differentiable in `w`."""
+        """Return the mean response [B, K], differentiable in `w`."""
 
     def check(self, y: Array) -> None:
         """Raise ValueError if the family cannot have one of the finite responses `y` [B, K]."""

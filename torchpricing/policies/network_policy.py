@@ -237,7 +237,7 @@ class NetworkPolicy(Policy):
     def _loss_leaders(self, offers: Offers) -> list[bool]:
         """Return whether the objective gains from selling each product below its cost.
 
-        It can for revenue, under a target for the book, or for a product that helps to sell another. Half of
+        It can for revenue, under a demand target, or for a product that helps to sell another. Half of
         the customers are given costs from across the range, so that the answer outlasts a change of cost.
         """
         cost, span = offers.cost.clone(), self.high - self.low
