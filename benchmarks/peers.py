@@ -4,6 +4,7 @@ Each has the agent's `quote` and `observe`, for one product, and is told more th
 means and deviations, the response's dispersion and the size of a typical profit.
 """
 
+from contextlib import suppress
 from importlib.util import find_spec
 from typing import Any, ClassVar, NamedTuple
 
@@ -247,11 +248,12 @@ class BayesianBandits(_GLMPeer):
 
     def observe(self, ids: Array, y: Array) -> None:
         family, deviation = self.hints.family, self.hints.dispersion**0.5
-        if family == "gamma":
-            self.learner.partial_fit(ids, np.log(y), np.full(len(y), deviation**-2))
-        else:
-            self.learner.partial_fit(ids, y / deviation if family == "gaussian" else y)
-        self.theta, self.root = self.learner.coef_, dpotrf(self.learner.cov_inv_)[0]
+        with suppress(np.linalg.LinAlgError):  # a rare update fails, and the last posterior then stays
+            if family == "gamma":
+                self.learner.partial_fit(ids, np.log(y), np.full(len(y), deviation**-2))
+            else:
+                self.learner.partial_fit(ids, y / deviation if family == "gaussian" else y)
+            self.theta, self.root = self.learner.coef_, dpotrf(self.learner.cov_inv_)[0]
 
 
 class _VowpalWabbit(Peer):

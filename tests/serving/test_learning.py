@@ -202,11 +202,20 @@ def test_a_changed_checkpoint_takes_over_and_loses_nothing(serve, database, tmp_
     with pytest.raises(ValueError, match=r"another agent.*--replace"):
         serve(changed)
     new = serve(replace=True)
-    assert old.send("/quote", {"customers": [{"x0": 0}]})[0] == 503
+    assert old.send("/quote", {"customers": [{"x0": 0}]})[0] == old.send("/health")[0] == 503
     new.observe(waiting, [1])
     assert new.caught_up()["learning"]["n_observed"] == 141
     (quote,) = new.quote([{"x0": 0, "cost": COST}])
     assert (quote["id"], quote["price"] >= 38) == (141, True)
+
+
+def test_a_database_that_has_gone_back_in_time_is_not_used(serve):
+    service = serve(make_agent(1, (5, 60)), learn=False)
+    service.quote([{"x0": 0}] * 3)
+    with service.store.database.write() as connection:  # as if an older backup had been restored
+        connection.execute(service_row.update().values(next_id=1))
+        connection.execute(sa.text("DELETE FROM quotes WHERE id >= 1"))
+    assert service.send("/quote", {"customers": [{"x0": 0}]})[0] == service.send("/health")[0] == 503
 
 
 def test_a_new_agent_takes_over_the_ids_but_not_the_old_outcomes(serve):

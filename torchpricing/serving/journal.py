@@ -8,7 +8,7 @@ import sqlalchemy as sa
 from torchpricing.serving import rows
 from torchpricing.serving.database import UnavailableError, outcomes, quotes, requests, service
 from torchpricing.serving.messages import RefusedError
-from torchpricing.serving.store import Store
+from torchpricing.serving.store import OUT_OF_STEP, Store
 
 _EARLIER_REQUESTS = sa.select(requests).where(requests.c.key.in_(sa.bindparam("keys", expanding=True)))
 _EARLIER_OUTCOMES = (
@@ -110,9 +110,7 @@ class Journal:
         """Lock the service's row, and add to its counts."""
         values = {"seen": self.next_id, "more_quotes": n_quotes, "more_outcomes": n_outcomes}
         if not (found := self._advance(connection, values | {"digest": self._store.digest}).fetchall()):
-            raise UnavailableError(
-                "the database now has another agent, or has lost quotes that it had; restart this service"
-            )
+            raise UnavailableError(OUT_OF_STEP)
         return found[0]
 
 

@@ -12,12 +12,21 @@ from torchpricing.core import logger
 from torchpricing.io.frames import Encoder
 from torchpricing.io.loading import load_for_command
 from torchpricing.serving import rows
-from torchpricing.serving.database import FORMAT, Database, outcomes, quotes, service, states
+from torchpricing.serving.database import (
+    FORMAT,
+    Database,
+    UnavailableError,
+    outcomes,
+    quotes,
+    service,
+    states,
+)
 from torchpricing.serving.packing import Packed
 from torchpricing.serving.settings import Settings
 
 LEASE = 4.0
 """The seconds after its last heartbeat at which a learner's place is free."""
+OUT_OF_STEP = "the database now has another agent, or has lost quotes that it had; restart this service"
 ORIGIN = "torchpricing.service"
 """The entry of a checkpoint's `extras` that says how far in which database it has come."""
 
@@ -81,13 +90,15 @@ class Store:
         with self.database.read() as connection:
             return connection.execute(self._progress).one()
 
-    def status(self) -> dict[str, Any]:
-        """Return how far quoting and learning have come, as `/status` tells it."""
+    def status(self, seen: int) -> dict[str, Any]:
+        """Return how far quoting and learning have come, for a worker that has `seen` the ids below that."""
         waiting = sa.select(outcomes.c.observed_at).where(outcomes.c.number == service.c.learned + 1)
         with self.database.read() as connection:
             row = connection.execute(
                 self._progress.add_columns(waiting.scalar_subquery().label("since"))
             ).one()
+        if row.agent != self.digest or row.next_id < seen:
+            raise UnavailableError(OUT_OF_STEP)
 
         def age(time: float | None) -> float | None:
             return None if time is None else round(max(0.0, row.now - time), 3)

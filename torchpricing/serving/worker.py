@@ -98,7 +98,7 @@ class Worker:
         """Return the service's status, once this worker has the policy that it speaks of."""
         try:
             async with asyncio.timeout(PATIENCE):
-                status = await self._read(self.store.status)
+                status = await self._read(self.store.status, self._journal.next_id)
                 await asyncio.shield(self._refresh(status["policy_version"]))
         except TimeoutError:
             raise UnavailableError(_TOO_SLOW) from None
@@ -219,7 +219,7 @@ class Worker:
             if version > self._live.version:
                 try:
                     await self._read(self._spare.update)
-                except (ValueError, KeyError, TypeError, RuntimeError) as error:
+                except Exception as error:  # whatever is wrong with it, quotes must go on
                     self._report("load the policy", error)
                 else:
                     self._live, self._spare = self._spare, self._live
