@@ -66,7 +66,7 @@ def create_app(worker: Worker, traffic: Traffic, on_ready: Callable[[], None] = 
         for route in routes:
             app.router.add_route(f"/{route.__name__}", route, methods=[method])
     token = worker.store.settings.token
-    app.openapi_schema = described = openapi.describe(worker.messages, secured=token is not None)
+    described = openapi.describe(worker.messages, secured=token is not None)
     app.openapi = lambda: described  # type: ignore[method-assign]
     app.add_middleware(_Gate, token=token, traffic=traffic)
     return app

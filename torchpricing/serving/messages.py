@@ -59,32 +59,18 @@ class Messages:
     def __init__(self, agent: Agent) -> None:
         self._agent, self._schema = agent, (schema := schema_of(agent))
         self.n_products, self._gaps = agent.problem.n_products, agent.guardrails.allow_gaps
-        fields = dict(self._feature_fields())
+        columns = dict(self._feature_fields())
         # A feature of a log may be called like an argument, as a flat's floor is, and is then only a feature.
         self._arguments = [
-            n for n in ("cost", *LIMITS) if n not in fields or (n == "cost" and not agent.schema)
+            n for n in ("cost", *LIMITS) if n not in columns or (n == "cost" and not agent.schema)
         ]
-        for source in (s for sources in agent.guardrails.sources.values() for s in sources):
-            if isinstance(source, str):
-                fields.setdefault(source, NotRequired[_Number | None])
-        self._columns = list(fields)
+        for name in _names(*agent.guardrails.sources.values()):
+            columns.setdefault(name, NotRequired[_Number | None])
+        self._columns = list(columns)
         self._defaults = {"cost": schema.cost, "reference": (schema.reference,) if schema.reference else ()}
-        for source in (s for sources in self._defaults.values() for s in sources if isinstance(s, str)):
-            if source not in self._arguments:
-                fields.setdefault(source, NotRequired[_Number | None])
-        each: Any = Annotated[list[_Number], Field(min_length=self.n_products, max_length=self.n_products)]
-        for name in self._arguments:
-            fields.setdefault(name, NotRequired[(_Number if self.n_products == 1 else each | _Number) | None])
-        kinds = {"anyOf": [{"type": kind} for kind in ("number", "boolean", "string")]}
-        kinds["anyOf"] += [{"type": "array", "items": {"type": "number"}}] * (self.n_products > 1)  # type: ignore[dict-item]
         self._response = lru_cache(_REMEMBERED, typed=True)(self._read_response)
-        outcome = {
-            "id": Annotated[int, Field(ge=0, lt=MOST_IDS), WrapValidator(_no_bool)],
-            "response": Annotated[Any, PlainValidator(self._checked_response), WithJsonSchema(kinds)],
-            "sold_out": NotRequired[Annotated[StrictBool | list[StrictBool], AfterValidator(self._sold_out)]],
-        }
-        self.customers_body = _body("customers", _TypedDict("Customer", fields))
-        self.outcomes_body = _body("outcomes", _TypedDict("Outcome", outcome))
+        self.customers_body = _body("customers", _TypedDict("Customer", self._value_fields() | columns))
+        self.outcomes_body = _body("outcomes", _TypedDict("Outcome", self._outcome_fields()))
 
     def customers(self, body: bytes) -> list[Customer]:
         """Read the customers of a request, or raise `RefusedError`."""
@@ -107,17 +93,33 @@ class Messages:
             kind: Any = _Number if feature.fill is None else _Number | None
             if feature.levels or feature.name in self._agent.levels:
                 reader = partial(_level, _cell_reader(self._schema, feature), feature.kind == "code")
-                described = {"anyOf": [{"type": name} for name in ("string", "number", "boolean", "null")]}
-                kind = Annotated[Any, PlainValidator(reader), WithJsonSchema(described)]
+                kind = _read_by(reader, *({"type": name} for name in ("string", "number", "boolean", "null")))
             elif feature.kind == "date":
                 reader = partial(_date, _cell_reader(self._schema, feature), feature.origin)
-                described = {"anyOf": [{"type": "string", "format": "date"}, {"type": "null"}]}
-                kind = Annotated[Any, PlainValidator(reader), WithJsonSchema(described)]
+                kind = _read_by(reader, {"type": "string", "format": "date"}, {"type": "null"})
             elif feature.fill is not None:
                 kind = Annotated[kind, WrapValidator(partial(_number, _cell_reader(self._schema, feature)))]
             if feature.is_period:
                 yield feature.name, NotRequired[kind]
             yield from ((name, kind) for name in feature.sources)
+
+    def _value_fields(self) -> dict[str, Any]:
+        """Return the fields of the cost and the limits, under their own names and under those of the log."""
+        k = self.n_products
+        each: Any = (
+            _Number if k == 1 else Annotated[list[_Number], Field(min_length=k, max_length=k)] | _Number
+        )
+        fields: dict[str, Any] = dict.fromkeys(_names(*self._defaults.values()), NotRequired[_Number | None])
+        return fields | dict.fromkeys(self._arguments, NotRequired[each | None])
+
+    def _outcome_fields(self) -> dict[str, Any]:
+        kinds: list[dict[str, Any]] = [{"type": name} for name in ("number", "boolean", "string")]
+        kinds += [{"type": "array", "items": {"type": "number"}}] * (self.n_products > 1)
+        return {
+            "id": Annotated[int, Field(ge=0, lt=MOST_IDS), WrapValidator(_no_bool)],
+            "response": _read_by(self._checked_response, *kinds),
+            "sold_out": NotRequired[Annotated[StrictBool | list[StrictBool], AfterValidator(self._sold_out)]],
+        }
 
     def _values(self, row: dict[str, Any], position: int) -> dict[str, list[float]]:
         """Return a customer's cost and limits [K], from their own fields or else from those of the log."""
@@ -174,6 +176,16 @@ def as_x(agent: Agent, customers: Sequence[dict[str, Any]]) -> Any:
     return {name: [columns.get(name) for columns in customers] for name in names} or {
         "": [0] * len(customers)
     }
+
+
+def _names(*sources: Sequence[Any]) -> list[str]:
+    """List the `sources` that are the names of columns, and not numbers."""
+    return [source for listed in sources for source in listed if isinstance(source, str)]
+
+
+def _read_by(reader: Callable[[Any], Any], *kinds: dict[str, Any]) -> Any:
+    """Return the type of a field that a `reader` checks, which clients see as one of these JSON `kinds`."""
+    return Annotated[Any, PlainValidator(reader), WithJsonSchema({"anyOf": list(kinds)})]
 
 
 def _body(name: str, row: Any) -> TypeAdapter:

@@ -113,9 +113,10 @@ class _Child:
                 self.ready |= self.fault is None
         except EOFError:
             self.pipe.close()
+            self.process.join(_LAST_WAIT)  # it closes the pipe on its way out, before it has a status
             _end([self.process])
             name, code = "The learner" if self.job == "learn" else "A worker", self.process.exitcode
-            if not tolerant and not self.ready and code > 0:
+            if not tolerant and not self.ready and (self.fault or code > 0):
                 raise ValueError(self.fault or f"{name} could not start.") from None
             with suppress(OSError):  # the log may be on a full disk
                 print(f"{name} has ended ({self.fault or f'status {code}'}).", file=sys.stderr, flush=True)

@@ -51,11 +51,6 @@ class Inputs(ModulePart):
         """Whether the feature map sees the offers as they are."""
         return not (self.known or self.cost_scale or self.scale.factors)
 
-    @property
-    def uses_cost(self) -> bool:
-        """Whether demand depends on the cost."""
-        return bool(self.cost_scale) or "cost" in self.scale.factors
-
     def forward(
         self, x: Tensor, cost: Tensor | None, reference: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
