@@ -126,6 +126,16 @@ def test_a_few_sales_far_above_the_peak_keep_that_zone_open(far_sales, is_open):
     assert (above > 0) == is_open
 
 
+@pytest.mark.parametrize("name", ["fares", "risks", "wide_range"])
+def test_a_run_that_starts_far_too_high_soon_finds_its_customers(name):
+    lost = []
+    for seed in range(3):
+        agent, market = build(f"market={name}", seed)
+        simulate(agent, market, 600, batch_size=20)
+        lost.append(share_lost(agent, market))
+    assert np.mean(lost) < 0.2  # with no low prices tried, nine tenths are still lost
+
+
 def test_testing_thins_out_but_never_ends():
     agent, market = build("market=linear market.dispersion=1")  # θ is soon all but certain
     serve(agent, market, 20, size=50)

@@ -91,7 +91,7 @@ def session(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name_of)
-def test_the_code_and_the_commands_run(page, session):
+def test_the_code_and_the_commands_run(page, session, capfd):
     for language, code, line in blocks(page):
         if language == "python":
             exec(compile("\n" * line + code, page, "exec"), session)
@@ -99,6 +99,7 @@ def test_the_code_and_the_commands_run(page, session):
         for command in (match[0].strip() for match in COMMAND.finditer(code)):
             if not command.startswith("#") and not SET_UP.match(command):
                 assert run_command(command) == 0, f"{name_of(page)}, line {line}: {command}"
+    assert "Do not use" not in capfd.readouterr().out
 
 
 def anchors(page):

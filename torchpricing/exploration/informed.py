@@ -29,10 +29,10 @@ _FIRST_TESTS = 150.0  # around a reference price, before any outcome has come
 # The far bands' ends and least widths, in margins from φ(x).
 _FAR_EDGES = np.array([[*FAR_BELOW, 0.2], [*FAR_ABOVE, 0.2]])
 _LEAST_TESTS = 0.005  # of the draws are tests however well θ seems to be known
-_FIRST_SURVEY = 100  # offers; before that, the policy itself moves too much for anything to be far from it
+_FIRST_SURVEY = 20  # offers; by then it can show that nobody buys at the prices that the opening led to
 _SURVEY_GROWTH = 0.5  # a zone's looks are spread over this growth in the offers
 _SURVEY_PAUSE = 3  # once both zones are ruled out, they are judged again after so many times as many offers
-_MOST_LOOKS = 0.15  # of the draws, for each far zone that has not been ruled out
+_MOST_LOOKS = 0.3  # of the draws, for each far zone that has not been ruled out
 _BENT_LOOKS = 0.04  # of the draws, for each far zone once demand has bent, as its steps must be measured
 _RAMP = 10  # at first, no more than this many customers are expected for each that has come
 _MEMORIES = 10  # under a drift, information serves for at most this many of the model's memories

@@ -1,11 +1,14 @@
 """Whether profit may have another peak far from the policy's prices, and how many looks that is worth.
 
 For each far zone, a sequential test sets the model against a rival: that demand there is high enough for a
-price to earn as much as φ(x) does. Looks go on while the doubt that they remove is worth more than they cost.
+price to earn as much as φ(x), or far more. Looks go on while the doubt that they remove is worth more than
+they cost.
 """
 
 import math
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,12 +18,27 @@ from torchpricing.policies import Policy
 from torchpricing.policies.base import prices_for
 from torchpricing.rewards import Objective
 
-FAR_BELOW, FAR_ABOVE = (-0.85, -0.6), (1.3, 3.4)
+FAR_BELOW, FAR_ABOVE = (-0.95, -0.6), (1.3, 3.4)
 """Where the looks go, in margins from φ(x)."""
 _PEAK = 2.0  # margins above φ(x); demand falls with the price, so a peak there shows at all lower prices
-# The probability of an unknown peak in each zone. A model seldom underrates what a low price would sell.
-_PRIORS = (0.003, 0.02)
-_GAIN = 0.2  # the share of the profit that such a peak adds
+
+
+class _Rival(NamedTuple):
+    """The claim that a far `zone` earns so many `times` what φ(x) does, which would `gain` such a share."""
+
+    zone: int
+    prior: float
+    times: float
+    gain: float
+
+
+_RIVALS = (
+    _Rival(0, prior=0.003, times=1.0, gain=0.2),  # a model seldom underrates a low price by a little
+    _Rival(
+        0, prior=0.05, times=5.0, gain=4.0
+    ),  # but where nearly nobody buys, all prices may be far too high
+    _Rival(1, prior=0.02, times=1.0, gain=0.2),
+)
 _FIRST_LOOKS = 6  # before it is judged again, a zone gets at most these, and half as many as it has had
 _ENOUGH = 60.0  # nats; with so much information from a zone, the model's own tests would have shown a peak
 _LEAST_COST = 0.2  # of a customer's reward, which a look is taken to lose whatever the model says
@@ -35,38 +53,39 @@ def open_zones(objective: Objective, policy: Policy, offers: Offers, ahead: floa
     arrays = (values.cpu().numpy() for values in (price, offers.cost, offers.low, offers.high))
     reach = price.new_tensor(margin(*arrays))
     away = ((offers.price - price) / reach)[:, 0]
-    below, above = (inside.nonzero()[:, 0] for inside in (away < FAR_BELOW[1], away > FAR_ABOVE[0]))
-    typical = torch.linspace(0, len(offers) - 1, _TYPICAL_ROWS).to(below)
-    # The past looks into both zones come first, and then looks that could be made.
-    sizes, rows = [len(below), len(above), *[_TYPICAL_ROWS] * 2], torch.cat([below, above, typical, typical])
-    looks, price, reach, past = offers[rows], price[rows], reach[rows], sum(sizes[:2])
-    spread = torch.cat([torch.linspace(*zone, _TYPICAL_ROWS) for zone in (FAR_BELOW, FAR_ABOVE)]).to(price)
-    looks.price[past:] = (price[past:] + reach[past:] * spread[:, None]).clamp(
-        looks.low[past:], looks.high[past:]
-    )
+    inside = [zone.nonzero()[:, 0] for zone in (away < FAR_BELOW[1], away > FAR_ABOVE[0])]
+    typical = torch.linspace(0, len(offers) - 1, _TYPICAL_ROWS).to(inside[0])
+    # Each rival's past looks come first, and then for each some looks that could be made.
+    groups = [*(inside[rival.zone] for rival in _RIVALS), *[typical] * len(_RIVALS)]
+    sizes, rows = list(map(len, groups)), torch.cat(groups)
+    looks, price, reach, past = offers[rows], price[rows], reach[rows], sum(sizes[: len(_RIVALS)])
+    spread = torch.cat([torch.linspace(*(FAR_BELOW, FAR_ABOVE)[r.zone], _TYPICAL_ROWS) for r in _RIVALS])
+    possible = price[past:] + reach[past:] * spread.to(price)[:, None]
+    looks.price[past:] = possible.clamp(looks.low[past:], looks.high[past:])
+    times = price.new_tensor(np.repeat([rival.times for rival in _RIVALS] * 2, sizes))
     away = ((looks.price - price) / reach)[:, 0]
     peak = (price + _PEAK * reach).clamp(looks.price, looks.high).where(looks.price > price, looks.price)
     scale = objective.model.family.typical(offers.y, offers.weight)[1]
-    evidence, information, loss = _compare(objective, looks, price, peak, scale)
+    evidence, information, loss = _compare(objective, looks, price, peak, times, scale)
     information = information * ((away < FAR_BELOW[1]) | (away > FAR_ABOVE[0]))  # bounds may allow no look
 
-    wanted = []
-    for zone in (0, 1):
-        weight = looks.weight.split(sizes)[zone]
-        odds = math.log(_PRIORS[zone]) + weight @ evidence.split(sizes)[zone]
+    wanted = np.zeros(2)
+    for i, rival in enumerate(_RIVALS):
+        weight = looks.weight.split(sizes)[i]
+        odds = math.log(rival.prior) + weight @ evidence.split(sizes)[i]
         # Each look divides the odds by e to the power of its information, if the model is right.
-        rate, cost = (float(values.split(sizes)[2 + zone].mean()) for values in (information, loss))
-        payoff = float(odds.sigmoid()) * _GAIN * ahead * rate / max(cost, _LEAST_COST)
-        known = weight @ information.split(sizes)[zone] > _ENOUGH
-        most = _FIRST_LOOKS + float(weight.sum()) / 2
-        wanted.append(min(most, math.log(payoff) / rate) if payoff > 1 and not known else 0.0)
-    return price.new_tensor(wanted).cpu().numpy()
+        rate, cost = (float(values.split(sizes)[len(_RIVALS) + i].mean()) for values in (information, loss))
+        payoff = float(odds.sigmoid()) * rival.gain * ahead * rate / max(cost, _LEAST_COST)
+        if payoff > 1 and not weight @ information.split(sizes)[i] > _ENOUGH:
+            most = _FIRST_LOOKS + float(weight.sum()) / 2
+            wanted[rival.zone] = max(wanted[rival.zone], min(most, math.log(payoff) / rate))
+    return wanted
 
 
 def _compare(
-    objective: Objective, looks: Offers, price: Tensor, peak: Tensor, scale: float
+    objective: Objective, looks: Offers, price: Tensor, peak: Tensor, times: Tensor, scale: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Set the model against a rival under which each `peak` [B, 1] earns what the policy's `price` does.
+    """Set the model against a rival under which each `peak` [B, 1] earns `times` [B] what `price` does.
 
     Returns:
         For each look [B]: the log-likelihood ratio in favour of the rival, what it would be against the rival
@@ -77,10 +96,10 @@ def _compare(
     usual, w = curve(price), family.at_least_no_sale(curve(looks.price))
     par = objective.at(usual, x, price, cost)
     low, high = w, torch.maximum(w, usual) + _REACH * scale
-    possible = objective.at(high, x, peak, cost) >= par  # no more than all the customers can buy
+    possible = objective.at(high, x, peak, cost) >= times * par  # no more than all the customers can buy
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
-        enough = (objective.at(middle, x, peak, cost) >= par)[:, None]
+        enough = (objective.at(middle, x, peak, cost) >= times * par)[:, None]
         low, high = low.where(enough, middle), middle.where(enough, high)
     rival = low.where(possible[:, None], w)
 
