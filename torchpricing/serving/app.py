@@ -13,7 +13,6 @@ from prometheus_client import CONTENT_TYPE_LATEST
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from torchpricing import __version__
 from torchpricing.core import logger
 from torchpricing.serving import openapi
 from torchpricing.serving.database import UnavailableError
@@ -37,7 +36,7 @@ def create_app(worker: Worker, traffic: Traffic, on_ready: Callable[[], None] = 
         task.cancel()
 
     # The pages that browse the API are left out, as they load scripts from elsewhere.
-    app = FastAPI(title="torchpricing", version=__version__, lifespan=lifespan, docs_url=None, redoc_url=None)
+    app = FastAPI(lifespan=lifespan, docs_url=None, redoc_url=None)
     app.router.redirect_slashes = False
 
     async def quote(request: Request) -> Response:
