@@ -1,6 +1,6 @@
 """What the service costs: in requests a second and in waiting, and in profit on a simulated market.
 
-Run `python benchmarks/service.py` on a quiet machine. It takes about three minutes, and keeps to the loopback
+Run `python benchmarks/service.py` on a quiet machine. It takes about five minutes, and keeps to the loopback
 address. The yardstick for speed is the same server, with a further route that only commits one row.
 """
 
