@@ -71,7 +71,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _help() -> str:
     """Fill in Hydra's template for help, since Hydra itself takes over a second to start."""
-    template = (CONFIG_DIR / "hydra/help/torchpricing.yaml").read_text(encoding="utf-8").partition("|\n")[2]
+    keys, template = (CONFIG_DIR / "hydra/help/torchpricing.yaml").read_text("utf-8").split("template: |\n")
+    for key, value in (line.split(": ", 1) for line in keys.splitlines()):
+        template = template.replace(f"${{hydra.help.{key}}}", value)
     folders = sorted(
         path for path in CONFIG_DIR.iterdir() if path.name != "hydra" and any(path.glob("*.yaml"))
     )

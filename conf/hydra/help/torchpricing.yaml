@@ -1,6 +1,8 @@
 app_name: torchpricing
+header: Online pricing by epsilon-policy gradient.
+footer: See docs/ for every setting, and --hydra-help for Hydra's own flags.
 template: |
-  Online pricing by epsilon-policy gradient.
+  ${hydra.help.header}
 
   == Commands ==
   torchpricing train [key=value ...]             learn on a simulated market or a log; also: python train.py
@@ -27,4 +29,4 @@ template: |
   Choose with group=option. Add your own with --config-dir FOLDER.
 
   $APP_CONFIG_GROUPS
-  See docs/ for every setting, and --hydra-help for Hydra's own flags.
+  ${hydra.help.footer}
