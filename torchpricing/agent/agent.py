@@ -700,9 +700,7 @@ class Agent(Part):
     def load_state_dict(self, state: State) -> None:
         with autograd_on():
             self._connect(state["feature_names"])  # this comes first, as rules on features shape the policy
-            for category in self.problem.categories:
-                category.truncate(0)
-                category.adopt(state["levels"].get(category.name, []))
+            self._set_levels(state["levels"])
             super().load_state_dict(state)
             self._connect(self.feature_names)
 
@@ -729,6 +727,12 @@ class Agent(Part):
         vars(self).update(state, _lock=threading.RLock(), _save_lock=threading.Lock())
         forks.watch(self, Agent._part_from_parent)
         unshared(nn.ModuleList([self.model, self.policy]), self.problem)  # this claims the copy's weights
+
+    def _set_levels(self, levels: Mapping[str, Sequence[str]]) -> None:
+        """Give each category the `levels` of a state, in place of those that it has."""
+        for category in self.problem.categories:
+            category.truncate(0)
+            category.adopt(levels.get(category.name, []))
 
     def _adopt(self, name: str, part: Role) -> Role:
         """Return `part`, or one like it if it serves another agent, bound for the role `name`."""

@@ -41,9 +41,8 @@ def quoting_state(agent: Agent) -> State:
 def adopt(agent: Agent, state: State) -> None:
     """Take on any entries of a `quoting_state`."""
     with autograd_on():
-        for category in agent.problem.coded.values() if "levels" in state else ():
-            category.truncate(0)
-            category.adopt(state["levels"][category.name])
+        if "levels" in state:
+            agent._set_levels(state["levels"])
         for name in _QUOTING:
             if name in state:
                 getattr(agent, name).load_state_dict(state[name])

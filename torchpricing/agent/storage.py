@@ -40,7 +40,7 @@ def write(path: StrPath, recipe: Any, state: Any) -> None:
     content = {"format": FORMAT, "version": VERSION, "recipe": recipe, "state": state}
     buffer = io.BytesIO()
     torch.save(content | {"sha256": checksum(content)}, buffer)
-    replace_file(path, buffer.getvalue())
+    replace_file(path, buffer.getbuffer())
 
 
 def read(path: StrPath) -> Stored:
@@ -107,7 +107,7 @@ def checksum(content: dict[str, Any]) -> str:
     return digest.hexdigest()
 
 
-def replace_file(path: StrPath, data: bytes) -> None:
+def replace_file(path: StrPath, data: bytes | memoryview) -> None:
     """Write beside `path`, sync, and rename. A link is followed, and the file keeps its permissions."""
     target = _as_path(path).resolve()
     if target.exists() and not target.is_file():

@@ -97,9 +97,10 @@ class _Learner:
                     self.replay.behind(progress) and (due or counts == before)
                 ):
                     self._work(progress)
-                    worked = time.monotonic() if not self.replay.behind(progress) else -math.inf
-                    if worked == -math.inf:
+                    if self.replay.behind(progress):  # the next chunk follows at once
+                        worked = -math.inf
                         continue
+                    worked = time.monotonic()
                 stop.wait(_BUSY_POLL if now - changed < 1 else _IDLE_POLL)
             except UnavailableError as error:
                 if self.fault != str(error):
