@@ -34,14 +34,14 @@ class History(Part):
     def load_state_dict(self, state: State) -> None:
         super().load_state_dict(state)
         self.size = len(state["offers"]["time"])
-        self._rows = Offers.of(self.problem, self.size, **state["offers"])
+        self._rows = Offers.of(self.problem, self.size, **state["offers"]).by_column(self.size)
 
     def append(self, offers: Offers[Array], capacity: int) -> int:
         """Add `offers` to a history that is summarised at `capacity` rows, and return their number."""
         start, end = self.size, self.size + len(offers.table)
         if end > len(self._rows.table):
-            rows = self._rows.empty(min(_GROWTH * end, max(capacity + _SPARE_ROWS, end + start // 2)))
-            rows[:start], self._rows = self._rows[:start], rows
+            room = min(_GROWTH * end, max(capacity + _SPARE_ROWS, end + start // 2))
+            self._rows = self._rows[:start].by_column(room)
         self._rows[start:end], self.size = offers, end
         return end - start
 
@@ -62,7 +62,7 @@ class History(Part):
         draws = self.rng.random(n)
         draws[::2] = 1 - draws[::2] * _NEWEST_SHARE
         rows = np.minimum((draws * self.size).astype(np.intp), self.size - 1)
-        return self._rows.take(rows).tensors(self.problem.device)
+        return self._rows[rows].tensors(self.problem.device)
 
     @torch.no_grad()
     def compact(self, model: DemandModel, capacity: int) -> None:
@@ -83,5 +83,5 @@ class History(Part):
         summary = held[rows]
         summary.y, summary.weight, summary.real = mean[rows], summary.weight * counts / expected[rows], 0
         if len(self._rows) > 2 * capacity:  # this gives back the room that a long log took
-            self._rows = summary
+            self._rows = summary.by_column(len(summary))
         self._rows[: len(summary)], self.size = summary, len(summary)

@@ -16,6 +16,7 @@ from torchpricing.core.types import Array, ArrayLike
 Values = TypeVar("Values", Array, Tensor, default=Tensor)
 
 CHUNK_ROWS = 4096  # this many rows of a typical table fit the processor's cache
+_LINE = 8  # numbers in a cache line
 
 
 class Field:
@@ -112,6 +113,22 @@ class Offers(Generic[Values]):
     def empty(self: "Offers[Array]", n: int) -> Any:
         """Return a table of n rows with these fields, which takes no memory until they are written."""
         return type(self)(np.empty((n, self.table.shape[1])), self.columns)
+
+    def by_column(self: "Offers[Array]", n: int) -> "Offers[Array]":
+        """Return a table with room for n rows, whose first rows are these, and whose columns are contiguous.
+
+        A fit reads a few fields of all rows, which is then much faster. Each column starts on a cache line,
+        as sums would otherwise round differently in a table of another size, and so after a load.
+        """
+        width, length = (
+            self.table.shape[1],
+            (n // _LINE + 1 | 1) * _LINE,
+        )  # even counts would evict each other
+        rows: Offers[Array] = Offers(
+            torch.empty(width, length, dtype=torch.float64, device="cpu").numpy().T, self.columns
+        )
+        rows[: len(self)] = self
+        return rows
 
     def fields(self) -> dict[str, Values]:
         """Return views of all fields by name, as `of` takes them."""

@@ -92,12 +92,14 @@ class ModulePart(nn.Module, Part):
     """
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in self.saved and (name in self._buffers) != (type(value) is Tensor):
+        buffer = name in self.saved and type(value) is Tensor
+        if name in self.saved and (name in self._buffers) != buffer:
             with suppress(AttributeError):
                 delattr(self, name)
-            if type(value) is Tensor:
-                self._buffers[name] = value
-        super().__setattr__(name, value)
+        if buffer:
+            self._buffers[name] = value
+        else:
+            super().__setattr__(name, value)
 
     def after_load(self) -> None:
         """Work out again whatever follows from the part's own state, which has just been loaded."""

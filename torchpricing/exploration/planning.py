@@ -43,7 +43,7 @@ class _Trials(NamedTuple):
     reward: Tensor
     """[4, B]"""
     by_theta: Tensor
-    """[4, B, d]: ∂r̄/∂θ"""
+    """[2, B, d]: ∂r̄/∂θ at the first two"""
     white: Tensor
     """[4, B, ·, d]: a root of what each offer tells of θ"""
     distance: Tensor
@@ -112,7 +112,8 @@ def _try_prices(
     w, psi, cells = model.linearise(many)
     reward = objective.at(w.requires_grad_(), many.x, many.price, many.cost)
     by_w, w = torch.autograd.grad(reward.sum(), w)[0], w.detach()
-    white = model.family.whiten(w, psi).unflatten(0, (4, b)) / model.dispersion**0.5
+    # In any other layout, each product with it would be done one row at a time.
+    white = model.family.whiten(w, psi).contiguous().unflatten(0, (4, b)) / model.dispersion**0.5
     by_level = white_level = w.new_zeros(4, b, 2)
     rows = torch.zeros(0, b, dtype=torch.long, device=w.device)
     if cells:
@@ -120,7 +121,8 @@ def _try_prices(
         factors, rows = cells.factors.view(4, -1, 2)[:, mine], cells.rows[:, : b * k][:, mine]
         by_level = factors * by_w.view(4, -1, 1)[:, mine]
         white_level = factors * (model.family.curvature(w) / model.dispersion).sqrt().view(4, -1, 1)[:, mine]
-    by_theta, distance = (by_w[:, None] @ psi).view(4, b, -1), ((prices[2:] - price) / reach).sum(2)
+    by_theta = (by_w[: 2 * b, :, None] * psi[: 2 * b]).sum(1).view(2, b, -1)
+    distance = ((prices[2:] - price) / reach).sum(2)
     return _Trials(reward.detach().view(4, b), by_theta, white, distance, by_level, white_level, rows)
 
 

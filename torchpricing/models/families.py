@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor, distributions
-from torch.nn.functional import logsigmoid, pad
+from torch.nn.functional import logsigmoid, pad, softplus
 
 from torchpricing.core import TINY, Array, Offers, Problem, number
 from torchpricing.models.family import ExponentialFamily, Family
@@ -111,7 +111,7 @@ class Bernoulli(_Independent, ExponentialFamily):
         return abs(math.log((1 + self.correlation * others) / (1 + old * others))) > _SPREAD_CHANGE
 
     def cumulant(self, w: Tensor) -> Tensor:
-        return -logsigmoid(-w).sum(-1)
+        return softplus(w, threshold=LARGEST_EXPONENT).sum(-1)
 
     def mean(self, w: Tensor) -> Tensor:
         return w.sigmoid()
@@ -130,8 +130,7 @@ class Bernoulli(_Independent, ExponentialFamily):
         return ((weight @ y + 1) / (weight.sum() + 2)).logit(), 1.0
 
     def curvature(self, w: Tensor) -> Tensor:
-        rarer = (-w.abs()).sigmoid()
-        return rarer * (1 - rarer)
+        return w.sigmoid() * (-w).sigmoid()
 
     def _nodes(self, w: Tensor, dispersion: float, count: int) -> tuple[Tensor, Tensor]:
         y = w.new_tensor([0.0, 1.0]).expand(*w.shape[:2], 2)

@@ -71,12 +71,12 @@ class Residuals:
         self.offers, self.psi, self.fit = offers, psi, fit
         weight = offers.weight / fit.dispersion
         self.score = fit.family.score(w, offers.y) * weight[:, None]
-        eye = torch.eye(w.shape[1], dtype=w.dtype, device=w.device).expand(len(w), -1, -1)
-        self._root = fit.family.whiten(w, eye) * weight.sqrt()[:, None, None]
-        design = (self._root @ psi).flatten(0, 1)
+        self._w, self._root_weight = w, weight.sqrt()[:, None, None]
+        design = self._whiten(psi).flatten(0, 1)
         unwhiten = inverse_root(design.T @ design + fit.prior_precision.diag())
         # Whitened in float64, the design is well enough conditioned for the float32 products below.
-        self._design = (design @ unwhiten).float()
+        self._design, self._score = (design @ unwhiten).float(), self.score.float()
+        self._level = self._whiten(torch.ones_like(w)[..., None])[..., 0]
         shrinkage = fit.prior_precision * (fit.theta - fit.prior_mean)
         self._clusters = None
         if not (alone := offers.cluster.isnan()).all():
@@ -99,17 +99,17 @@ class Residuals:
         is judged by the scatter of the clusters' totals where rows come in clusters.
         """
         columns = columns.float()
-        whitened = torch.einsum("nrk,gcnk->gcnr", self._root.float(), columns).flatten(2)
+        whitened = self._whiten_columns(columns)
         overlap = (whitened @ self._design).double()
         information = (whitened @ whitened.mT).double() - overlap @ overlap.mT
-        score = (columns.flatten(2) @ self.score.flatten().float()).double() - overlap @ self._unfitted
+        score = (columns.flatten(2) @ self._score.flatten()).double() - overlap @ self._unfitted
         excess = score.new_ones(len(score))
         if self.fit.family.least_dispersion is not None:
-            scatter = (columns * self.score.float()).sum(3).square().sum((1, 2))
+            scatter = (columns * self._score).sum(3).square().sum((1, 2))
             excess = (scatter / whitened.square().sum((1, 2))).nan_to_num(1.0).clamp(min=1).double()
         if self._clusters:
             index, by_theta = self._clusters
-            totals = _totals((columns * self.score.float()).sum(3), index).double() - overlap @ by_theta.T
+            totals = _totals((columns * self._score).sum(3), index).double() - overlap @ by_theta.T
             scatter = totals.var(2).sum(1) * len(by_theta) / information.diagonal(dim1=1, dim2=2).sum(1)
             excess = excess.maximum(scatter.nan_to_num(1.0, 1.0))
         return score.nan_to_num(0.0, 0.0, 0.0), information.nan_to_num(0.0, 0.0, 0.0), excess
@@ -117,7 +117,7 @@ class Residuals:
     @property
     def level_information(self) -> Tensor:
         """What each row [N] would tell of a shift in its w that is the same for all products."""
-        return self._root.sum(2).square().sum(1)
+        return self._level.square().sum(1)
 
     def along_level(self, block: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Say what each row would tell of a shift in its w, which is the same for all products.
@@ -126,8 +126,7 @@ class Residuals:
             Its score [N] and information [N]; the information [d, N] that it shares with θ, in coordinates in
             which θ's is the identity; and the same [c, N] for what θ leaves over of a `block` [c, N, K].
         """
-        level = self._root.sum(2)
-        whitened = torch.einsum("nrk,cnk->cnr", self._root.float(), block.float()).flatten(1)
+        level, whitened = self._level, self._whiten_columns(block.float())
         left = whitened - whitened @ self._design @ self._design.T
         shared = ((rows.view(len(rows), *level.shape) * level).sum(2) for rows in (self._design.T, left))
         return self.score.sum(1), self.level_information, next(shared), next(shared)
@@ -144,6 +143,17 @@ class Residuals:
         eye = torch.eye(k, dtype=factors.dtype, device=factors.device)[:, None]
         blocks = ((block[:, None, :, None] * eye).flatten(0, 1)[None] for block in factors)
         return torch.cat([self.log_bayes_factors(block, deviations) for block in blocks])
+
+    def _whiten(self, rows: Tensor) -> Tensor:
+        """Return `rows` [N, K, c] as [N, ·, c], whose inner products are their information."""
+        return self.fit.family.whiten(self._w, rows) * self._root_weight
+
+    def _whiten_columns(self, columns: Tensor) -> Tensor:
+        """Do the same for float32 `columns` [..., N, K], and return them with one row each, [..., N × ·]."""
+        if self.fit.family.independent:  # each product's row is scaled alone, as a shift in its level is
+            return (columns * self._level.float()).flatten(-2)
+        rows = self._whiten(columns.flatten(0, -3).permute(1, 2, 0).double())
+        return rows.flatten(0, 1).T.float().unflatten(0, columns.shape[:-2])
 
 
 def _totals(values: Tensor, index: Tensor) -> Tensor:

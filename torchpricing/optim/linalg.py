@@ -1,5 +1,7 @@
 """Factoring and inverting the curvature of a loss, which rounding can leave just short of definite."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -17,7 +19,7 @@ def cholesky(matrix: Tensor) -> Tensor:
     Raises:
         FitError: If the matrix is not finite, or is still singular.
     """
-    if not matrix.sum().isfinite():
+    if not math.isfinite(matrix.sum()):
         raise FitError("the loss's curvature is not finite")
     for jitter in (0.0, *_JITTERS):
         jittered = matrix + (jitter * matrix.diagonal() + _LEAST_DIAGONAL).diag() if jitter else matrix

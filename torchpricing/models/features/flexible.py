@@ -103,9 +103,11 @@ class FlexibleMap(LinearMap):
                 continue
             j, a, k, b = torch.tensor(blocks, device=basis.device).unbind(-1)
             sizes = basis.new_tensor([_size(unit) for unit in blocks[0]])[:, None]
-            columns = basis[a, j].mul_(sizes)
+            # Picking whole rows is several times faster than indexing in two dimensions.
+            rows, f = basis.flatten(0, 1), basis.shape[1]
+            columns = rows.index_select(0, (a * f + j).flatten()).view(*a.shape, -1).mul_(sizes)
             if b.any():
-                columns *= basis[b, k]
+                columns *= rows.index_select(0, (b * f + k).flatten()).view_as(columns)
             factors = residuals.log_bayes_factors_by_product(columns, SMALL_EFFECTS)
             best = int(factors.argmax())
             # The best of many candidates needs more evidence than a lone one.
@@ -178,9 +180,8 @@ class FlexibleMap(LinearMap):
         middles = torch.arange(_STEPS, dtype=price.dtype, device=price.device)[:, None] + 0.5
         return ((place - middles) * _STEP_SHARPNESS).sigmoid() - 0.5
 
-    def _price_factors(self, price: Tensor) -> Tensor:
-        factors = super()._price_factors(price)
-        return torch.cat([factors, self._step_factors(price)]) if self.stepped else factors
+    def _more_price_factors(self, price: Tensor) -> list[Tensor]:
+        return [self._step_factors(price)] if self.stepped else []
 
     def _measured(self, price: Tensor) -> Tensor:
         if self.power == 1:
@@ -247,10 +248,10 @@ class FlexibleMap(LinearMap):
             rows[n + 1].addcmul_(t, rows[n], value=(2 * n + 1) / (n + 1))
         return rows.mul_(t.new_tensor([(2 * n + 1) ** 0.5 for n in range(len(rows))])[:, None, None])
 
-    def _more_customer_factors(self, z: Tensor) -> list[Tensor]:
+    def _more_customer_factors(self, factors: Tensor) -> list[Tensor]:
         if not self.blocks:
             return []
-        basis = self._polynomials(z[self._used], self._used).flatten(0, 1)
+        basis = self._polynomials(factors[1:][self._used], self._used).flatten(0, 1)
         return [basis.index_select(0, self._first) * basis.index_select(0, self._second)]
 
     def _list_columns(self) -> list[Column]:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchpricing.core import TINY, Array, Offers, Problem, feature_scale, price_scale
 from torchpricing.models.features.base import FeatureMap, Term
@@ -88,6 +89,7 @@ class LinearMap(FeatureMap):
         self.x_centre, self.x_unit, self.varied = feature_scale(self._features(offers), offers.weight)
         for columns in self.problem.product_features.values():
             self.x_unit[columns] = self.x_unit[columns].mean()
+        self._scale_factors()
         # The centre lies among the informative prices. One that nobody would pay says next to nothing.
         curvature = self.family.curvature(w).sum(1)
         weight = offers.weight * (curvature + _LEAST_WEIGHT * curvature.mean() + TINY)
@@ -111,19 +113,16 @@ class LinearMap(FeatureMap):
         return psi.view(*columns.shape, -1).permute(2, 0, 1), columns
 
     def curve(self, x: Tensor, theta: Tensor) -> Callable[[Tensor], Tensor]:
-        factors = self._customer_factors(x)
-        k, n = self.problem.n_products, self._n_price_factors
-        table = theta.new_zeros(len(factors) * k * n).index_add(0, self._cell, theta[self._owner])
-        if k == 1:
-            effects = table.view(n, -1) @ factors
-            return lambda price: (effects * self._price_factors(price)).sum(0)[:, None]
         # A customer's features move only a product's level and its answer to its own price.
-        table, features = table.view(k, n, -1), factors[1:]
-        level, slope = table[:, 0, 1:] @ features, table[:, 1:, 1:].diagonal().T @ features
+        k, theta = self.problem.n_products, pad(theta, (0, 1))
+        effects = theta.take(self._own) @ self._customer_factors(x)
+        level, slope, others = effects.T.tensor_split((k, 2 * k), 1)
 
         def curve(price: Tensor) -> Tensor:
-            u = self._price_factors(price)
-            return torch.addmm(torch.addcmul(level, slope, u[1:]), table[..., 0], u).T
+            w = torch.addcmul(level, slope, u := self.standard_price(price))
+            for factors in self._more_price_factors(price):
+                w = w + (others * factors.T).sum(1, keepdim=True)
+            return w if k == 1 else torch.addmm(w, u, theta.take(self._cross))
 
         return curve
 
@@ -162,28 +161,36 @@ class LinearMap(FeatureMap):
     # Factors lie one to a row, [·, B], because picking whole rows is several times faster than columns.
 
     def _customer_factors(self, x: Tensor) -> Tensor:
-        f = self.problem.n_features
-        if (lacking := f + len(self.extra) - x.shape[1]) != 0:
-            x = torch.nn.functional.pad(x, (0, lacking))  # a negative width cuts off what is not for the map
-        factors = torch.cat([x.new_ones(1, x.shape[0]), x.T])
-        z = factors[1 : 1 + f].sub_(self.x_centre[:, None]).div_(self.x_unit[:, None])
-        more = self._more_customer_factors(z)
+        (b, width), (centre, unit) = x.shape, self._factor_scale
+        if lacking := self.problem.n_features + len(self.extra) - width:
+            x = pad(x, (0, lacking))  # a negative width cuts off what is not for the map
+        factors = torch.cat([x.new_ones(1, b), x.T]).sub_(centre).div_(unit)
+        more = self._more_customer_factors(factors)
         return torch.cat([factors, *more]) if more else factors
 
     def _price_factors(self, price: Tensor) -> Tensor:
-        return torch.cat([price.new_ones(1, len(price)), self.standard_price(price).T])
+        ones = price.new_ones(1, price.shape[0])
+        return torch.cat([ones, self.standard_price(price).T, *self._more_price_factors(price)])
 
     def _features(self, offers: Offers) -> Tensor:
         return offers.x[:, : self.problem.n_features]
 
-    def _more_customer_factors(self, z: Tensor) -> list[Tensor]:
+    def _more_customer_factors(self, factors: Tensor) -> list[Tensor]:
         return []
+
+    def _more_price_factors(self, price: Tensor) -> list[Tensor]:
+        return []
+
+    def _scale_factors(self) -> None:
+        """Give each customer factor a centre and a unit [·, 1]. Only the features have their own."""
+        ends = 1, len(self.extra)
+        self._factor_scale = pad(self.x_centre, ends)[:, None], pad(self.x_unit, ends, value=1.0)[:, None]
 
     def _assemble(self, customer: Tensor, price: Tensor) -> Tensor:
         k, b = self.problem.n_products, price.shape[1]
         if k == 1:
-            psi = customer.index_select(0, self._customer_index) * price.index_select(0, self._price_index)
-            return psi.T[:, None]
+            psi = customer.index_select(0, self._customer_index)
+            return psi.mul_(price.index_select(0, self._price_index)).T.unsqueeze(1)
         cells = self._present.nonzero()[:, 0]
         values = customer[self._customer_index[cells]] * price[self._price_index[cells]]
         return values.new_zeros(b, len(self._present)).index_copy_(1, cells, values.T).view(b, k, -1)
@@ -238,11 +245,17 @@ class LinearMap(FeatureMap):
         self._terms = [column.term for column in self._columns]
         k, d, device = self.problem.n_products, len(self._columns), self.problem.device
         cells = [(c, *cell) for c, column in enumerate(self._columns) for cell in column.cells]
-        self._owner, product, customer, price = torch.tensor(cells, device=device).T
+        owner, product, customer, price = torch.tensor(cells, device=device).T
+        self._scale_factors()
         n_customer = len(self._customer_factors(self.x_centre[None]))
         self._n_price_factors = len(self._price_factors(self.price_unit[None]))
-        self._cell = (product * self._n_price_factors + price) * n_customer + customer
-        place, empty = (product * d + self._owner,), self._owner.new_zeros(k * d)
+        # Which coefficient multiplies which factors. The number d stands for none.
+        own = (price == 0) | (price == 1 + product) | (price > k)
+        row = torch.where(price > k, k - 1 + price, product + k * (price > 0))
+        self._own = owner.new_full((k - 1 + self._n_price_factors, n_customer), d)
+        self._own[row[own], customer[own]] = owner[own]
+        self._cross = owner.new_full((k, k), d).index_put((price[~own] - 1, product[~own]), owner[~own])
+        place, empty = (product * d + owner,), owner.new_zeros(k * d)
         self._customer_index = empty.index_put(place, customer)
         self._price_index = empty.index_put(place, price)
         self._present = self.problem.tensor(empty.index_put(place, torch.ones_like(price)))[:, None]

@@ -86,11 +86,10 @@ class Drift(ModulePart):
         spread, (length, shock) = sums[:, k:], self.shock
         if shock:
             spread = spread + shock * spread**2 * np.minimum(1, length / np.arange(1, len(sums) + 1))[:, None]
-        statistic = (sums[:, :k] ** 2 / (spread + sums[-1, k:] / len(sums) + 1)).max(1)
-        worst = int(statistic.argmax())
-        if not statistic[worst] > self.alarm:
+        statistic = sums[:, :k] ** 2 / (spread + (sums[-1, k:] / len(sums) + 1))
+        if not statistic.item(worst := int(statistic.argmax())) > self.alarm:
             return False
-        self.suspect = [float(self.recent[-1 - worst, 0])]
+        self.suspect = [float(self.recent[-1 - worst // k, 0])]
         self.recent = self.recent[:0]
         return True
 

@@ -1,5 +1,6 @@
 """Fit a GLM with given columns: tune the prior, run L-BFGS and estimate the dispersion, until all settle."""
 
+import math
 from copy import copy
 from functools import partial
 from typing import Any, NamedTuple
@@ -99,7 +100,7 @@ def fit_glm(
             regression, root = levels.regression[..., :-1], root_blocks(levels.covariance * dispersion)
             moves = (regression * firm[..., None]).flatten(0, 1).T @ levels.regression.flatten(0, 1)
             curvature, projection = curvature + moves[:, :-1], projection + moves[:, -1]
-        if not (curvature.isfinite().all() and score.isfinite().all()):
+        if not math.isfinite(curvature.sum() + score.sum()):
             raise FitError("the loss's curvature is not finite")
         quadratic = curvature.cpu().numpy(), (projection + score).cpu().numpy()
         moments = prior.learn(terms, typical, *quadratic, budget.prior_steps) if penalty else None
