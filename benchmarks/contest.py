@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 from torchpricing import Agent
 from torchpricing.config import build_agent, compose
 from torchpricing.core import Array
-from torchpricing.evaluation.regret import Seller, percent
+from torchpricing.evaluation.regret import Seller, percent, serve_batch
 from torchpricing.markets import Market
 from torchpricing.runs.simulation import build_market
 
@@ -97,16 +97,10 @@ class Contest:
 
     def serve(self, seller: Seller, batch_size: int) -> Array:
         """The prices that the seller quotes as it learns."""
-        market, prices, late = self.market, [], deque()
-        market.load_state_dict(self._start)
-        for start in range(0, len(self.customers), batch_size):
-            batch = self.customers[start : start + batch_size]
-            quote = seller.quote(market.seller_view(batch), cost=batch.cost, **market.price_limits(batch))
-            prices.append(np.array(quote.price))
-            late.append((quote.id, market.respond(batch, quote.price)))
-            if (len(late) - 1) * batch_size >= market.response_delay:
-                seller.observe(*late.popleft())
-        return np.concatenate(prices)
+        self.market.load_state_dict(self._start)
+        horizon, late = len(self.customers), deque()
+        sizes = [min(batch_size, horizon - start) for start in range(0, horizon, batch_size)]
+        return np.concatenate([serve_batch(seller, self.market, n, late)[0] for n in sizes])
 
     def lost_percent(self, prices: Array) -> float:
         """The share of the best expected profit that these prices lose."""

@@ -15,8 +15,8 @@ import numpy as np
 import torch
 from study_runs import band, build, mean_and_error, panels, print_table, regrets, run, save, slope
 
-from torchpricing import theory
 from torchpricing.evaluation import Simulation, simulate
+from torchpricing.paper import theory
 
 PAPER = "experiment=paper"
 METHODS = {
@@ -45,7 +45,7 @@ NEIGHBOURS = {
         *("policy.degree=2", "policy.degree=4", "policy.ridge=0.3", "policy.ridge=3"),
         *("schedule.scale=0.3", "schedule.scale=1.25", "exploration=local schedule.scale=20"),
     ],
-    "experiment=greedy": ["schedule.scale=5", "schedule.scale=10", "schedule.scale=40"],
+    "experiment=greedy": ["schedule.scale=5", "schedule.scale=20", "schedule.scale=40"],
 }
 
 

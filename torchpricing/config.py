@@ -17,11 +17,11 @@ from torchpricing.agent import Agent
 from torchpricing.core import PriceRange
 from torchpricing.io.frames import attach_schema as attach_schema
 from torchpricing.locations import CONFIG_DIR as CONFIG_DIR
+from torchpricing.models.families import FAMILIES
 from torchpricing.policies import NetworkPolicy, Policy
 
 _LOCK = threading.Lock()  # Hydra's parser and plugin registry are shared by all threads
 _PARTS = ("reward", "exploration", "schedule", "lr_schedule", "learner", "ledger", "guardrails")
-_FAMILIES = ("bernoulli", "poisson", "quasi_poisson", "gaussian", "gamma", "multinomial")
 
 
 class _Loader(ConfigLoaderImpl):
@@ -150,12 +150,12 @@ def _settle_family(node: dict[str, Any], family: str, outside_option: bool) -> N
     """Replace `auto` or a family's name by its node, also in a family that wraps another."""
     if isinstance(name := node.get("family"), str):
         name = family if name == "auto" else name.lower()
-        if name not in _FAMILIES:
+        if name not in FAMILIES:
             raise ValueError(
-                f"model.family={name} is unknown; choose from {', '.join(_FAMILIES)}, or give your own as "
+                f"model.family={name} is unknown; choose from {', '.join(FAMILIES)}, or give your own as "
                 "model=custom model.family._target_=my_module.MyFamily"
             )
-        node["family"] = {"_target_": f"{models.__name__}.{name.title().replace('_', '')}"}
+        node["family"] = {"_target_": f"{models.__name__}.{FAMILIES[name].__name__}"}
         if name == "multinomial":
             node["family"]["outside_option"] = "auto"
     if node.get("outside_option") == "auto":

@@ -107,29 +107,18 @@ def text_file(tmp_path, name, page):
     return tmp_path / "log.csv", LogSpec(price="price", response="bought", features=["town"])
 
 
-@pytest.mark.parametrize(
-    "name", ["Plzeň", "Děčín", "Třebíč", "Přerov", "Jičín", "Dvůr", "Čáslav", "Győr", "Gdańsk", "Bacău"]
-)
+CENTRAL = "Plzeň Děčín Třebíč Přerov Jičín Dvůr Čáslav Řepy Hořice mléčné koření Győr gyűrű Gdańsk Dębica "
+CENTRAL += "Częstochowa Zamość żurek Petrović Đakovo Bacău Brăila"
+WESTERN = "Genève Liège forêt août Haïti cœur Forlì Cantù però caffè Tromsø København Næstved Logroño Málaga "
+WESTERN += "¿Qué? São Camões você Nº 5m³ £5-£9"
+
+
+@pytest.mark.parametrize("name", CENTRAL.split())
 def test_central_european_text_is_not_taken_for_western(tmp_path, name):
     with pytest.raises(DataError, match=r"data\.encoding"):
         read_log(*text_file(tmp_path, name, "cp1250"))
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "Genève",
-        "Forlì",
-        "Cantù",
-        "Tromsø",
-        "København",
-        "Logroño",
-        "São",
-        "Camões",
-        "Suède",
-        "però",
-        "Málaga",
-    ],
-)
+@pytest.mark.parametrize("name", WESTERN.split())
 def test_western_text_still_needs_no_setting(tmp_path, name):
     assert name in read_log(*text_file(tmp_path, name, "cp1252")).schema.features[0].levels

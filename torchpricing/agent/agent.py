@@ -24,18 +24,23 @@ from torchpricing.agent.ledger.numbering import MOST_IDS, IdFile
 from torchpricing.agent.ledger.records import Status
 from torchpricing.agent.quoting import Quoter
 from torchpricing.core import (
+    Array,
+    ArrayLike,
     Offers,
     Part,
+    PriceRange,
     Problem,
     Quotes,
+    State,
+    StrPath,
     autograd_on,
     in_mode,
     number,
+    squeezed,
     unshared,
     whole_number,
 )
 from torchpricing.core.modules import full_precision
-from torchpricing.core.types import Array, ArrayLike, PriceRange, State, StrPath, squeezed
 from torchpricing.exploration import Informed, Kernel
 from torchpricing.guardrails import Guardrails
 from torchpricing.models import GLM, DemandModel

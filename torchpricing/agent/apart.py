@@ -2,6 +2,8 @@
 
 A quoting process prices customers with a copy of the agent, and keeps no record. The learning process takes
 those quotes and their outcomes in order, through its own ledger, and hands back what quoting needs.
+
+These functions are not part of the public `Agent`, and are the only code that uses its private methods.
 """
 
 from collections.abc import Callable, Mapping
@@ -12,8 +14,7 @@ from numpy.typing import NDArray
 
 from torchpricing.agent.agent import Agent
 from torchpricing.agent.ledger.records import Ids, Status
-from torchpricing.core import Array, Quotes, State, autograd_on, snapshot
-from torchpricing.core.types import squeezed
+from torchpricing.core import Array, Quotes, State, autograd_on, snapshot, squeezed
 
 _QUOTING = ("model", "policy", "exploration", "schedule", "guardrails")
 _ANSWERABLE, _LOST = (Status.OPEN, Status.EXPIRED), (Status.DROPPED, Status.FORGOTTEN)
@@ -66,10 +67,8 @@ def open_quotes(agent: Agent, quotes: Quotes) -> None:
         agent._learn(ledger.sweep(None, len(quotes)))
     if not np.isnan(quotes.reference).all() and agent.policy.uses_reference:
         agent.exploration.start_near_policy()
-    # Expiry needs the times in order, and a clock can be set back.
-    quotes.quoted_at = np.maximum.accumulate(np.maximum(quotes.quoted_at, ledger.latest))
-    ledger.latest = max(ledger.latest, float(quotes.quoted_at[-1]))
-    ledger.waiting += len(ledger.records.append(quotes, None, agent.n_logged))
+    ledger.follow_times(quotes)
+    ledger.open(quotes, None, agent.n_logged)
 
 
 def unanswered(agent: Agent) -> tuple[Ids, Quotes]:

@@ -9,15 +9,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchpricing.core import Array, Offers, too_large
+from torchpricing.core import LARGEST, Array, Offers, too_large
 from torchpricing.exploration import Informed, Kernel
 from torchpricing.models import GLM, DemandModel
 from torchpricing.models.base import width
 from torchpricing.rewards import Objective, Profit, Revenue
 
 _FLOAT, _INTEGER = np.dtype(np.float64), np.dtype(np.int64)
-_LARGEST = 1e30  # anything larger is some system's code for no value, and would overflow a fit
-_LARGEST_SQUARE = _LARGEST**2
+_LARGEST_SQUARE = LARGEST**2
 _MOST_PLANNED = 4_000_000  # the least sample that tests are planned on then takes about 1.5 GB
 _TRIED_ROWS, _MADE_UP_ROWS = 64, 3  # customers on whom a new reward is tried
 
@@ -45,7 +44,7 @@ def numbers(name: str, values: Any, gaps: bool = False) -> Array:
         values = floats(name, values)
     if not np.vdot(values, values) < _LARGEST_SQUARE:  # one pass finds NaN, infinity and what is too large
         array = np.atleast_1d(values)
-        bad = np.abs(array) > _LARGEST if gaps else ~(np.abs(array) <= _LARGEST)
+        bad = np.abs(array) > LARGEST if gaps else ~(np.abs(array) <= LARGEST)
         if bad.any():
             place = tuple(int(i) for i in np.argwhere(bad)[0])
             fault = "too large" if math.isfinite(array[place]) else "not finite"
@@ -93,7 +92,7 @@ def features(x: Any, n_features: int) -> Array:
 
 def per_product(name: str, values: Any, b: int, k: int, broadcast: bool = True, gaps: bool = False) -> Array:
     """Return `values` as [B, K]. With `broadcast`, a number or one value a product serves all customers."""
-    if broadcast and type(values) in (float, int) and abs(values) <= _LARGEST:
+    if broadcast and type(values) in (float, int) and abs(values) <= LARGEST:
         array = values
     else:
         array = numbers(name, values, gaps)

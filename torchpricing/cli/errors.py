@@ -8,10 +8,9 @@ import traceback
 from hydra.errors import HydraException, InstantiationException, MissingConfigException
 from omegaconf.errors import OmegaConfBaseException
 
-FULL_ERROR = "HYDRA_FULL_ERROR"
+from torchpricing.extras import EXTRA_OF, install_hint, missing
 
-_EXTRAS = {"onnx": "onnx", "onnxruntime": "onnx", "onnxscript": "onnx", "joblib": "joblib", "ray": "ray"}
-_EXTRAS |= dict.fromkeys(("fastapi", "prometheus_client", "psycopg", "sqlalchemy", "uvicorn"), "serve")
+FULL_ERROR = "HYDRA_FULL_ERROR"
 
 
 def describe(error: BaseException) -> str:
@@ -39,8 +38,8 @@ def describe(error: BaseException) -> str:
 
 def _unknown_option(error: MissingConfigException) -> str:
     group, _, option = (error.missing_cfg_file or "").rpartition("/")
-    if group == "hydra/launcher" and option in _EXTRAS:
-        return _missing_extra(f"hydra/launcher={option}", _EXTRAS[option])
+    if group == "hydra/launcher" and option in EXTRA_OF:
+        return install_hint(f"hydra/launcher={option}", EXTRA_OF[option])
     if not error.options:
         return _lines(str(error))[0]
     close = difflib.get_close_matches(option, error.options, n=1)
@@ -50,16 +49,12 @@ def _unknown_option(error: MissingConfigException) -> str:
 
 def _failed_import(error: ImportError) -> str:
     package = (error.name or "").split(".")[0]
-    if package in _EXTRAS and "torchpricing[" not in str(error):
-        return _missing_extra(f"the package {package} is missing, and this", _EXTRAS[package])
+    if package in EXTRA_OF:
+        return missing(package)
     cause = error.__cause__
     if cause is not None and not isinstance(cause, ImportError | AttributeError):
         return describe(cause)  # The module was found, and failed as it ran.
     return " ".join(_lines(str(error))[:3])
-
-
-def _missing_extra(what: str, extra: str) -> str:
-    return f"{what} needs the extra torchpricing[{extra}]. In the project's folder: pip install '.[{extra}]'"
 
 
 def _config_mistake(message: str) -> str:

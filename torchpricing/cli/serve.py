@@ -5,12 +5,11 @@ import math
 import os
 import sys
 from collections.abc import Callable, Sequence
-from importlib.util import find_spec
 from pathlib import Path
 
+from torchpricing.extras import require
 from torchpricing.serving.settings import DATABASE_VARIABLE, TOKEN_VARIABLE, Settings
 
-_NEEDED = ("fastapi", "prometheus_client", "sqlalchemy", "uvicorn")
 _ABOUT = {
     "serve": "Serve an agent over HTTP. Each quote and outcome is committed to a database before it is "
     f"answered, and one learner learns from them there. If {TOKEN_VARIABLE} is set, requests need it as a "
@@ -25,8 +24,7 @@ _ABOUT = {
 def main(argv: Sequence[str]) -> int:
     """Run one of these commands, whose name `argv` begins with; return the exit status."""
     arguments = _parser(argv[0]).parse_args(argv[1:])
-    if missing := [name for name in _NEEDED if find_spec(name) is None]:
-        raise ModuleNotFoundError(name=missing[0])
+    require("serve")
     if argv[0] == "serve":
         from torchpricing.serving.supervisor import serve
 

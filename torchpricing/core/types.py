@@ -21,6 +21,8 @@ class Frame(Protocol):
 
 
 Array: TypeAlias = npt.NDArray[np.float64]
+Index: TypeAlias = npt.NDArray[np.int64]
+Mask: TypeAlias = npt.NDArray[np.bool_]
 ArrayLike: TypeAlias = npt.ArrayLike | Tensor | Frame | Mapping[str, Any] | Sequence[Mapping[str, Any]]
 """Numbers as a caller may give them: a number, a list, a NumPy array, a tensor, a frame or dicts."""
 PriceRange: TypeAlias = Sequence[float] | Sequence[Sequence[float]] | Array

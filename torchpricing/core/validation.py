@@ -8,6 +8,7 @@ from decimal import Decimal
 from numbers import Integral, Real
 
 TINY = 1e-300  # added to a divisor that may be 0; it is too small to change any other
+LARGEST = 1e30  # anything larger is some system's code for no value, and would overflow a fit
 _SIZES_LIMITED = ContextVar("sizes_limited", default=True)
 
 

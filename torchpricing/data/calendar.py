@@ -19,13 +19,12 @@ _CYCLES = (4.0, 7.0, 12.0, 13.0, 52.0, YEAR / 7, YEAR)
 _MOST_HARMONICS = 4  # waves in a cycle; the shortest in a year then lasts three months
 _EVIDENCE = 6.0  # by which a block of columns must lower Schwarz's criterion
 _PERIODS_PER_COLUMN = 2.5
-_MONTH_NAME = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 # Ways to write a month or a week, each with its rewriting as a day and that day's pattern.
 _FORMS = (
     (r"^((?:19|20)\d\d)[-/. ]?m?(0[1-9]|1[0-2])$", "$1-$2-1", "%Y-%m-%d"),
     (r"^((?:19|20)\d\d)[-/ m](\d\d?)$", "$1-$2-1", "%Y-%m-%d"),
     (r"^(\d\d?)[-/]((?:19|20)\d\d)$", "$2-$1-1", "%Y-%m-%d"),
-    (rf"^({_MONTH_NAME[:-6]})[a-z]*[-/., ]+(\d{{4}})$", "$2-$1-1", "%Y-%b-%d"),
+    (rf"^({dates.MONTH_NAMES})[a-z]*[-/., ]+(\d{{4}})$", "$2-$1-1", "%Y-%b-%d"),
     (r"^((?:19|20)\d\d)(?:[-/ ]?w|[-/ ])?(\d\d?)$", "$1-$2-1", "%G-%V-%u"),
 )
 

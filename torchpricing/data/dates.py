@@ -5,8 +5,9 @@ import polars as pl
 from .numerals import normalise
 
 _SERIAL_OF_1970 = 25569  # This is 1970-01-01 in a spreadsheet's count of days.
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_MONTHS = {name: str(i + 1) for i, name in enumerate(_MONTH[3:-7].split("|"))}
+MONTH_NAMES = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_MONTH = rf"(?:{MONTH_NAMES})[a-z]*"
+_MONTHS = {name: str(i) for i, name in enumerate(MONTH_NAMES.split("|"), 1)}
 _SHAPE = (
     r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
     rf"(?<a>\d{{4}}|\d\d?|{_MONTH})(?:st|nd|rd|th)?(?<mark>[-/.]|\.? )"

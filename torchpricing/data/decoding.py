@@ -19,15 +19,22 @@ _BYTE_ORDER_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"]
 _CODE_PAGES += ["gbk", "cp932", "cp949", "cp950", "mac_roman", "cp850"]
 _AS_CP1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
-# Text in another code page, when it is read as cp1252, shows runs of accents, rare letters, or signs inside
+# Text in another script, when it is read as cp1252, shows runs of accents, rare letters, or signs inside
 # words. This pattern finds them.
-_NOT_WESTERN = re.compile(
-    r"[À-ÿ]{4}|(?<![A-Za-zÀ-ÿ])[À-ÿ]{2,3}(?![A-Za-zÀ-ÿ])|[\ufffdƒ†‡ˆ‰˜¤¦¨¬¯¶¸ŸÐðÞþÝýŠšŽž]"
-    r"|[A-Za-zÀ-ÿ][£¥¹³¼½¾¿¡±§©‚„‹›÷][A-Za-zÀ-ÿ]|[£¥¹³¼½¾±][a-zÀ-ÿ]|[À-ÿ][£¥¹¼½¾¿¡±]|[a-z][¹¼½¾¿¡]"
-    r"|[^\x00-\x7f\xa0]{5}|[a-z][À-Þ]"
-    # Central European letters become Western ones, but in places where no Western language has those.
-    r"|[ìùÌÙ][A-Za-zÀ-ÿ]|[aeuyáéí]ò|[Èè][aeiouáéík]|[aeáí]è|[Øø][áéí]|[áéí]ø|(?i:[ptbkdvz]ø[aei])"
-    r"|ñ(?![aeiouáéíóú])|õ(?!e)|ã[^\Woeis]|[a-z]º[a-z]"
+_NOT_LATIN = re.compile(
+    r"[À-ÿ]{4}|(?<![A-Za-zÀ-ÿ])[À-ÿ]{2,3}(?![A-Za-zÀ-ÿ])|[\ufffdƒ†‡ˆ‰˜¤¦¨¬¶¸ÝýŠšŽž]"
+    r"|[A-Za-zÀ-ÿ][¡±§©‚„‹›÷½][A-Za-zÀ-ÿ]|[½±][a-zÀ-ÿ]|[a-zÀ-ÿ][½¡]|[À-ÿ]±|[^\x00-\x7f\xa0]{5}|[a-z][À-Þ]"
+)
+_WESTERN, _CENTRAL = (bytes(range(256)).decode(page, "replace") for page in ("cp1252", "cp1250"))
+# These characters have the byte of another, Central European letter, so text with them may be in either page.
+_SHARED = {a.lower() for a, b in zip(_WESTERN, _CENTRAL, strict=True) if a != b and b.isalpha()}
+# Where a Western language has them. Anywhere else they leave the code page in doubt.
+_WESTERN_USE = re.compile(
+    r"[àå¡]|ã(?=[oe]|s?\b)|õ(?=e)|œ(?=[uil])|(?<=[aeiouáéíóú])ñ(?=[aeiouáéíóú])|(?<=[aeou])ï(?=\w)"
+    r"|(?<![aeiouáéí])(?:æ(?=[^\Waeiou])|ø(?![aeiáéí]))|(?<=[lnr])æ\b|(?<![aeouyáéí])ò(?![aeiouáéí])"
+    r"|(?:(?<![aeuáéí])|(?<=[gqs]u))è(?![aeiouáéík]|\w*[áí])|(?<![ijz])ê(?=[lmnpqstvx]|ch|\b)"
+    r"|(?<=[dlrs])ì\b|(?<=[ilorst])ù\b|(?<=[ao])û|û(?=[lrt])"
+    r"|(?<![a-z])[£¥¹³¼¾ºª](?![a-z])|(?<=\b[nm])[ºª³]|(?<=\d[cdm]m)³|(?<=\dm)³|¿(?=.*\?)"
 )
 
 
@@ -98,6 +105,11 @@ def _try_decode(raw: bytes, encoding: str) -> str | None:
         return None
 
 
+def _is_western(text: str) -> bool:
+    """Tell whether `text`, which was read as cp1252, is spelled as a Western European language would."""
+    return not _NOT_LATIN.search(text) and _SHARED.isdisjoint(_WESTERN_USE.sub("", text.lower()))
+
+
 def _code_page(raw: bytes, known: Sequence[str], learned: str | None) -> Decoded:
     """Decode a file that is not valid UTF-8, in the legacy code page that fits it best."""
     # Digits and delimiters tell nothing of the language, so only the cells with other bytes are judged.
@@ -122,13 +134,13 @@ def _code_page(raw: bytes, known: Sequence[str], learned: str | None) -> Decoded
     accented = re.search(rb"[a-zA-Z]\xc3[\xa0-\xbf][a-z]", sample)
     if accented or any(_try_decode(cell, "utf-8") and re.search(rb"[a-zA-Z0-9]", cell) for cell in cells):
         strays = b"\n".join(cell for cell in cells if _try_decode(cell, "utf-8") is None)
-        if not _NOT_WESTERN.search(strays.decode("utf-8", "surrogateescape").translate(_AS_CP1252)):
+        if _is_western(strays.decode("utf-8", "surrogateescape").translate(_AS_CP1252)):
             mixed = raw.decode("utf-8", "surrogateescape").translate(_AS_CP1252)
             notice = "The file is UTF-8 but for some bytes, read as cp1252; data.encoding overrides that."
             return Decoded(_clean(mixed.encode()), "utf-8", notice)
     if (hits[best] or best == learned) and (text := _try_decode(raw, best)) is not None:
         return decoded(best, text)
-    if not _NOT_WESTERN.search(sample.decode("cp1252", "replace")) and (text := _try_decode(raw, "cp1252")):
+    if _is_western(sample.decode("cp1252", "replace")) and (text := _try_decode(raw, "cp1252")):
         return decoded("cp1252", text)
     guesses = [match.encoding for match in charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES)]
     for page in [*guesses, *_CODE_PAGES]:

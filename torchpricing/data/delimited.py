@@ -13,7 +13,8 @@ from itertools import islice
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
+
+from torchpricing.core import Index
 
 from .cells import HEAD_ROWS, Cells, extent, find_header
 from .decoding import Decoded
@@ -113,7 +114,7 @@ def _skip_rows(data: bytes, delimiter: str, top: int) -> bytes:
     return data[stream.tell() :]
 
 
-def _measure_rows(data: bytes, delimiter: str, top: int) -> tuple[bytes, NDArray[np.int64]]:
+def _measure_rows(data: bytes, delimiter: str, top: int) -> tuple[bytes, Index]:
     """Return text that polars can load, and the number of cells in each of its rows (0 for an empty row)."""
     mark = delimiter.encode()
     if b'"' not in data and delimiter != " ":

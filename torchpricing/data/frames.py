@@ -13,6 +13,7 @@ import polars as pl
 
 from .errors import MAX_ROWS, DataError, check_limit
 from .names import loose
+from .numerals import LIKE_THOUSANDS
 
 _TIMES = (datetime.datetime, datetime.date, datetime.timedelta)
 _GAP_TYPES = ("NoneType", "NAType", "NaTType")
@@ -98,7 +99,7 @@ def _from_numbers(cells: Sequence[Any], exact: bool) -> pl.Series:
 def _as_text(cell: Any) -> str:
     """Write a cell among texts. A number such as 1.234 gains a zero, so that it cannot mean thousands."""
     text = str(cell)
-    return text + "0" if not isinstance(cell, str) and re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text) else text
+    return text + "0" if not isinstance(cell, str) and re.match(LIKE_THOUSANDS, text) else text
 
 
 def _is_gap(cell: Any) -> bool:

@@ -4,14 +4,12 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
-from torchpricing.core import Array
+from torchpricing.core import TINY, Array, Index, Mask
 
 from .names import BLANKS, fold, tidy
 from .table import Table
 
-Index = NDArray[np.int64]
 SEPARATOR = " | "  # between the parts of an item's name, where several columns give it
 
 
@@ -54,11 +52,11 @@ def within(values: Array, groups: Index, weight: Array | None = None) -> Array:
     """Take each group's weighted mean out of `values` [N]."""
     weight = np.ones(len(values)) if weight is None else weight
     return (
-        values - (np.bincount(groups, weight * values) / np.bincount(groups, weight).clip(min=1e-300))[groups]
+        values - (np.bincount(groups, weight * values) / np.bincount(groups, weight).clip(min=TINY))[groups]
     )
 
 
-def nearest(known: NDArray[np.bool_], groups: Index, time: Array) -> tuple[Index, Index, Index]:
+def nearest(known: Mask, groups: Index, time: Array) -> tuple[Index, Index, Index]:
     """Find each row's neighbours in `time` among the `known` rows of its group.
 
     Returns:

@@ -7,16 +7,17 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from torchpricing.core import Array, PriceRange
+from torchpricing.core import TINY, Array, Index, Mask, PriceRange
+from torchpricing.core.categories import MISSING_LEVEL
 
 from .calendar import choose_calendar
 from .columns import check_roles, cost_sources, feature_columns, price_columns, wanted_columns
 from .errors import DataError, count, show
-from .features import MISSING_LEVEL, Feature, learn_feature, learn_item, learn_period
-from .items import Index, item_labels, nearest, within
+from .features import Feature
+from .items import item_labels, nearest, within
+from .learning import learn_feature, learn_item, learn_period
 from .names import loose
-from .odd_rows import Mask
-from .rows import is_yes_no, numbers_or_flags, usable_rows
+from .rows import has_worded_answers, numbers_or_flags, usable_rows
 from .schema import Schema, assemble
 from .sources import Source, open_table
 from .spec import LogSpec
@@ -93,9 +94,9 @@ class OfferLog:
     family: str
     outside_option: bool
     schema: Schema
-    segments: dict[str, tuple[list[str], NDArray[np.int64]]]
+    segments: dict[str, tuple[list[str], Index]]
     missing: dict[str, Mask]
-    rows: NDArray[np.int64]
+    rows: Index
     dropped: int
     notices: list[str]
     warnings: list[str]
@@ -228,7 +229,7 @@ def _add_calendars(
             groups = items.codes if items else np.zeros(len(table), dtype=np.int64)
             signals = []
             for signal in (y.reshape(len(y), -1).sum(1), price.mean(1)):
-                size = (np.bincount(groups, np.abs(signal)) / np.bincount(groups))[groups] + 1e-300
+                size = (np.bincount(groups, np.abs(signal)) / np.bincount(groups))[groups] + TINY
                 signals.append(within(np.arcsinh(2 * signal / size), groups)[known])
             calendar = choose_calendar(values[j][known] + feature.origin, feature.kind == "date", signals)
             found = ["the weekday"] * bool(calendar.weekdays)
@@ -257,7 +258,11 @@ def _clusters(table: Table, name: str) -> Index:
 
 def _stock(table: Table, name: str, y: Array) -> Array:
     values = numbers_or_flags(table, name)
-    stock = np.where(values == 1, y, np.inf) if is_yes_no(table, name) else np.nan_to_num(values, nan=np.inf)
+    stock = (
+        np.where(values == 1, y, np.inf)
+        if has_worded_answers(table, name)
+        else np.nan_to_num(values, nan=np.inf)
+    )
     if (share := np.mean(y > stock)) > 0.01:
         table.warnings.append(
             f"More was sold than {show(name)} allows in {share:.0%} of rows, which were taken as sold out; "
@@ -326,9 +331,7 @@ def _gaps(feature: Feature, values: NDArray) -> Mask:
     return np.array([level in (MISSING_LEVEL, "NA") for level in feature.levels])[values]
 
 
-def _segments(
-    features: Sequence[Feature], values: Sequence[NDArray]
-) -> dict[str, tuple[list[str], NDArray[np.int64]]]:
+def _segments(features: Sequence[Feature], values: Sequence[NDArray]) -> dict[str, tuple[list[str], Index]]:
     segments = {}
     for feature, column in zip(features, values, strict=True):
         if feature.levels and not feature.parts:

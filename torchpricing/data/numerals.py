@@ -4,6 +4,9 @@ import polars as pl
 
 from .names import GAPS
 
+LIKE_THOUSANDS = r"^-?[1-9]\d{0,2}\.\d{3}$"
+"""A number whose decimal point could be taken for a thousands mark once it is text."""
+
 _CODES = (
     "usd|eur|gbp|chf|jpy|cny|rmb|inr|aud|cad|nzd|sek|nok|dkk|pln|czk|huf|ron|zar|kes|ksh|brl|mxn|sgd|hkd|"
     r"krw|rub|aed|ngn|euros?|kr\.?|zł|kč|rs\.?|s?fr\.|руб\.?|円|元"

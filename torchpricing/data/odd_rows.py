@@ -5,15 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
-from torchpricing.core import Array
+from torchpricing.core import Array, Index, Mask
 
 from .errors import DataError, count, listing, show
-from .items import Index, group_quantile, nearest
+from .items import group_quantile, nearest
 from .table import Table
-
-Mask = NDArray[np.bool_]
 
 _NINES = re.compile(r"9{3,}(\.9+)?")
 # A value is cut off from the rest by a gap of this factor if it is all nines, and otherwise by the second.

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from torchpricing.core import Array
+from torchpricing.core import Array, Index
 
 from .errors import MAX_ROWS, DataError, check_limit, count, show
-from .items import Index, nearest
+from .items import nearest
 from .odd_rows import warn_of_guesses, with_column
 from .table import Table
 

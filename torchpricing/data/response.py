@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
-from torchpricing.core import Array
+from torchpricing.core import Array, Mask
+from torchpricing.models.families import FAMILIES
 
 from . import numerals
 from .errors import DataError, count, listing, show
@@ -16,7 +16,6 @@ from .names import BLANKS, GAPS, answer, fold, group_of, tidy
 from .odd_rows import far_out, few, set_aside
 from .table import Table
 
-FAMILIES = ("bernoulli", "poisson", "quasi_poisson", "gamma", "gaussian", "multinomial")
 _LEAVE_OUT = "or leave out model= in training, which then suits the family to the rows."
 # The share of the rows that may be returns, among counts or amounts with zeros, and among skewed amounts.
 _MOST_RETURNS, _MOST_RETURNED_AMOUNTS = 0.25, 0.03
@@ -47,7 +46,7 @@ class Response:
     failures: tuple[str, ...] = ()
     products: tuple[str, ...] = ()
 
-    def gaps(self, table: Table) -> NDArray[np.bool_]:
+    def gaps(self, table: Table) -> Mask:
         """Mark the rows [N] that have no response."""
         column = table.column(self.name)
         if column.dtype.is_numeric():
@@ -113,7 +112,7 @@ def _same(text: str, success: str) -> bool:
     return _key(text) == _key(success) or (answer(text) is not None and answer(text) == answer(success))
 
 
-def _whole(y: Array) -> NDArray[np.bool_]:
+def _whole(y: Array) -> Mask:
     # The tolerance forgives a spreadsheet's rounding.
     return np.abs(y - np.round(y)) <= 1e-9 * np.maximum(1e3, np.abs(y))
 
@@ -205,7 +204,7 @@ def suitable_family(y: Array) -> str:
     return "gamma" if amounts and np.median(usual) >= 100 and usual.var() > 100 * usual.mean() else "poisson"
 
 
-def unsuitable_rows(table: Table, outcome: Response) -> NDArray[np.bool_]:
+def unsuitable_rows(table: Table, outcome: Response) -> Mask:
     """Set aside the rows [N] whose amount the chosen family cannot have, and placeholders."""
     name, family = outcome.name, outcome.family
     if outcome.products or outcome.success is not None or _is_yes_no(table, name):

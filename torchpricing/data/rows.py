@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from torchpricing.core import Array
+from torchpricing.core import Array, Mask
 
 from .errors import DataError, count, listing, show
-from .features import is_number, read_time
 from .items import item_labels
+from .kinds import is_number, read_time
 from .names import answer, loose
-from .odd_rows import Mask, few, fill_prices, placeholder_prices, set_aside, unpriced, with_column
+from .odd_rows import few, fill_prices, placeholder_prices, set_aside, unpriced, with_column
 from .receipts import sum_lines
 from .response import Response, learn_response, suitable_family, unsuitable_rows
 from .spec import LogSpec, as_list
@@ -89,7 +89,7 @@ def _unusable(table: Table, spec: LogSpec) -> Mask:
     return rows
 
 
-def is_yes_no(table: Table, name: str) -> bool:
+def has_worded_answers(table: Table, name: str) -> bool:
     """Tell whether a column holds answers in words, such as yes and no, and not the numbers 1 and 0."""
     column = table.column(name)
     if column.dtype == pl.Boolean or column.dtype.is_numeric() or column.n_unique() > 20:
@@ -100,7 +100,7 @@ def is_yes_no(table: Table, name: str) -> bool:
 
 def numbers_or_flags(table: Table, name: str) -> Array:
     """Read a column [N] of numbers or of yes/no answers, with NaN for a gap."""
-    return (table.flags if is_yes_no(table, name) else table.numbers)(name, required=False)
+    return (table.flags if has_worded_answers(table, name) else table.numbers)(name, required=False)
 
 
 def _sold(table: Table, draft: Response, gaps: Mask) -> Array:

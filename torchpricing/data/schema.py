@@ -9,15 +9,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchpricing.core import Array
+from torchpricing.core import Array, Mask
+from torchpricing.models.families import FAMILIES
 
 from .errors import MAX_CELLS, MAX_FEATURES, DataError, check_limit, listing, show
 from .features import KINDS, Feature
 from .names import find
-from .response import FAMILIES, Response
+from .response import Response
 from .sources import Source, open_table
 from .spec import ReadOptions
-from .table import Habits, Table
+from .table import Table
+from .text_column import Habits
 
 _VERSION = 2
 
@@ -232,7 +234,7 @@ class Schema:
         """
         return self.outcome.read(self._table(table, [self.response]))
 
-    def has_response(self, table: Table | Source) -> NDArray[np.bool_]:
+    def has_response(self, table: Table | Source) -> Mask:
         """Find the rows that have a response, since `encode_response` refuses the others.
 
         Args:

@@ -12,6 +12,7 @@ import polars as pl
 from .cells import HEAD_ROWS, Cells, find_header
 from .errors import DataError, first_line, listing, show
 from .names import fold
+from .numerals import LIKE_THOUSANDS
 from .sheets import UNSTORED, made_readable
 from .spec import ReadOptions
 
@@ -115,7 +116,7 @@ def _mark_true_numbers(
 ) -> pl.DataFrame:
     """Write a number cell among text cells as 1.2340, since the text 1.234 may mean thousands."""
     texts = frame.select(pl.col(pl.String))
-    doubtful = {c.name: c.str.contains(r"^-?[1-9]\d{0,2}\.\d{3}$") for c in texts.iter_columns()}
+    doubtful = {c.name: c.str.contains(LIKE_THOUSANDS) for c in texts.iter_columns()}
     if not any(cells.any() for cells in doubtful.values()):
         return frame
     # Asked for booleans, the reader converts number cells and gives null for text.

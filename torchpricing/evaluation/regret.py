@@ -18,6 +18,9 @@ from torchpricing.rewards import Reward
 # on the horizon, so a short run's curve is the start of a longer one's.
 _WINDOW_SHARE, _SHORTEST_WINDOW, _LONGEST_WINDOW = 0.1, 50, 5000
 
+LateOutcomes = deque[tuple[int, Any, Array]]
+"""For each batch that waits: the market's position at which its responses are due, its ids, and those."""
+
 
 class Seller(Protocol):
     """Anything that can quote prices and observe their outcomes, such as an `Agent`."""
@@ -123,8 +126,7 @@ class Simulation:
         # The prices and responses are kept only until their customers are scored.
         self._prices: list[Array] = []
         self._responses: list[Array] = []
-        # Under a delay: the number of customers at which each batch's responses are due, its ids, and those.
-        self._late: deque[tuple[int, Any, Array]] = deque()
+        self._late: LateOutcomes = deque()
 
     @property
     def curve(self) -> RegretCurve:
@@ -190,15 +192,7 @@ class Simulation:
         self._late = deque((due, ids.numpy(), y.numpy()) for due, ids, y in state.get("late", ()))
 
     def _serve(self, n: int) -> None:
-        market, customers = self.market, self.market.next_customers(n)
-        quote = self.agent.quote(
-            market.seller_view(customers), cost=customers.cost, **market.price_limits(customers)
-        )
-        price = np.array(quote.price, dtype=np.float64)
-        response = market.respond(customers, price)
-        self._late.append((self.served + n + market.response_delay, quote.id, response))
-        while self._late and self._late[0][0] <= self.served + n:
-            self.agent.observe(*self._late.popleft()[1:])
+        price, response = serve_batch(self.agent, self.market, n, self._late)
         self._prices.append(price)
         self._responses.append(response)
         self.served += n
@@ -251,6 +245,18 @@ def simulate(
         ValueError: If `horizon` or `batch_size` is not a whole number of at least 1.
     """
     return Simulation(agent, market, batch_size, reward).run(horizon, callback)
+
+
+def serve_batch(seller: Seller, market: Market, n: int, late: LateOutcomes) -> tuple[Array, Array]:
+    """Price the next n customers, report all outcomes that are due, and return the prices and responses."""
+    customers = market.next_customers(n)
+    quote = seller.quote(market.seller_view(customers), cost=customers.cost, **market.price_limits(customers))
+    price = np.array(quote.price, dtype=np.float64)
+    response = market.respond(customers, price)
+    late.append((market.position + market.response_delay, quote.id, response))
+    while late and late[0][0] <= market.position:
+        seller.observe(*late.popleft()[1:])
+    return price, response
 
 
 def percent(regret: float, best_reward: float) -> float:

@@ -34,9 +34,7 @@ class _Rival(NamedTuple):
 
 _RIVALS = (
     _Rival(0, prior=0.003, times=1.0, gain=0.2),  # a model seldom underrates a low price by a little
-    _Rival(
-        0, prior=0.05, times=5.0, gain=4.0
-    ),  # but where nearly nobody buys, all prices may be far too high
+    _Rival(0, prior=0.05, times=5.0, gain=4.0),  # but if nearly nobody buys, all prices may be far too high
     _Rival(1, prior=0.02, times=1.0, gain=0.2),
 )
 _FIRST_LOOKS = 6  # before it is judged again, a zone gets at most these, and half as many as it has had

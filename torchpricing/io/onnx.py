@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr
 from copy import deepcopy
-from importlib.util import find_spec
 
 import numpy as np
 import torch
@@ -15,6 +14,7 @@ from torch import Tensor, nn
 
 from torchpricing.agent import Agent, storage
 from torchpricing.core import Offers, StrPath
+from torchpricing.extras import require
 
 _FLOAT32_NOISE = 1.2e-7
 
@@ -40,11 +40,7 @@ def export_onnx(agent: Agent, path: StrPath, *, limits: bool = False) -> list[st
         ImportError: If the extra `onnx` is not installed.
         ValueError: If the policy cannot be traced, or the graph gives other prices than the policy.
     """
-    for package in ("onnx", "onnxscript", "onnxruntime"):
-        if find_spec(package) is None:
-            raise ImportError(
-                f"export needs {package}; install the extra: pip install 'torchpricing[onnx]'", name=package
-            )
+    require("onnx")
     pricer = _Pricer(deepcopy(agent), limits)  # tracing must neither touch the agent nor hold it up
     try:
         with _quiet(), torch.no_grad():

@@ -393,3 +393,7 @@ class Multinomial(ExponentialFamily):
         share = self._utilities(w).softmax(-1)
         y = torch.eye(share.shape[1], w.shape[1], dtype=w.dtype, device=w.device)
         return y.expand(len(w), -1, -1), share
+
+
+FAMILIES = {f.name: f for f in (Bernoulli, Poisson, QuasiPoisson, Gamma, Gaussian, Multinomial)}
+"""The built-in families by name."""

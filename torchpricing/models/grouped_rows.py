@@ -14,11 +14,8 @@ from torchpricing.core.offers import CHUNK_ROWS
 from torchpricing.models.family import Family
 
 _NODES = 64  # of the quadrature over the demand that a row did not show
-_BELOW, _ABOVE, _SKEW = (
-    6.0,
-    8.0,
-    12.0,
-)  # it spans these deviations around the mean, and lengths of a long tail
+# It spans these deviations around the mean, and so many lengths of a long tail.
+_BELOW, _ABOVE, _SKEW = 6.0, 8.0, 12.0
 _LEAST_INFORMATION = 0.01  # of an ordinary row's, so that a working response stays finite
 
 

@@ -163,9 +163,8 @@ class NetworkPolicy(Policy):
         if reference is None:
             return self.low, self.high
         known, (least, most) = reference > 0, self.band[0]
-        return torch.where(known, least * reference, self.low), torch.where(
-            known, most * reference, self.high
-        )
+        low = torch.where(known, least * reference, self.low)
+        return low, torch.where(known, most * reference, self.high)
 
     def _sample_within_band(self, sample: Sampler, n: int) -> Offers:
         offers = sample(n)

@@ -144,9 +144,7 @@ def _listed_prices(prices: PriceList) -> str:
 
 
 def _listed_gain(findings: Findings, prices: PriceList, noun: str) -> str:
-    shares = relative_gain(findings)
-    change = f": {shares[0]} ({shares[1]} to {shares[2]})" if shares else ""
-    lead = "Taken at face value, expected" if findings.doubtful else "Expected"
+    lead, change = _framing(findings)
     return (
         f"{lead} {noun} changes by {pretty(prices.gain.estimate)} a {prices.period} (95% interval "
         f"{span(prices.gain)}) from {pretty(prices.reward.sum())} at the current prices{change}. "
@@ -179,11 +177,15 @@ def _gain(findings: Findings, noun: str) -> str:
     value, logged = findings.value, pretty(findings.logged_reward)
     if value is None:
         return f"The log earned {logged} an offer, and is too short to say what the new prices would."
-    change = ""
-    if shares := relative_gain(findings):
-        change = f": {shares[0]} ({shares[1]} to {shares[2]})"
-    lead = "Taken at face value, expected" if findings.doubtful else "Expected"
+    lead, change = _framing(findings)
     return (
         f"{lead} {noun} is {pretty(value.reward.estimate)} an offer (95% interval {span(value.reward)}, "
         f"{METHODS[value.method]}) against {logged} in the log{change}."
     )
+
+
+def _framing(findings: Findings) -> tuple[str, str]:
+    """Return the first words of a sentence on the gain, and its ending, which gives it as a percentage."""
+    shares = relative_gain(findings)
+    change = f": {shares[0]} ({shares[1]} to {shares[2]})" if shares else ""
+    return "Taken at face value, expected" if findings.doubtful else "Expected", change

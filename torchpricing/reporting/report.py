@@ -68,7 +68,7 @@ def log_report(findings: Findings, advice: Advice, summary: Mapping[str, Any], t
         findings=findings,
         value=findings.value,
         advice=advice,
-        doubtful=any(caution.grave for caution in findings.cautions),
+        doubtful=findings.doubtful,
         gain=relative_gain(findings),
         methods=METHODS,
         summary=summary,

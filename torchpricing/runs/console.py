@@ -53,11 +53,8 @@ def stages(total: int) -> Iterator[Callable[[str], None]]:
     A fit takes an unknown number of passes, so the bar also counts the rows that they have gone through. It
     appears only once the work has taken a few seconds.
     """
-    interval, rows, layout = (
-        0.2 if sys.stderr.isatty() else 15.0,
-        0,
-        "{desc}: {bar} {n}/{total} [{elapsed}{postfix}]",
-    )
+    interval, rows = 0.2 if sys.stderr.isatty() else 15.0, 0
+    layout = "{desc}: {bar} {n}/{total} [{elapsed}{postfix}]"
     bar = tqdm(total=total, mininterval=interval, miniters=0, delay=_PATIENCE, bar_format=layout, leave=False)
 
     def begin(stage: str) -> None:

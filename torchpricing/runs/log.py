@@ -14,11 +14,11 @@ from torchpricing.agent.logs import RISING_DEMAND
 from torchpricing.config import compose
 from torchpricing.core import StrPath, logger, whole_number
 from torchpricing.data import LogSpec, read_log, write_csv
-from torchpricing.data.response import FAMILIES
 from torchpricing.data.sources import Source
 from torchpricing.evaluation.offline.cautions import Caution
 from torchpricing.evaluation.offline.findings import Findings, examine
 from torchpricing.evaluation.offline.study import Study
+from torchpricing.models.families import FAMILIES
 from torchpricing.reporting.advice import advise
 from torchpricing.runs import console, outputs
 from torchpricing.runs.log_agent import agent_builder, suited_to
@@ -190,5 +190,5 @@ def _chosen_family(cfg: DictConfig) -> str | None:
     """Return the name of the built-in family that the user asked for, if any."""
     family = OmegaConf.select(cfg, "model.family", default="")
     target = family.get("_target_", "") if isinstance(family, DictConfig) else family
-    name = str(target).rpartition(".")[2].lower().replace("_", "")
-    return next((family for family in FAMILIES if family.replace("_", "") == name), None)
+    given = str(target).rpartition(".")[2].lower()
+    return next((name for name, kind in FAMILIES.items() if given in (name, kind.__name__.lower())), None)

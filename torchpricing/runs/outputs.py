@@ -31,7 +31,7 @@ def coefficient_table(
     With a `robust` covariance, the errors are its own. It knows nothing of the prior, so under a penalty they
     are no smaller than the model's. The constants that a prediction needs come last, with an error of 0.
     """
-    model: Any = getattr(agent, "model", None)
+    model: Any = agent.model
     table = model.coefficients(feature_names, price_names) if hasattr(model, "coefficients") else {}
     if robust is not None:
         for name, (estimate, error) in model.coefficients(feature_names, price_names, robust).items():

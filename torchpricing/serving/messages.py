@@ -14,6 +14,7 @@ from typing_extensions import TypedDict
 
 from torchpricing.agent import Agent, checks
 from torchpricing.agent.ledger.numbering import MOST_IDS
+from torchpricing.core import LARGEST
 from torchpricing.data import Schema, read_table
 from torchpricing.data.features import Feature
 from torchpricing.guardrails.rules import LIMITS
@@ -25,7 +26,7 @@ MOST_ROWS = 10_000
 
 _LONGEST_TEXT, _MOST_FAULTS, _REMEMBERED = 1000, 20, 1024
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(T\d\d:\d\d:\d\d)?")
-_Number = Annotated[float, Field(allow_inf_nan=False, ge=-1e30, le=1e30)]
+_Number = Annotated[float, Field(allow_inf_nan=False, ge=-LARGEST, le=LARGEST)]
 _TypedDict: Any = TypedDict  # the fields are known only once there is an agent
 
 
@@ -173,9 +174,8 @@ def as_x(agent: Agent, customers: Sequence[dict[str, Any]]) -> Any:
     if agent.feature_names is None and not any(agent.guardrails.sources.values()) and not agent.levels:
         return np.array([list(columns.values()) for columns in customers], dtype=np.float64)
     names = dict.fromkeys(name for columns in customers for name in columns)
-    return {name: [columns.get(name) for columns in customers] for name in names} or {
-        "": [0] * len(customers)
-    }
+    table = {name: [columns.get(name) for columns in customers] for name in names}
+    return table or {"": [0] * len(customers)}  # with no features, a column still has to give the length
 
 
 def _names(*sources: Sequence[Any]) -> list[str]:

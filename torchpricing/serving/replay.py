@@ -43,11 +43,8 @@ class Replay:
         if checkpoint:
             restore(self.agent, checkpoint.unpack(), checkpoint.version)
         self.agent.skip_ids(row.oldest_id)
-        self.next_id, self.learned, self._oldest = (
-            row.checkpoint_next_id,
-            row.checkpoint_learned,
-            row.oldest_id,
-        )
+        self.next_id, self.learned = row.checkpoint_next_id, row.checkpoint_learned
+        self._oldest = row.oldest_id
 
     def behind(self, progress: Any) -> bool:
         """Tell whether the service's row `progress` counts anything that the agent has not taken."""

@@ -55,7 +55,8 @@ class Store:
         self.settings, self._warned = settings, set[str]()
         self._stored = storage.unpack(io.BytesIO(settings.content), settings.path)
         self.digest = self._stored.sha256
-        agent = self.build_agent() if create else None  # a file that does not load leaves no database behind
+        # It is built first, so that a file that does not load leaves no database behind.
+        self._unused = agent = self._load() if create else None
         self.database = database = Database(settings.database, create, durable)
         self._progress = sa.select(service, database.now.label("now"))
         with database.write() if agent else database.read() as connection:
@@ -79,11 +80,9 @@ class Store:
                 )
 
     def build_agent(self) -> Agent:
-        """Build the agent of the file. Its parts never come from the database, which so can run no code."""
-        agent = load_for_command(self._stored, self.settings.path, self.settings.trust)
-        if isinstance(agent.encoder, Encoder):
-            agent.encoder.warn = self._warn_without_values
-        return agent
+        """Return a new agent of the file. Its parts never come from the database, which so runs no code."""
+        agent, self._unused = self._unused, None
+        return agent or self._load()
 
     def progress(self) -> Any:
         """Return the service's row, and in `now` the database's time."""
@@ -135,6 +134,12 @@ class Store:
             raise ValueError(
                 f"another agent has taken the place of {self.settings.path}; restart with its file"
             )
+
+    def _load(self) -> Agent:
+        agent = load_for_command(self._stored, self.settings.path, self.settings.trust)
+        if isinstance(agent.encoder, Encoder):
+            agent.encoder.warn = self._warn_without_values
+        return agent
 
     def _warn_without_values(self, warning: str) -> None:
         """Say once that a column differs from training, and leave out the rest, which quotes a customer."""

@@ -52,11 +52,8 @@ def _log(agent: Agent, stored: list[Any], made: list[dict[str, Any]], progress: 
     if answered.any():
         reported = rows.fields(rows.parse([row.outcome for row in stored if row.outcome]))
         table.y[answered], table.sold_out[answered] = reported["y"], reported["sold_out"]
-    old = np.zeros(len(ids), dtype=bool)
-    if ledger.expire_after_quotes is not None:
-        old |= ids < progress.next_id - ledger.expire_after_quotes
-    if ledger.expire_after_seconds is not None:
-        old |= table.quoted_at <= progress.now - ledger.expire_after_seconds
+    first_young, time = ledger.expiry_limits(progress.next_id, progress.now)
+    old = (ids < first_young) | (table.quoted_at <= time)
     table.y[old & ~answered] = 0.0
     settled = np.where(old | (not ledger.expires), Status.OBSERVED, Status.HELD)
     status = np.where(answered, settled, np.where(old, Status.EXPIRED, Status.OPEN))

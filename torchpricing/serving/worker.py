@@ -14,8 +14,7 @@ import numpy as np
 
 from torchpricing.agent import apart
 from torchpricing.agent.storage import VERSION
-from torchpricing.core import Quotes, logger
-from torchpricing.core.types import squeezed
+from torchpricing.core import Quotes, logger, squeezed
 from torchpricing.guardrails.rules import ContradictionError
 from torchpricing.serving import rows
 from torchpricing.serving.database import PATIENCE, UnavailableError

@@ -1,7 +1,7 @@
 """The quotes that wait for their outcome, and the most recent ones that have had it."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -96,7 +96,7 @@ class Ledger(Part):
         self.waiting = self.dropped = self.expired = self.hurried = self.late = 0
 
     def open(self, quotes: Quotes, draws: Draws | None, earlier: int) -> Ids:
-        """Keep new quotes, as made at the time of the last sweep.
+        """Keep new quotes. Those with no time of their own count as made at the last sweep.
 
         Args:
             quotes: The B quotes.
@@ -107,9 +107,23 @@ class Ledger(Part):
             Their ids [B].
         """
         if self.expire_after_seconds is not None:
-            quotes.quoted_at = self.latest
+            quotes.quoted_at = np.fmin(quotes.quoted_at, self.latest)
         self.waiting += len(counts := self.records.append(quotes, draws, earlier))
         return self.numbering.ids(counts)
+
+    def follow_times(self, quotes: Quotes) -> None:
+        """Move the clock up to `quotes` that bring their own times, and put those times in order."""
+        quotes.quoted_at = np.maximum.accumulate(np.maximum(quotes.quoted_at, self.latest))
+        self.latest = float(quotes.quoted_at[-1])
+
+    def expiry_limits(self, made: int, now: float) -> tuple[int, float]:
+        """Say which quotes are old enough to expire, once so many have been `made` and the time is `now`.
+
+        Returns:
+            A count and a time. A quote expires if it came before that count, or was made up to that time.
+        """
+        quotes, seconds = self.expire_after_quotes, self.expire_after_seconds
+        return 0 if quotes is None else made - quotes, -math.inf if seconds is None else now - seconds
 
     def close(self, ids: Ids, y: Array, sold_out: Array | None = None) -> tuple[Quotes, Quotes | None]:
         """Record some outcomes.
@@ -248,13 +262,11 @@ class Ledger(Part):
 
     def _first_young(self, now: float | None, made: int) -> int:
         """Return the count of the oldest quote that is too young to expire."""
-        records, end = self.records, self.oldest
-        if self.expire_after_quotes is not None:
-            end = max(end, made - self.expire_after_quotes)
-        if self.expire_after_seconds is not None and now is not None:
-            self.start_clock(now)
-            end = records.first_after(end, self.latest - self.expire_after_seconds)
-        return end
+        if timed := now is not None and self.expire_after_seconds is not None:
+            self.start_clock(cast(float, now))
+        count, time = self.expiry_limits(made, self.latest)
+        end = max(self.oldest, count)
+        return self.records.first_after(end, time) if timed else end
 
     def _count(self, counter: str, n: int) -> None:
         """Add n to a counter. Warn the first time, and again whenever the count has doubled."""

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchpricing.core import Array
+from torchpricing.core import TINY, Array, Mask
 from torchpricing.data import OfferLog
 from torchpricing.data.errors import listing, show
 from torchpricing.evaluation.offline.movement import leftover, movement
 from torchpricing.evaluation.offline.old_prices import OldPrices
 from torchpricing.evaluation.offline.predictor import Predictor
-from torchpricing.evaluation.offline.sample import Mask, Sample, Segmentation, pretty
+from torchpricing.evaluation.offline.sample import Sample, Segmentation, pretty
 
 # The features count as determining the price if they explain more than this share of its variance.
 DETERMINED, _DETERMINED_IF_RANDOMISED = 0.9, 0.998
@@ -216,7 +216,7 @@ class _SlopeTest:
         terms, expected = np.zeros(len(codes)), np.zeros(len(codes))
         for k in range(self.surprise.shape[1]) if product is None else [product]:
             variance = self.variance[:, k]
-            weight = np.maximum(total(variance), 1e-300)
+            weight = np.maximum(total(variance), TINY)
             surprise = self.surprise[:, k] - (total(variance * self.surprise[:, k]) / weight)[codes]
             terms += surprise * (self.score[:, k] - variance * (total(self.score[:, k]) / weight)[codes])
             expected += variance * surprise**2
@@ -227,4 +227,4 @@ class _SlopeTest:
             sums, group = np.bincount(pair, terms), pairs % n_levels
             scatter = (sums - (total(terms) / np.bincount(group, minlength=n_levels).clip(min=1))[group]) ** 2
             variance = np.maximum(variance, np.bincount(group, scatter, n_levels))
-        return total(terms) / np.sqrt(np.maximum(variance, 1e-300))
+        return total(terms) / np.sqrt(np.maximum(variance, TINY))

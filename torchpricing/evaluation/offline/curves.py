@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchpricing.core import Array
+from torchpricing.core import Array, Index
 from torchpricing.evaluation.offline.errors import Errors
 from torchpricing.evaluation.offline.predictor import Function, Predictor
-from torchpricing.evaluation.offline.sample import Z95, Estimate, Index, Sample, Segmentation, bins
+from torchpricing.evaluation.offline.sample import Z95, Estimate, Sample, Segmentation, bins
 
 _CURVE_ROWS, _CURVE_POINTS = 2_000, 31
 _TAIL = 0.005  # This share of the prices at each end is too small to count as seen.

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpricing.core import Array, autograd_on
+from torchpricing.core import TINY, Array, autograd_on
 from torchpricing.evaluation.offline.movement import FirstStage
 from torchpricing.evaluation.offline.predictor import Predictor
 from torchpricing.evaluation.offline.sample import Sample, robust_variance
@@ -146,7 +146,7 @@ class Errors:
             if cells:
                 cells._replace(rows=places[:, rows.start * k : rows.stop * k]).add(by_level, both.view(-1, 2))
             if stage:  # an error in the first stage moves every row's control, and so its w
-                step = _NUDGE * float(stage.residual.std()) + 1e-300
+                step = _NUDGE * float(stage.residual.std()) + TINY
                 moved = predictor.linearise(replace(part, control=part.control + step), part.price).w
                 answers += tensor(stage.basis[rows]).T @ (curvature * (moved - w) / step * psi[:, 0])
         if stage:

@@ -6,11 +6,11 @@ from itertools import compress
 
 import numpy as np
 
-from torchpricing.core import Array
+from torchpricing.core import TINY, Array, Index, Mask
 from torchpricing.data import OfferLog
 from torchpricing.data.errors import count, listing, show
 from torchpricing.evaluation.offline.cautions import Caution
-from torchpricing.evaluation.offline.sample import Index, Mask, Sample, bins, blocks, pretty
+from torchpricing.evaluation.offline.sample import Sample, bins, blocks, pretty
 
 # A level with only one outcome is reported if luck, over all the levels looked at, is less likely than this.
 _CHANCE = 1e-3
@@ -186,7 +186,7 @@ def _separable(x: Array, y: Array) -> bool:
     x, y = x[:most], y[:most]
     if not 0 < y.sum() < len(y):
         return False
-    z = np.column_stack([np.ones(len(x)), (x - x.mean(0)) / (x.std(0) + 1e-300)])
+    z = np.column_stack([np.ones(len(x)), (x - x.mean(0)) / (x.std(0) + TINY)])
     w = np.zeros(len(y))
     for _ in range(30):
         mean = (1 + np.tanh(w / 2)) / 2

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchpricing.core import Array
+from torchpricing.core import TINY, Array, Index
 from torchpricing.data import OfferLog
-from torchpricing.data.items import Index, within
+from torchpricing.data.items import within
 from torchpricing.evaluation.offline.sample import Sample
 
 _SWEEPS = 8  # over several categories, whose levels overlap
@@ -43,7 +43,7 @@ def orthonormal(x: Array, weight: Array, sizes: Array) -> Array:
     """
     gram = x.T @ (x * weight[:, None])
     lengths = np.sqrt(gram.diagonal())
-    inverse = np.where(lengths > _ROUNDING * sizes * weight.sum() ** 0.5, 1 / (lengths + 1e-300), 0.0)
+    inverse = np.where(lengths > _ROUNDING * sizes * weight.sum() ** 0.5, 1 / (lengths + TINY), 0.0)
     values, vectors = np.linalg.eigh(gram * np.outer(inverse, inverse))
     kept = values > _ROUNDING
     return np.asarray(x @ (inverse[:, None] * vectors[:, kept] / np.sqrt(values[kept])))
@@ -117,7 +117,7 @@ class FirstStage:
     def fit(cls, log: OfferLog, whole: Sample, log_price: bool) -> "FirstStage":
         """Regress the price of the `whole` log, or its logarithm if the model takes that."""
         assert log.instruments is not None
-        price = np.log(np.maximum(whole.price, 1e-300)) if log_price else whole.price
+        price = np.log(np.maximum(whole.price, TINY)) if log_price else whole.price
         left = leftover(log, whole, np.column_stack([price, log.instruments]))
         basis = orthonormal(left[:, 1:], whole.weight, np.abs(log.instruments).max(0))
         effects = (whole.weight * left[:, 0]) @ basis
@@ -125,5 +125,5 @@ class FirstStage:
         if not len(effects):
             return cls(residual, basis, 0.0)
         shares = np.array([np.bincount(whole.cluster, whole.weight * residual * z) for z in basis.T])
-        covariance = shares @ shares.T + 1e-300 * np.eye(len(effects))
+        covariance = shares @ shares.T + TINY * np.eye(len(effects))
         return cls(residual, basis, float(effects @ np.linalg.pinv(covariance) @ effects) / len(effects))

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torchpricing.core import Array
+from torchpricing.core import TINY, Array, Index
 from torchpricing.evaluation.offline.classes import Classes, ClassFinder
-from torchpricing.evaluation.offline.sample import Index, Sample
+from torchpricing.evaluation.offline.sample import Sample
 
 _MOST_ROWS, _MOST_CELLS = 50_000, 4_000_000
 _TAIL = 0.005
@@ -75,7 +75,7 @@ class OldPrices:
 
     def position(self, sample: Sample, price: Array) -> Array:
         """Give the distance [N] of this product's `price` [N] from the trend."""
-        return (np.log(np.maximum(price, 1e-300)) if self.relative else price) - self._level(sample)
+        return (np.log(np.maximum(price, TINY)) if self.relative else price) - self._level(sample)
 
     def class_of(self, sample: Sample) -> Index:
         """Give each customer's class, [N]."""

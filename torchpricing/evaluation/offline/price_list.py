@@ -8,12 +8,12 @@ import polars as pl
 import torch
 from torch import Tensor
 
-from torchpricing.core import TINY, Array
+from torchpricing.core import TINY, Array, Mask
 from torchpricing.data.items import group_quantile, within
 from torchpricing.data.log import Items
 from torchpricing.evaluation.offline.errors import Errors
 from torchpricing.evaluation.offline.predictor import Predictor
-from torchpricing.evaluation.offline.sample import Z95, Estimate, Mask, Sample
+from torchpricing.evaluation.offline.sample import Z95, Estimate, Sample
 from torchpricing.policies import NetworkPolicy
 
 _TAIL = 0.05  # this share of an item's prices at each end is too rare to count as tried

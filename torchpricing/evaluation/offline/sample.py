@@ -5,13 +5,9 @@ from dataclasses import dataclass, fields
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from torchpricing.core import Array
+from torchpricing.core import TINY, Array, Index, Mask
 from torchpricing.data import OfferLog
-
-Index = NDArray[np.int64]
-Mask = NDArray[np.bool_]
 
 Z95 = 1.959964
 _FEW_VALUES = 5
@@ -92,13 +88,13 @@ class Sample:
 
 def _rescaled(weight: Array, y: Array) -> Array:
     """Scale sampling weights [N], which have no unit, to claim just the information that the rows hold."""
-    squares = ((y - weight @ y / weight.sum()) ** 2).sum(1) + 1e-300
+    squares = ((y - weight @ y / weight.sum()) ** 2).sum(1) + TINY
     return np.asarray(weight * (weight @ squares) / (weight**2 @ squares))
 
 
 def effective_rows(weights: Array) -> float:
     """Give the effective sample size: how many equally weighted rows would give as steady a mean."""
-    return float(weights.sum() ** 2 / max(weights @ weights, 1e-300))
+    return float(weights.sum() ** 2 / max(weights @ weights, TINY))
 
 
 def robust_variance(shares: Array) -> float:

@@ -115,10 +115,8 @@ def modelled_value(
     own = errors.of(np.concatenate([by_new, by_new - by_old]), across_levels=False) ** 2
     mix = [0.0 if fixed else robust_variance(sample.shares(terms)) for terms in (new, new - old)]
     if len(sample) < len(errors.whole):  # only some of the rows were asked
-        own = (
-            own
-            + np.sum((sample.weight * (new - old - sample.mean(new - old))) ** 2) / sample.weight.sum() ** 2
-        )
+        scatter = sample.weight * (new - old - sample.mean(new - old))
+        own = own + scatter @ scatter / sample.weight.sum() ** 2
     gain, (reward_error, gain_error) = sample.mean(new - old), np.sqrt(own + mix)
     estimates = {MODEL_BASED: Estimate.around(logged + gain, reward_error)}
     predicted = final.mean(sample, sample.price)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchpricing.core import Array
+from torchpricing.core import TINY, Array, Mask
 from torchpricing.evaluation.offline.old_prices import OldPrices
-from torchpricing.evaluation.offline.sample import Mask, Sample, bins
+from torchpricing.evaluation.offline.sample import Sample, bins
 
 _POINTS, _CENTRES = 256, 513
 # A kernel's width is this factor × the prices' standard deviation × N^(-1/5), which is about the usual rule
@@ -112,7 +112,7 @@ def _kernel(offered: Array, wanted: Array, mass: Array, width: float) -> Array:
     m0, m1, m2 = ((_epanechnikov(u) * u**power) @ masses / len(offered) for power in range(3))
     at = np.rint((wanted - centres[0]) / (centres[1] - centres[0])).clip(0, _CENTRES - 1).astype(np.int64)
     own = (offered - centres[at]) / widths[at]
-    return _epanechnikov(own) * (m2[at] - m1[at] * own) / np.maximum(m0 * m2 - m1**2, 1e-300)[at]
+    return _epanechnikov(own) * (m2[at] - m1[at] * own) / np.maximum(m0 * m2 - m1**2, TINY)[at]
 
 
 def _epanechnikov(u: Array) -> Array:

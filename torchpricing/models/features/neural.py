@@ -83,7 +83,8 @@ class NeuralMap(LinearMap):
         finally:
             self.hidden, self.output = hidden.detach(), output.detach()
 
-    def _more_customer_factors(self, z: Tensor) -> list[Tensor]:
+    def _more_customer_factors(self, factors: Tensor) -> list[Tensor]:
+        z = factors[1 : 1 + self.problem.n_features]
         return [torch.addmm(self.hidden[:, -1:], self.hidden[:, :-1], z).tanh()]
 
     def _list_columns(self) -> list[Column]:
