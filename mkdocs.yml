@@ -16,14 +16,18 @@ nav:
       - sweeps.md
       - method.md
       - paper.md
+      - study.md
   - Prices from your data:
       - sales.md
       - logs.md
+      - evaluation.md
       - files.md
       - coefficients.md
   - Pricing live:
       - service.md
       - live.md
+      - saving.md
+      - commands.md
       - businesses.md
       - guardrails.md
   - Reference:

@@ -1,4 +1,4 @@
-"""The experiments of docs/paper.md, on simulated markets: prints its tables and draws its figures.
+"""The experiments of docs/study.md, on simulated markets: prints its tables and draws its figures.
 
 Run `python benchmarks/study.py [SECTION ...]`. With no section named, all run but `tuning`.
 """

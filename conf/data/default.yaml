@@ -1,4 +1,4 @@
-# A log of past offers. docs/files.md has the details.
+# A log of past offers. docs/logs.md and docs/files.md have the details.
 path: null         # CSV, TSV, .txt, .csv.gz, Parquet or xlsx; null runs a simulated market instead
 price: null        # the column of prices; with products, one column for each, or their common stem
 response: null     # the column of outcomes: yes/no, a count, an amount or the product chosen

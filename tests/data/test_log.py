@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 import yaml
 
-from torchpricing.data import DataError, LogSpec, read_log
+from torchpricing.data import DataError, LogSpec, ReadOptions, read_log
 
 ROOT = Path(__file__).parents[2]
 
@@ -40,9 +40,10 @@ def test_example_log_matches_pandas_and_its_script():
 def test_config_and_docs_list_every_key():
     defaults = yaml.safe_load((ROOT / "conf/data/default.yaml").read_text())
     assert set(defaults) == {"path", *(field.name for field in dataclasses.fields(LogSpec))}
-    manual = (ROOT / "docs/files.md").read_text(encoding="utf-8")
-    assert [key for key in defaults if f"| `{key}` |" not in manual] == []
+    section = (ROOT / "docs/files.md").read_text(encoding="utf-8").split("## Keys")[1].split("\n## ")[0]
+    assert [key for key in defaults if f"`{key}`" not in section] == []
     del defaults["path"]
+    assert [key for key in defaults if f" {key}: " not in LogSpec.__doc__ + ReadOptions.__doc__] == []
     assert LogSpec(**defaults | {"price": "p", "response": "y"}) == LogSpec("p", "y")
 
 

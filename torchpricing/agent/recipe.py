@@ -1,7 +1,7 @@
 """How to build a part again, in plain values: its class's name, and its arguments by name.
 
 A recipe names code and never holds it. Scalars, tensors, lists and tuples stand for themselves, and all
-else is a dict with a `kind`. docs/live.md gives the format.
+else is a dict with a `kind`. docs/saving.md gives the format.
 """
 
 import inspect
