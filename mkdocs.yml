@@ -7,6 +7,8 @@ theme:
   font: false
   features: [content.code.copy, navigation.footer, navigation.sections]
 
+extra_css: [style.css]
+
 nav:
   - Overview: index.md
   - Tutorial: tutorial.md
