@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -152,8 +153,14 @@ class Residuals:
         """Do the same for float32 `columns` [..., N, K], and return them with one row each, [..., N × ·]."""
         if self.fit.family.independent:  # each product's row is scaled alone, as a shift in its level is
             return (columns * self._level.float()).flatten(-2)
-        rows = self._whiten(columns.flatten(0, -3).permute(1, 2, 0).double())
-        return rows.flatten(0, 1).T.float().unflatten(0, columns.shape[:-2])
+        rows = self._root @ columns.flatten(0, -3).permute(1, 2, 0).contiguous()
+        return rows.flatten(0, 1).T.unflatten(0, columns.shape[:-2])
+
+    @cached_property
+    def _root(self) -> Tensor:
+        """What `_whiten` multiplies each row by, [N, ·, K] in float32. For many columns that is faster."""
+        n, k = self._w.shape
+        return self._whiten(torch.eye(k).to(self._w).expand(n, -1, -1)).float()
 
 
 def _totals(values: Tensor, index: Tensor) -> Tensor:
