@@ -4,11 +4,12 @@ from importlib.util import find_spec
 
 _PACKAGES = {
     "onnx": ("onnx", "onnxscript", "onnxruntime"),
-    "serve": ("fastapi", "prometheus_client", "psycopg", "sqlalchemy", "uvicorn"),
+    "serve": ("fastapi", "prometheus_client", "sqlalchemy", "uvicorn"),
     "joblib": ("joblib",),
     "ray": ("ray",),
 }
 EXTRA_OF = {package: extra for extra, packages in _PACKAGES.items() for package in packages}
+EXTRA_OF["psycopg"] = "serve"  # `require` does not ask for it, as a service on SQLite runs without it
 
 
 def require(extra: str) -> None:

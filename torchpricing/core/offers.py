@@ -120,13 +120,9 @@ class Offers(Generic[Values]):
         A fit reads a few fields of all rows, which is then much faster. Each column starts on a cache line,
         as sums would otherwise round differently in a table of another size, and so after a load.
         """
-        width, length = (
-            self.table.shape[1],
-            (n // _LINE + 1 | 1) * _LINE,
-        )  # even counts would evict each other
-        rows: Offers[Array] = Offers(
-            torch.empty(width, length, dtype=torch.float64, device="cpu").numpy().T, self.columns
-        )
+        lines = (n // _LINE + 1) | 1  # with an even number, the columns would evict each other from the cache
+        table = torch.empty(self.table.shape[1], lines * _LINE, dtype=torch.float64, device="cpu")
+        rows: Offers[Array] = Offers(table.numpy().T, self.columns)
         rows[: len(self)] = self
         return rows
 

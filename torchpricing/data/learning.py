@@ -72,9 +72,8 @@ def learn_period(table: Table, name: str) -> tuple[Feature, Array]:
     time, dated = read_time(table, name)
     origin = float(np.floor(time.min()))
     last = float(time.max()) - origin
-    return Feature(
-        name, "date" if dated else "period", last, False, 0.0, last, origin, is_period=True
-    ), time - origin
+    feature = Feature(name, "date" if dated else "period", last, False, 0.0, last, origin, is_period=True)
+    return feature, time - origin
 
 
 def _kept_apart(table: Table, name: str, spelled: list[str]) -> list[str]:

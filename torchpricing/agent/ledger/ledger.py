@@ -1,7 +1,7 @@
 """The quotes that wait for their outcome, and the most recent ones that have had it."""
 
 import math
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -262,11 +262,12 @@ class Ledger(Part):
 
     def _first_young(self, now: float | None, made: int) -> int:
         """Return the count of the oldest quote that is too young to expire."""
-        if timed := now is not None and self.expire_after_seconds is not None:
-            self.start_clock(cast(float, now))
+        now = None if self.expire_after_seconds is None else now
+        if now is not None:
+            self.start_clock(now)
         count, time = self.expiry_limits(made, self.latest)
         end = max(self.oldest, count)
-        return self.records.first_after(end, time) if timed else end
+        return end if now is None else self.records.first_after(end, time)
 
     def _count(self, counter: str, n: int) -> None:
         """Add n to a counter. Warn the first time, and again whenever the count has doubled."""

@@ -191,9 +191,10 @@ def _folds_by_cluster(study: Study) -> bool:
     if not sample.clustered or (n := len(np.unique(sample.cluster))) < _LEAST_FOLDED_CLUSTERS:
         return False
     for levels, codes in study.log.segments.values():
-        pairs = np.unique(sample.cluster * len(levels) + codes[sample.rows])
-        if 2 * len(levels) > n and len(pairs) <= max(n, len(levels)):
-            return False
+        if 2 * len(levels) > n:
+            pairs = np.unique(sample.cluster * len(levels) + codes[sample.rows])
+            if len(pairs) <= max(n, len(levels)):
+                return False
     return True
 
 
