@@ -65,8 +65,8 @@ def test_children_and_grandchildren_have_ids_and_draws_of_their_own():
 
 def test_a_child_reads_frames_after_its_parent_has_used_polars():
     run("""
-        import torchpricing.data.sources
-        torchpricing.data.sources._FORK_PATIENCE = 0.1
+        import torchpricing.data.tables.sources
+        torchpricing.data.tables.sources._FORK_PATIENCE = 0.1
         agent = torchpricing.load("tests/live/items4.pt")
         items = json.load(open("tests/live/items4.json"))["x"]
         frame = pl.DataFrame(items).with_columns(cost=pl.format("€{}", "cost"), week=pl.lit("2026-01-05"))

@@ -11,7 +11,8 @@ import polars as pl
 import pytest
 import xlsxwriter
 
-from torchpricing.data import DataError, LogSpec, delimited, read_log, read_table, sheets, sources
+from torchpricing.data import DataError, LogSpec, read_log, read_table
+from torchpricing.data.tables import delimited, sheets, sources
 
 HEADER = ["age", "region", "start", "premium", "bought"]
 ROWS = [

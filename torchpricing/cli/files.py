@@ -17,7 +17,7 @@ from torchpricing.core import Array
 from torchpricing.data import DataError, Schema, Table, read_table
 from torchpricing.data.errors import count, listing
 from torchpricing.data.names import loose
-from torchpricing.data.schema import Encoded
+from torchpricing.data.offers.schema import Encoded
 from torchpricing.guardrails.rules import ContradictionError
 from torchpricing.io.frames import Encoder, schema_of
 from torchpricing.runs.outputs import print_messages

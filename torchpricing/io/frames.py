@@ -25,7 +25,7 @@ class Encoder:
     def __call__(
         self, frame: Any, with_cost: bool, others: Sequence[str], grow: bool
     ) -> tuple[Array, Array | None, dict[str, Array]]:
-        from torchpricing.data.threads import polars_works
+        from torchpricing.data.tables.threads import polars_works
 
         if polars_works():
             encoded, found = _read(self.schema, frame, with_cost, others)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchpricing.data.items import SEPARATOR
+from torchpricing.data.offers.items import SEPARATOR
 from torchpricing.evaluation.offline.findings import Findings
 from torchpricing.evaluation.offline.price_list import UNCHANGED, PriceList
 from torchpricing.evaluation.offline.sample import pretty

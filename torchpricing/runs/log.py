@@ -14,7 +14,7 @@ from torchpricing.agent.logs import RISING_DEMAND
 from torchpricing.config import compose
 from torchpricing.core import StrPath, logger, whole_number
 from torchpricing.data import LogSpec, read_log, write_csv
-from torchpricing.data.sources import Source
+from torchpricing.data.tables.sources import Source
 from torchpricing.evaluation.offline.cautions import Caution
 from torchpricing.evaluation.offline.findings import Findings, examine
 from torchpricing.evaluation.offline.study import Study

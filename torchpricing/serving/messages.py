@@ -16,7 +16,7 @@ from torchpricing.agent import Agent, checks
 from torchpricing.agent.ledger.numbering import MOST_IDS
 from torchpricing.core import LARGEST
 from torchpricing.data import Schema, read_table
-from torchpricing.data.features import Feature
+from torchpricing.data.offers.features import Feature
 from torchpricing.guardrails.rules import LIMITS
 from torchpricing.io.frames import schema_of
 from torchpricing.serving import rows

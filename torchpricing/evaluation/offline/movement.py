@@ -7,7 +7,7 @@ import numpy as np
 
 from torchpricing.core import TINY, Array, Index
 from torchpricing.data import OfferLog
-from torchpricing.data.items import within
+from torchpricing.data.offers.items import within
 from torchpricing.evaluation.offline.sample import Sample
 
 _SWEEPS = 8  # over several categories, whose levels overlap

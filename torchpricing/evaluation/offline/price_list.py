@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchpricing.core import TINY, Array, Mask
-from torchpricing.data.items import group_quantile, within
-from torchpricing.data.log import Items
+from torchpricing.data.offers.items import group_quantile, within
+from torchpricing.data.offers.log import Items
 from torchpricing.evaluation.offline.errors import Errors
 from torchpricing.evaluation.offline.predictor import Predictor
 from torchpricing.evaluation.offline.sample import Z95, Estimate, Sample

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchpricing.core import Array
 from torchpricing.data import OfferLog
 from torchpricing.data.errors import count, show
-from torchpricing.data.items import within
+from torchpricing.data.offers.items import within
 from torchpricing.evaluation.offline.cautions import Caution
 from torchpricing.evaluation.offline.movement import FirstStage, leftover
 from torchpricing.evaluation.offline.predictor import Predictor

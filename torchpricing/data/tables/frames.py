@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from .errors import MAX_ROWS, DataError, check_limit
-from .names import loose
+from torchpricing.data.errors import MAX_ROWS, DataError, check_limit
+from torchpricing.data.names import loose
+
 from .numerals import LIKE_THOUSANDS
 
 _TIMES = (datetime.datetime, datetime.date, datetime.timedelta)

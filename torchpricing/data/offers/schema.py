@@ -10,16 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchpricing.core import Array, Mask
+from torchpricing.data.errors import MAX_CELLS, MAX_FEATURES, DataError, check_limit, listing, show
+from torchpricing.data.names import find
+from torchpricing.data.spec import ReadOptions
+from torchpricing.data.tables.sources import Source, open_table
+from torchpricing.data.tables.table import Table
+from torchpricing.data.tables.text_column import Habits
 from torchpricing.models.families import FAMILIES
 
-from .errors import MAX_CELLS, MAX_FEATURES, DataError, check_limit, listing, show
 from .features import KINDS, Feature
-from .names import find
 from .response import Response
-from .sources import Source, open_table
-from .spec import ReadOptions
-from .table import Table
-from .text_column import Habits
 
 _VERSION = 2
 

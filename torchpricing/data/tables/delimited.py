@@ -15,11 +15,11 @@ import numpy as np
 import polars as pl
 
 from torchpricing.core import Index
+from torchpricing.data.errors import MAX_COLUMNS, MAX_ROWS, DataError, check_limit, count, show
+from torchpricing.data.spec import ReadOptions
 
 from .cells import HEAD_ROWS, Cells, extent, find_header
 from .decoding import Decoded
-from .errors import MAX_COLUMNS, MAX_ROWS, DataError, check_limit, count, show
-from .spec import ReadOptions
 
 
 def read_delimited(decoded: Decoded, options: ReadOptions, expect: Sequence[str]) -> Cells:

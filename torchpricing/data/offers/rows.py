@@ -9,16 +9,16 @@ import numpy as np
 import polars as pl
 
 from torchpricing.core import Array, Mask
+from torchpricing.data.errors import DataError, count, listing, show
+from torchpricing.data.names import answer, loose
+from torchpricing.data.spec import LogSpec, as_list
+from torchpricing.data.tables.table import Table
 
-from .errors import DataError, count, listing, show
 from .items import item_labels
 from .kinds import is_number, read_time
-from .names import answer, loose
 from .odd_rows import few, fill_prices, placeholder_prices, set_aside, unpriced, with_column
 from .receipts import sum_lines
 from .response import Response, learn_response, suitable_family, unsuitable_rows
-from .spec import LogSpec, as_list
-from .table import Table
 
 
 class Rows(NamedTuple):

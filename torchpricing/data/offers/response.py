@@ -8,13 +8,13 @@ import numpy as np
 import polars as pl
 
 from torchpricing.core import Array, Mask
+from torchpricing.data.errors import DataError, count, listing, show
+from torchpricing.data.names import BLANKS, GAPS, answer, fold, group_of, tidy
+from torchpricing.data.tables import numerals
+from torchpricing.data.tables.table import Table
 from torchpricing.models.families import FAMILIES
 
-from . import numerals
-from .errors import DataError, count, listing, show
-from .names import BLANKS, GAPS, answer, fold, group_of, tidy
 from .odd_rows import far_out, few, set_aside
-from .table import Table
 
 _LEAVE_OUT = "or leave out model= in training, which then suits the family to the rows."
 # The share of the rows that may be returns, among counts or amounts with zeros, and among skewed amounts.

@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 
 from torchpricing.core import Array, Index
 from torchpricing.core.categories import MISSING_LEVEL, MOST_LEVELS
+from torchpricing.data.errors import MAX_LEVELS, DataError, count, listing, show
+from torchpricing.data.names import fold, tidy
+from torchpricing.data.tables.table import Table
 
-from .errors import MAX_LEVELS, DataError, count, listing, show
 from .features import Feature, iso_date, read_spellings
 from .items import SEPARATOR, item_labels, loose_name
 from .kinds import kind_of, read_time
-from .names import fold, tidy
-from .table import Table
 
 _MIN_GAPS, _MIN_GAP_SHARE = 20, 0.01  # Fewer gaps than this cannot support a coefficient of their own.
 

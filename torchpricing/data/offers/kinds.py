@@ -6,12 +6,12 @@ import numpy as np
 import polars as pl
 
 from torchpricing.core import Array
+from torchpricing.data.errors import DataError, listing, show
+from torchpricing.data.names import GAPS, answer, fold
+from torchpricing.data.tables import dates, numerals
+from torchpricing.data.tables.table import Table
 
-from . import dates, numerals
 from .calendar import months_or_weeks
-from .errors import DataError, listing, show
-from .names import GAPS, answer, fold
-from .table import Table
 
 
 def kind_of(table: Table, name: str, categorical: bool) -> str:

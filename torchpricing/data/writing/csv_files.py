@@ -8,8 +8,7 @@ from typing import IO, Any
 import polars as pl
 
 from torchpricing.core import ArrayLike, StrPath
-
-from .errors import DataError
+from torchpricing.data.errors import DataError
 
 _FORMULA = r"^[\t\r\n]|^[\s\x00-\x1f\ufeff\u200b]*[=+\-@＝＋－＠]"
 # A signed amount, in any convention, is safe: with no letter, bracket or second operator it calls nothing.

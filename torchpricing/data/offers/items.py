@@ -6,9 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchpricing.core import TINY, Array, Index, Mask
-
-from .names import BLANKS, fold, tidy
-from .table import Table
+from torchpricing.data.names import BLANKS, fold, tidy
+from torchpricing.data.tables.table import Table
 
 SEPARATOR = " | "  # between the parts of an item's name, where several columns give it
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from .errors import DataError, listing, show
-from .names import find, group_of, loose, member_names, tidy
-from .spec import SINGLE_COLUMNS, LogSpec, as_list
-from .table import Table
+from torchpricing.data.errors import DataError, listing, show
+from torchpricing.data.names import find, group_of, loose, member_names, tidy
+from torchpricing.data.spec import SINGLE_COLUMNS, LogSpec, as_list
+from torchpricing.data.tables.table import Table
 
 
 def wanted_columns(spec: LogSpec) -> list[str]:

@@ -14,14 +14,23 @@ import numpy as np
 import polars as pl
 
 from torchpricing.core import Frame, StrPath
+from torchpricing.data.errors import (
+    MAX_BYTES,
+    MAX_COLUMNS,
+    MAX_ROWS,
+    DataError,
+    check_limit,
+    count,
+    first_line,
+    show,
+)
+from torchpricing.data.names import fold, loose, tidy
+from torchpricing.data.spec import ReadOptions
 
 from .cells import Cells
 from .decoding import decode
 from .delimited import read_delimited
-from .errors import MAX_BYTES, MAX_COLUMNS, MAX_ROWS, DataError, check_limit, count, first_line, show
 from .frames import is_in_memory, read_columns
-from .names import fold, loose, tidy
-from .spec import ReadOptions
 from .table import Table
 from .threads import polars_works
 from .workbook import read_workbook

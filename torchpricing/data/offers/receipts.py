@@ -7,11 +7,11 @@ import numpy as np
 import polars as pl
 
 from torchpricing.core import Array, Index
+from torchpricing.data.errors import MAX_ROWS, DataError, check_limit, count, show
+from torchpricing.data.tables.table import Table
 
-from .errors import MAX_ROWS, DataError, check_limit, count, show
 from .items import nearest
 from .odd_rows import warn_of_guesses, with_column
-from .table import Table
 
 # An item counts as off sale during a quiet spell in which it would usually have had so many lines, and the
 # shop as closed in a period with none where it would usually have had as many.

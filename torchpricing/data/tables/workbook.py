@@ -9,12 +9,13 @@ from functools import partial
 import fastexcel
 import polars as pl
 
+from torchpricing.data.errors import DataError, first_line, listing, show
+from torchpricing.data.names import fold
+from torchpricing.data.spec import ReadOptions
+
 from .cells import HEAD_ROWS, Cells, find_header
-from .errors import DataError, first_line, listing, show
-from .names import fold
 from .numerals import LIKE_THOUSANDS
 from .sheets import UNSTORED, made_readable
-from .spec import ReadOptions
 
 
 def read_workbook(raw: bytes, options: ReadOptions, expect: Sequence[str]) -> Cells:

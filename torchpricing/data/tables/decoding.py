@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import charset_normalizer
 
-from .errors import DataError, show
-from .names import fold
+from torchpricing.data.errors import DataError, show
+from torchpricing.data.names import fold
 
 _BYTE_ORDER_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it must be tried first.
     (codecs.BOM_UTF32_LE, "utf-32"),

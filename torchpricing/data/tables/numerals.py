@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from .names import GAPS
+from torchpricing.data.names import GAPS
 
 LIKE_THOUSANDS = r"^-?[1-9]\d{0,2}\.\d{3}$"
 """A number whose decimal point could be taken for a thousands mark once it is text."""

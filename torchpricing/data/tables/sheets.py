@@ -5,7 +5,7 @@ import re
 import zipfile
 from collections import Counter
 
-from .errors import MAX_BYTES, MAX_EMPTY_CELLS, check_limit
+from torchpricing.data.errors import MAX_BYTES, MAX_EMPTY_CELLS, check_limit
 
 UNSTORED = "\ue000"
 """The text that is put into a formula's cell if the workbook holds no value for it."""

@@ -7,11 +7,11 @@ import numpy as np
 import polars as pl
 
 from torchpricing.core import LARGEST, Array, Index, Mask
+from torchpricing.data.errors import DataError, listing, show
+from torchpricing.data.names import GAPS, answer, find, fold, tidy
+from torchpricing.data.spec import ReadOptions
 
 from . import dates
-from .errors import DataError, listing, show
-from .names import GAPS, answer, find, fold, tidy
-from .spec import ReadOptions
 from .text_column import Habits, TextColumn
 
 _FEW_ROWS = 2000  # Python labels so many cells in the time that polars needs to start a query.

@@ -7,10 +7,10 @@ import numpy as np
 import polars as pl
 
 from torchpricing.core import Array
+from torchpricing.data.errors import DataError, listing, show
+from torchpricing.data.spec import ReadOptions
 
 from . import dates, numerals
-from .errors import DataError, listing, show
-from .spec import ReadOptions
 
 _MARK_NAMES = {".": "point", ",": "comma"}
 

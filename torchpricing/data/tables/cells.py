@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
-from .errors import DataError
-from .names import loose
+from torchpricing.data.errors import DataError
+from torchpricing.data.names import loose
 
 HEAD_ROWS = 200  # The header is looked for among this many rows.
 

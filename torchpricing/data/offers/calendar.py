@@ -8,9 +8,8 @@ import polars as pl
 from numpy.typing import NDArray
 
 from torchpricing.core import Array
-
-from . import dates, numerals
-from .table import Table
+from torchpricing.data.tables import dates, numerals
+from torchpricing.data.tables.table import Table
 
 YEAR = 365.25
 WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")

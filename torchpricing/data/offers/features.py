@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 
 from torchpricing.core import Array, Index
 from torchpricing.core.categories import MISSING_LEVEL
+from torchpricing.data.errors import count, listing, show
+from torchpricing.data.names import BLANKS, answer, fold, tidy
+from torchpricing.data.tables import numerals
+from torchpricing.data.tables.table import Table
 
-from . import numerals
 from .calendar import Calendar
-from .errors import count, listing, show
 from .items import item_labels, loose_name
 from .kinds import is_flag, number_share, read_time
-from .names import BLANKS, answer, fold, tidy
-from .table import Table
 
 KINDS = ("number", "flag", "date", "category", "code", "item", "period", "control")
 

@@ -9,19 +9,19 @@ from numpy.typing import NDArray
 
 from torchpricing.core import TINY, Array, Index, Mask, PriceRange
 from torchpricing.core.categories import MISSING_LEVEL
+from torchpricing.data.errors import DataError, count, show
+from torchpricing.data.names import loose
+from torchpricing.data.spec import LogSpec
+from torchpricing.data.tables.sources import Source, open_table
+from torchpricing.data.tables.table import Table
 
 from .calendar import choose_calendar
 from .columns import check_roles, cost_sources, feature_columns, price_columns, wanted_columns
-from .errors import DataError, count, show
 from .features import Feature
 from .items import item_labels, nearest, within
 from .learning import learn_feature, learn_item, learn_period
-from .names import loose
 from .rows import has_worded_answers, numbers_or_flags, usable_rows
 from .schema import Schema, assemble
-from .sources import Source, open_table
-from .spec import LogSpec
-from .table import Table
 
 CONTROL = "price residual"
 """The name of the column of x for the part of the price that instruments leave unexplained."""

@@ -7,10 +7,10 @@ import numpy as np
 import polars as pl
 
 from torchpricing.core import Array, Index, Mask
+from torchpricing.data.errors import DataError, count, listing, show
+from torchpricing.data.tables.table import Table
 
-from .errors import DataError, count, listing, show
 from .items import group_quantile, nearest
-from .table import Table
 
 _NINES = re.compile(r"9{3,}(\.9+)?")
 # A value is cut off from the rest by a gap of this factor if it is all nines, and otherwise by the second.

@@ -1,0 +1,1 @@
+"""From files and frames to tables: formats, encodings, and the reading of numbers and dates."""

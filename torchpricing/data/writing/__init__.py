@@ -1,0 +1,1 @@
+"""Writing tables as files that are safe to open in a spreadsheet."""
