@@ -70,14 +70,18 @@ def test_a_child_reads_frames_after_its_parent_has_used_polars():
         agent = torchpricing.load("tests/live/items4.pt")
         items = json.load(open("tests/live/items4.json"))["x"]
         frame = pl.DataFrame(items).with_columns(cost=pl.format("€{}", "cost"), week=pl.lit("2026-01-05"))
-        expected = [agent.recommend(x).tolist() for x in (items, frame)]
+        given = items, frame, pl.concat([frame] * 1000, rechunk=False)  # polars itself would read the last
+        expected = [agent.recommend(x).tolist() for x in given]
 
         def child():
             with pytest.raises(ValueError, match="no column 'advert'"):
                 agent.quote({"sku": "tea"})
             with pytest.raises(ValueError, match="spawn"):
                 torchpricing.data.read_table("examples/sales.csv")
-            return [agent.recommend(x).tolist() for x in (items, frame)]
+            prices = [agent.recommend(x).tolist() for x in given]
+            with pytest.raises(ChildProcessError):  # no other process was started to read them
+                os.waitpid(-1, os.WNOHANG)
+            return prices
 
         assert in_children(child) == [expected]
     """)

@@ -210,7 +210,7 @@ def test_frames_are_read_by_name(frame, tmp_path):
     np.testing.assert_array_equal(frame(agent.decision_log())["x.price"], x[:, 2])
     with pytest.raises(ValueError, match="'distance'"):
         agent.quote(frame({"income": [1.0], "price": [1.0], "miles": [1.0]}))
-    with pytest.raises(ValueError, match=r"income\[0\] is nan"):
+    with pytest.raises(ValueError, match="Row 1 of 'income' is empty"):
         agent.quote(frame({"income": [None, 1.0], "price": [1.0, 1], "distance": [1.0, 1]}))
 
 

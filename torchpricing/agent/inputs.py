@@ -1,59 +1,31 @@
 """Read the features, costs and limits that a caller passes in frames and dicts, by their names."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from torchpricing.agent import checks
-from torchpricing.core import UNKNOWN, Array, ArrayLike, Frame, Problem
+from torchpricing.core import UNKNOWN, Array, ArrayLike, Problem
+from torchpricing.data.offers.encoder import Encoder
+from torchpricing.data.offers.features import Feature
+from torchpricing.data.tables.table import Table, in_memory
+from torchpricing.data.tables.text_column import Habits
 from torchpricing.guardrails import Guardrails
 from torchpricing.guardrails.features import column_named
 from torchpricing.guardrails.rules import LIMITS
 
-Encoder = Callable[[Any, bool, Sequence[str], bool], tuple[Array, Array | None, dict[str, Array]]]
-"""Given a frame, whether its cost is wanted, some names, and whether new levels may join, it returns x, the
-cost and the columns so named. It may add those two below, which a log's schema knows of.
-"""
 REFERENCE, CURRENT_PRICE = "(reference)", "(current price)"
+"""The names under which `read_frame` gives the two prices that a log's schema may know of."""
 
-
-class Columns:
-    """Lets customers that come as dicts be read as a frame is.
-
-    Args:
-        values: One customer as a dict, several as a list of dicts, or a dict with a list for each column.
-
-    Raises:
-        ValueError: If the lists differ in length.
-    """
-
-    def __init__(self, values: Any) -> None:
-        if not isinstance(values, Mapping):
-            if not all(isinstance(row, Mapping) for row in values):
-                raise ValueError("a list of customers must hold a dict for each of them")
-            # A key that some customer lacks is no column, so asking for it gives an error that names it.
-            values = {key: [row[key] for row in values] for key in values[0] if all(key in r for r in values)}
-        lists = {key for key, value in values.items() if type(value) is list or np.ndim(value)}
-        if len(lengths := {len(values[key]) for key in lists}) > 1:
-            raise ValueError(f"the columns of x have different lengths: {sorted(lengths)}")
-        self._length = max(lengths, default=1)
-        self.values = {k: v if k in lists else [v] * self._length for k, v in values.items()}
-        self.columns = list(self.values)
-
-    def __getitem__(self, column: Any) -> Any:
-        return self.values[column]
-
-    def __len__(self) -> int:
-        return self._length
+_REMEMBERED_AGENTS = 64
 
 
 def as_frame(x: Any) -> Any:
-    """Return `x`, as `Columns` if it is a dict, a list of dicts, or one row of a pandas frame."""
-    if hasattr(x, "iloc") and x.ndim == 1 and all(isinstance(name, str) for name in x.index):
-        x = x.to_dict()
-    listed = isinstance(x, list | tuple) and len(x) > 0 and isinstance(x[0], Mapping)
-    return Columns(x) if listed or isinstance(x, Mapping) else x
+    """Return `x`, as a `Table` if it is a dict, a list of dicts, or one row of a pandas frame."""
+    table = None if hasattr(x, "columns") else in_memory(x)
+    return x if table is None else table
 
 
 def check_codes(x: Array, problem: Problem) -> None:
@@ -84,7 +56,7 @@ def first_names(columns: list[str], rules: Guardrails) -> list[str]:
 
 
 def read_frame(
-    frame: Frame,
+    frame: Any,
     cost: ArrayLike | None,
     names: Sequence[str],
     encoder: Encoder | None,
@@ -95,30 +67,19 @@ def read_frame(
 
     New levels join their categories if `grow` is set.
     """
-    if encoder is not None:
-        x, own_cost, limits = encoder(
-            frame.values if isinstance(frame, Columns) else frame, cost is None, _source_names(rules), grow
-        )
-        return x, own_cost if cost is None else cost, limits
-    columns = list(frame.columns)
-    labels = [str(column) for column in columns]
-
-    def cells(name: str) -> Any:
-        place = column_named(name, labels)
-        if place is None or labels.count(labels[place]) > 1:
-            raise ValueError(f"the frame needs one column {name!r}; its columns are {labels[:25]}")
-        return frame[columns[place]]
-
-    def column(name: str) -> Array:
-        return checks.floats(f"the column {name!r}", cells(name))
-
-    x, coded = np.empty((len(frame), len(names))), rules.problem.coded
-    for j, name in enumerate(names):
-        if j in coded:
-            x[:, j] = coded[j].encode(_listed(cells(name)), grow)
-        else:
-            x[:, j] = checks.numbers(name, column(name))
-    return x, cost, {n: column(n) for n in _source_names(rules) if column_named(n, labels) is not None}
+    table = frame if isinstance(frame, Table) else in_memory(frame)
+    if table is None:  # Another library's frame gives its columns by name, as a dict does.
+        table = as_frame({name: frame[name] for name in frame.columns})
+    encoder = encoder or _plain_encoder(tuple(names))
+    encoded = encoder.encode(table, cost is None, rules.problem.coded, grow)
+    for warning in encoded.warnings:
+        encoder.warn(warning)
+    columns = {name: table.numbers(name, required=False) for name in _source_names(rules) if table.has(name)}
+    if encoded.reference is not None:
+        columns[REFERENCE] = encoded.reference
+    if (current := encoder.current_prices(encoded.x)) is not None:
+        columns[CURRENT_PRICE] = current
+    return encoded.x, encoded.cost if cost is None else cost, columns
 
 
 def given_limits(x: Array, limits: tuple, columns: dict[str, Array], rules: Guardrails) -> dict[str, Array]:
@@ -143,10 +104,10 @@ def given_limits(x: Array, limits: tuple, columns: dict[str, Array], rules: Guar
     return given
 
 
-def _listed(column: Any) -> Any:
-    """Return a column's values as Python's own, which are the fastest to look up."""
-    convert = getattr(column, "to_list", None) or getattr(column, "tolist", None)
-    return convert() if convert else column
+@lru_cache(_REMEMBERED_AGENTS)
+def _plain_encoder(names: tuple[str, ...]) -> Encoder:
+    """Make the encoder of an agent that has no schema. Programs write numbers with a decimal point."""
+    return Encoder([Feature(name) for name in names], Habits(decimal="."))
 
 
 def _source_names(rules: Guardrails) -> list[str]:

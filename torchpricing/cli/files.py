@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +11,12 @@ import numpy as np
 import polars as pl
 
 from torchpricing.agent import Agent
-from torchpricing.agent.inputs import CURRENT_PRICE
 from torchpricing.core import Array
 from torchpricing.data import DataError, Schema, Table, read_table
 from torchpricing.data.errors import count, listing
 from torchpricing.data.names import loose
-from torchpricing.data.offers.schema import Encoded
 from torchpricing.guardrails.rules import ContradictionError
-from torchpricing.io.frames import Encoder, schema_of
+from torchpricing.io.frames import schema_of
 from torchpricing.runs.outputs import print_messages
 
 _ID = "quote_id"
@@ -35,7 +32,8 @@ def price_file(
     schema, guardrails = schema_of(agent), agent.guardrails
     with _keys_as_flags():
         table = read_table(path, options, schema=schema)
-        encoded, x = _customers(agent, schema, table, given["cost"] is None, grow=quote)
+        _note_new_levels(agent, schema, table)
+        encoded = schema.encoder().encode(table, given["cost"] is None, agent.problem.coded, grow=quote)
         values: dict[str, Any] = {"cost": encoded.cost}
         for name, text in given.items():
             sources = [str(source) for source in guardrails.sources.get(name, ())]
@@ -47,8 +45,8 @@ def price_file(
                 continue  # The agent finds this value in x, or says that it is missing.
             if sources:
                 values[name] = _numbers(table, sources, agent, gaps=guardrails.allow_gaps and name != "cost")
-        if "reference" not in values and isinstance(agent.encoder, Encoder):
-            values["reference"] = _known_reference(agent, agent.encoder, encoded, table)
+        if "reference" not in values:
+            values["reference"] = _known_reference(agent, schema, encoded.x, table)
     warnings = list(encoded.warnings)
     cost_is_unread = (
         given["cost"] is None and agent.schema and not any(isinstance(c, str) for c in schema.cost)
@@ -56,8 +54,8 @@ def price_file(
     if cost_is_unread and table.has("cost") and "cost" not in map(loose, schema.source_columns):
         warnings.append("The column 'cost' is ignored, as in training; add --cost cost to price with it.")
     try:
-        made = agent.quote(x, **values) if quote else None
-        price = agent.recommend(x, **values) if made is None else made.price
+        made = agent.quote(encoded.x, **values) if quote else None
+        price = agent.recommend(encoded.x, **values) if made is None else made.price
     except ContradictionError as error:
         in_file = ContradictionError([int(table.rows[row]) for row in error.rows], error.fault)
         raise ValueError(f"{path}: {in_file}") from None
@@ -120,39 +118,23 @@ def observe_file(agent: Agent, path: Path, options: Mapping[str, Any]) -> str:
     return f"Observed {count(int(new.sum()), 'outcome')}{rest}. Still waiting: {agent.n_open:,}."
 
 
-def _known_reference(agent: Agent, encoder: Encoder, encoded: Encoded, table: Table) -> Array | None:
+def _known_reference(agent: Agent, schema: Schema, x: Array, table: Table) -> Array | None:
     """Return the reference prices [B] that the agent's log had a column of, or that a guardrail needs."""
-    schema = encoder.schema
     if schema.reference is not None:
         return table.numbers(schema.reference, required=not agent.guardrails.allow_gaps)
-    if schema.item is None or not agent.guardrails.needs_reference:
-        return None
-    current = encoder.known_prices(encoded)[CURRENT_PRICE]
-    if not agent.guardrails.allow_gaps:
+    current = schema.encoder().current_prices(x) if agent.guardrails.needs_reference else None
+    if current is not None and not agent.guardrails.allow_gaps:
         fault = "this item is new, so max_change has no price to measure from; add --reference COLUMN."
         column = next(feature for feature in schema.features if feature.name == schema.item).parts[0]
         table.refuse(column, np.isnan(current), fault)
     return current
 
 
-def _customers(
-    agent: Agent, schema: Schema, table: Table, with_cost: bool, grow: bool
-) -> tuple[Encoded, Any]:
-    """Return what the schema reads, and x. The agent encodes the categories that it keeps the levels of."""
-    if not (levels := agent.levels) or schema.coded_columns:
-        encoded = schema.encode(table, with_cost=with_cost)
-        return encoded, Encoder(schema, agent.problem).with_new_levels(
-            replace(encoded, x=encoded.x.copy()), grow
-        )
-    numeric = replace(schema, features=tuple(f for f in schema.features if f.name not in levels))
-    encoded = numeric.encode(table, with_cost=with_cost)
-    x: dict[str, Any] = dict(zip(numeric.feature_names, encoded.x.T, strict=True))
-    for name in levels:
-        texts, codes = table.labels(name)
-        x[name] = [texts[code] for code in codes.tolist()]
-        if new := sorted(set(texts) - {"", *levels[name]}):
-            encoded.notices.append(f"{name!r} has {count(len(new), 'new level')}: {listing(new, 5)}.")
-    return encoded, x
+def _note_new_levels(agent: Agent, schema: Schema, table: Table) -> None:
+    """Name the new levels of the categories that the agent alone knows. The schema warns of its own."""
+    for name, levels in agent.levels.items():
+        if name not in schema.coded_columns and (new := sorted(set(table.labels(name)[0]) - {"", *levels})):
+            table.note(f"{name!r} has {count(len(new), 'new level')}: {listing(new, 5)}.")
 
 
 def _numbers(table: Table, sources: list[str], agent: Agent, gaps: bool) -> Array:

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from functools import lru_cache
 
 from .errors import DataError, listing, show
 
@@ -15,6 +16,7 @@ BLANKS = frozenset(
 # These are gaps among numbers and dates, but can be real levels: NA for North America, a cover of None.
 GAPS = BLANKS | {"na", "n.a", "none", "missing", "unknown", "-", "--", "–", "—", "?", "."}
 
+_REMEMBERED_NAMES = 4096  # Each call for a price looks for the same names among the same columns.
 _YES = ("yes", "true", "y", "t", "1", "ja", "wahr", "oui", "vrai", "sí", "si", "verdadero", "waar")
 _NO = ("no", "false", "n", "f", "0", "nein", "falsch", "non", "faux", "falso", "nee", "onwaar")
 _ANSWERS = dict.fromkeys(_YES, 1.0) | dict.fromkeys(_NO, 0.0)
@@ -47,6 +49,11 @@ def answer(text: str) -> float | None:
 
 def find(name: str, header: Sequence[str]) -> int | None:
     """Return the position of the column `name`, or None. An exact match wins over a looser one."""
+    return _find(name, tuple(header))
+
+
+@lru_cache(_REMEMBERED_NAMES)
+def _find(name: str, header: tuple[str, ...]) -> int | None:
     for key in (str, tidy, fold, loose):
         wanted = key(name)
         found = [i for i, candidate in enumerate(header) if key(candidate) == wanted]
@@ -70,8 +77,8 @@ def group_of(name: str, product: str) -> str | None:
     """Strip a product from a column's name: 'feat.dannon' and 'dannon_feat' give 'feat' for 'dannon'."""
     words = r"[\s_.-]*".join(map(re.escape, re.split(r"[\s_.-]+", tidy(product))))
     # The two parts are divided by a separator, or by a change of case or a digit, as in priceA and price1.
-    gap = r"(?:[\s_.:(\[-]+|(?-i:(?<=[a-z])(?=[A-Z0-9])))"
-    for pattern in (rf"(.+?){gap}{words}[)\]]?", rf"{words}{gap}(.+)"):
+    divide = r"(?:[\s_.:(\[-]+|(?-i:(?<=[a-z])(?=[A-Z0-9])))"
+    for pattern in (rf"(.+?){divide}{words}[)\]]?", rf"{words}{divide}(.+)"):
         if match := re.fullmatch(pattern, tidy(name), re.IGNORECASE):
             return match[1]
     return None

@@ -1,8 +1,6 @@
 """The bodies of requests, as one agent needs them, and their translation into that agent's arguments."""
 
-import datetime
 import math
-import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache, partial
 from typing import Annotated, Any, NamedTuple, NotRequired
@@ -15,8 +13,8 @@ from typing_extensions import TypedDict
 from torchpricing.agent import Agent, checks
 from torchpricing.agent.ledger.numbering import MOST_IDS
 from torchpricing.core import LARGEST
-from torchpricing.data import Schema, read_table
 from torchpricing.data.offers.features import Feature
+from torchpricing.data.tables.table import Table
 from torchpricing.guardrails.rules import LIMITS
 from torchpricing.io.frames import schema_of
 from torchpricing.serving import rows
@@ -25,7 +23,7 @@ MOST_ROWS = 10_000
 """The most customers or outcomes in one request."""
 
 _LONGEST_TEXT, _MOST_FAULTS, _REMEMBERED = 1000, 20, 1024
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(T\d\d:\d\d:\d\d)?")
+_SECONDS_A_DAY = 86_400
 _Number = Annotated[float, Field(allow_inf_nan=False, ge=-LARGEST, le=LARGEST)]
 _TypedDict: Any = TypedDict  # the fields are known only once there is an agent
 
@@ -60,6 +58,8 @@ class Messages:
     def __init__(self, agent: Agent) -> None:
         self._agent, self._schema = agent, (schema := schema_of(agent))
         self.n_products, self._gaps = agent.problem.n_products, agent.guardrails.allow_gaps
+        self._features = {feature.name: feature for feature in schema.features}
+        self._cell = lru_cache(_REMEMBERED)(self._read_cell)
         columns = dict(self._feature_fields())
         # A feature of a log may be called like an argument, as a flat's floor is, and is then only a feature.
         self._arguments = [
@@ -92,17 +92,32 @@ class Messages:
     def _feature_fields(self) -> Iterator[tuple[str, Any]]:
         for feature in self._schema.features:
             kind: Any = _Number if feature.fill is None else _Number | None
+            read = partial(self._plain, feature)
             if feature.levels or feature.name in self._agent.levels:
-                reader = partial(_level, _cell_reader(self._schema, feature), feature.kind == "code")
+                reader = read if feature.kind == "code" else _level
                 kind = _read_by(reader, *({"type": name} for name in ("string", "number", "boolean", "null")))
             elif feature.kind == "date":
-                reader = partial(_date, _cell_reader(self._schema, feature), feature.origin)
-                kind = _read_by(reader, {"type": "string", "format": "date"}, {"type": "null"})
+                kind = _read_by(read, {"type": "string", "format": "date"}, {"type": "null"})
             elif feature.fill is not None:
-                kind = Annotated[kind, WrapValidator(partial(_number, _cell_reader(self._schema, feature)))]
+                kind = Annotated[kind, WrapValidator(partial(_number, read))]
             if feature.is_period:
                 yield feature.name, NotRequired[kind]
             yield from ((name, kind) for name in feature.sources)
+
+    def _plain(self, feature: Feature, value: Any) -> Any:
+        return None if value is None else self._cell(feature.name, _text(value))
+
+    def _read_cell(self, name: str, text: str) -> Any:
+        """Read one text as the log's column was read, and give it as a level, a number or an ISO date."""
+        feature = self._features[name]
+        table = Table({0: [text]}, np.ones(1, dtype=np.int64), [name], learned=self._schema.habits)
+        if feature.levels:
+            texts, positions, _ = feature.read_levels(table)
+            return texts[0] if positions[0] < 0 else feature.levels[positions[0]]
+        value = float(feature.read(table)[0])
+        if math.isnan(value) or feature.kind != "date":
+            return None if math.isnan(value) else value
+        return str(np.datetime64(round((value + feature.origin) * _SECONDS_A_DAY), "s"))
 
     def _value_fields(self) -> dict[str, Any]:
         """Return the fields of the cost and the limits, under their own names and under those of the log."""
@@ -115,7 +130,8 @@ class Messages:
 
     def _outcome_fields(self) -> dict[str, Any]:
         kinds: list[dict[str, Any]] = [{"type": name} for name in ("number", "boolean", "string")]
-        kinds += [{"type": "array", "items": {"type": "number"}}] * (self.n_products > 1)
+        if self.n_products > 1:
+            kinds.append({"type": "array", "items": {"type": "number"}})
         return {
             "id": Annotated[int, Field(ge=0, lt=MOST_IDS), WrapValidator(_no_bool)],
             "response": _read_by(self._checked_response, *kinds),
@@ -153,7 +169,7 @@ class Messages:
         """Read numbers as `Agent.observe` does, and text as the log's response column was read."""
         agent, schema = self._agent, self._schema
         if isinstance(value, str):
-            y: Any = schema.encode_response(read_table({schema.response: [value[:_LONGEST_TEXT]]}, schema))
+            y: Any = schema.encode_response({schema.response: [value[:_LONGEST_TEXT]]})
         elif isinstance(value, tuple):
             y = [value] if self.n_products > 1 else value
         elif self.n_products > 1 and (
@@ -201,20 +217,6 @@ def _validate(kind: TypeAdapter, body: bytes) -> Any:
         raise RefusedError(422, *messages) from None
 
 
-def _cell_reader(schema: Schema, feature: Feature) -> Callable[[str], Any]:
-    """Make the function that reads one text as the log's column was read: to a number, or to a level."""
-
-    @lru_cache(_REMEMBERED)
-    def read(text: str) -> Any:
-        table = read_table({feature.name: [text]}, schema)
-        if not feature.levels:
-            return float(feature.read(table)[0])
-        texts, positions, _ = feature.read_levels(table)
-        return texts[0] if positions[0] < 0 else feature.levels[positions[0]]
-
-    return read
-
-
 def _text(value: Any) -> str:
     if isinstance(value, list | dict) or (isinstance(value, float) and not math.isfinite(value)):
         raise ValueError("Input should be one text or one finite number")
@@ -224,22 +226,12 @@ def _text(value: Any) -> str:
     return text
 
 
-def _level(read: Callable[[str], Any], numeric: bool, value: Any) -> str | None:
-    return None if value is None else read(_text(value)) if numeric else _text(value)
+def _level(value: Any) -> str | None:
+    return None if value is None else _text(value)
 
 
-def _number(read: Callable[[str], Any], value: Any, plain: Callable[[Any], Any]) -> Any:
-    return read(_text(value)) if isinstance(value, str) else plain(value)
-
-
-def _date(read: Callable[[str], Any], origin: float, value: Any) -> str | None:
-    if value is None:
-        return None
-    if _ISO_DATE.fullmatch(text := _text(value)):
-        return datetime.datetime.fromisoformat(text).isoformat()
-    if math.isnan(days := read(text) + origin):
-        return None
-    return (datetime.datetime(1970, 1, 1) + datetime.timedelta(days)).isoformat(timespec="seconds")
+def _number(read: Callable[[Any], Any], value: Any, plain: Callable[[Any], Any]) -> Any:
+    return read(value) if isinstance(value, str) else plain(value)
 
 
 def _no_bool(value: Any, plain: Callable[[Any], Any]) -> Any:

@@ -9,7 +9,6 @@ import sqlalchemy as sa
 
 from torchpricing.agent import Agent, apart, storage
 from torchpricing.core import logger
-from torchpricing.io.frames import Encoder
 from torchpricing.io.loading import load_for_command
 from torchpricing.serving import rows
 from torchpricing.serving.database import (
@@ -137,7 +136,7 @@ class Store:
 
     def _load(self) -> Agent:
         agent = load_for_command(self._stored, self.settings.path, self.settings.trust)
-        if isinstance(agent.encoder, Encoder):
+        if agent.encoder is not None:
             agent.encoder.warn = self._warn_without_values
         return agent
 

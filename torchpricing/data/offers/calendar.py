@@ -1,15 +1,12 @@
-"""Read a column of periods, and turn dates or numbered periods into a weekday and a season."""
+"""Turn dates or numbered periods into a weekday and a season."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 from numpy.typing import NDArray
 
 from torchpricing.core import Array
-from torchpricing.data.tables import dates, numerals
-from torchpricing.data.tables.table import Table
 
 YEAR = 365.25
 WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
@@ -18,14 +15,6 @@ _CYCLES = (4.0, 7.0, 12.0, 13.0, 52.0, YEAR / 7, YEAR)
 _MOST_HARMONICS = 4  # waves in a cycle; the shortest in a year then lasts three months
 _EVIDENCE = 6.0  # by which a block of columns must lower Schwarz's criterion
 _PERIODS_PER_COLUMN = 2.5
-# Ways to write a month or a week, each with its rewriting as a day and that day's pattern.
-_FORMS = (
-    (r"^((?:19|20)\d\d)[-/. ]?m?(0[1-9]|1[0-2])$", "$1-$2-1", "%Y-%m-%d"),
-    (r"^((?:19|20)\d\d)[-/ m](\d\d?)$", "$1-$2-1", "%Y-%m-%d"),
-    (r"^(\d\d?)[-/]((?:19|20)\d\d)$", "$2-$1-1", "%Y-%m-%d"),
-    (rf"^({dates.MONTH_NAMES})[a-z]*[-/., ]+(\d{{4}})$", "$2-$1-1", "%Y-%b-%d"),
-    (r"^((?:19|20)\d\d)(?:[-/ ]?w|[-/ ])?(\d\d?)$", "$1-$2-1", "%G-%V-%u"),
-)
 
 
 class Calendar(NamedTuple):
@@ -58,20 +47,6 @@ def weekday(days: Array) -> Array:
     return (np.floor(days) + 3) % 7
 
 
-def months_or_weeks(table: Table, name: str) -> Array | None:
-    """Read a column such as 2024-01, Jan 2024 or 2024-W05 as first days [N]. It is None for any other."""
-    if table.column(name).dtype.is_temporal() or table.column(name).dtype.is_float():
-        return None
-    texts, codes = table.labels(name)
-    cells = numerals.normalise(pl.Series(texts, dtype=pl.String))
-    for shape, rewritten, pattern in _FORMS if cells.count() else ():
-        if cells.str.contains(shape).all():
-            days = dates.by_pattern(cells.str.replace(shape, rewritten), pattern)
-            if days.null_count() == cells.null_count():
-                return days.to_numpy()[codes]
-    return None
-
-
 def choose_calendar(time: Array, dated: bool, signals: list[Array]) -> Calendar:
     """Choose the weekday and the season that a log can tell.
 
@@ -85,10 +60,12 @@ def choose_calendar(time: Array, dated: bool, signals: list[Array]) -> Calendar:
     span, best = np.ptp(periods), Calendar()
     if len(periods) < 2 * len(WEEKDAYS) or not means.size:
         return best
-    gap, days = np.median(np.diff(periods)), np.unique(weekday(periods)).astype(int).tolist()
-    cycles = [YEAR] * bool(span > YEAR) if dated else [cycle for cycle in _CYCLES if span >= 2 * cycle]
-    seasons = [(cycle, n) for cycle in cycles for n in range(1, _MOST_HARMONICS + 1) if 2 * n * gap < cycle]
-    weeks = [(), tuple(days[1:])] if dated and gap < 4 else [()]
+    step, days = np.median(np.diff(periods)), np.unique(weekday(periods)).astype(int).tolist()
+    cycles = [cycle for cycle in _CYCLES if span >= 2 * cycle]
+    if dated:
+        cycles = [YEAR] if span > YEAR else []
+    seasons = [(cycle, n) for cycle in cycles for n in range(1, _MOST_HARMONICS + 1) if 2 * n * step < cycle]
+    weeks = [(), tuple(days[1:])] if dated and step < 4 else [()]
     options = [Calendar(week, *season) for week in weeks for season in [(YEAR, 0), *seasons]]
     criteria = np.array([_criterion(option, periods, means) for option in options])
     gains = criteria[0] - criteria  # [options, signals]

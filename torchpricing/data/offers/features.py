@@ -14,11 +14,12 @@ from torchpricing.core.categories import MISSING_LEVEL
 from torchpricing.data.errors import count, listing, show
 from torchpricing.data.names import BLANKS, answer, fold, tidy
 from torchpricing.data.tables import numerals
+from torchpricing.data.tables.column import NUMERIC, TEXTUAL
 from torchpricing.data.tables.table import Table
 
 from .calendar import Calendar
 from .items import item_labels, loose_name
-from .kinds import is_flag, number_share, read_time
+from .kinds import all_numbers, read_time
 
 KINDS = ("number", "flag", "date", "category", "code", "item", "period", "control")
 
@@ -70,11 +71,8 @@ class Feature:
         """The names of this feature's columns of x."""
         if self.levels and not self.coded:
             return [f"{self.name}[{level}]" for level in self.levels[1:]]
-        return [
-            self.name,
-            *[f"{self.name}[missing]"] * self.indicator,
-            *Calendar(*self.calendar).names(self.name),
-        ]
+        marks = [f"{self.name}[missing]"] if self.indicator else []
+        return [self.name, *marks, *Calendar(*self.calendar).names(self.name)]
 
     def write(self, values: NDArray, out: Array) -> None:
         """Fill this feature's columns of x, `out` [N, columns], from its `values` [N].
@@ -86,8 +84,11 @@ class Feature:
             out[rows, values[rows] - 1] = 1.0
             out[values < 0] = self.shares[1:]
             return
+        if self.fill is None:  # Such a feature has neither gaps nor further columns.
+            out[:, 0] = values
+            return
         gaps = np.isnan(values)
-        values = np.where(gaps, self.fill or 0.0, values)
+        values = np.where(gaps, self.fill, values)
         out[:, 0] = np.clip(values, self.low or 0.0, self.high or 0.0) if self.is_period else values
         if self.indicator:
             out[:, 1] = gaps
@@ -108,17 +109,17 @@ class Feature:
         usual = None if self.low is None or self.high is None else (self.low, self.high)
         if self.kind == "date":
             values = table.days(self.name) - self.origin
-        elif (self.kind == "flag" or usual is None) and is_flag(table, self.name):
-            values = table.flags(self.name, required=False)
-        elif self.kind == "flag" and number_share(table, self.name) < 1:
-            values = table.flags(self.name, required=False)  # This raises an error that names the cell.
+        elif (
+            self.kind == "flag"
+            and table.cells(self.name).kind in TEXTUAL
+            and not all_numbers(table, self.name)
+        ):
+            values = table.flags(self.name, required=self.fill is None)
         else:
-            values = table.numbers(self.name, required=False, usual=usual)
-        gaps = np.isnan(values)
-        if self.fill is None:
-            table.refuse(self.name, gaps, "this agent has no usual value to fill in, so give one.")
-        self.note_gaps(table, int(gaps.sum()))
-        if usual is not None:
+            values = table.numbers(self.name, required=self.fill is None, usual=usual, answers=usual is None)
+        # Most calls have no gap and nothing outside the range of training, and end here.
+        if usual is not None and len(values) and not usual[0] <= values.min() <= values.max() <= usual[1]:
+            self.note_gaps(table, int(np.isnan(values).sum()))
             low, high = usual
             reach = 3 * (high - low) or abs(high)
             far = (values < low - reach) | (values > high + reach)
@@ -161,11 +162,11 @@ class Feature:
             pairs = zip(texts, spelled, strict=True)
             found, texts = [exact.get(tidy(text), self._position(other)) for text, other in pairs], spelled
         positions = np.array(found, dtype=np.int64)
-        if unseen := int((positions < 0)[codes].sum()):
+        if n_new := int((positions < 0)[codes].sum()):
             new = dict.fromkeys(text for text, at in zip(texts, positions, strict=True) if at < 0)
             table.warnings.append(
                 f"{show(self.name)} has levels never seen in training ({listing(new, 5)}) in "
-                f"{count(unseen, 'row')}, priced as the average {'item' if self.parts else 'customer'}; "
+                f"{count(n_new, 'row')}, priced as the average {'item' if self.parts else 'customer'}; "
                 "check the spelling, or train on a log that has them."
             )
         return texts, positions, codes
@@ -210,9 +211,11 @@ def read_spellings(table: Table, name: str, numeric: bool) -> tuple[list[str], I
     texts, codes = table.labels(name)
     if not numeric:
         return [MISSING_LEVEL if fold(text) in BLANKS else tidy(text) for text in texts], codes
-    readable = numerals.readings(texts)["readable"].to_numpy()
-    values = np.full(len(texts), np.nan)
-    values[codes[readable[codes]]] = table.filter(readable[codes]).numbers(name, required=False)
+    readable = numerals.readings(texts).readable
+    if table.cells(name).kind in NUMERIC:
+        values = np.array([text or "nan" for text in texts], dtype=np.float64)
+    else:
+        values = table.written(name)[0].numbers(None, allow_words=True)
     spelled = []
     for text, value, number in zip(texts, values, readable, strict=True):
         if not number or abs(value) >= 1e15:  # Longer codes would lose digits as floats.

@@ -7,6 +7,7 @@ import numpy as np
 
 from torchpricing.core import TINY, Array, Index, Mask
 from torchpricing.data.names import BLANKS, fold, tidy
+from torchpricing.data.tables.column import distinct
 from torchpricing.data.tables.table import Table
 
 SEPARATOR = " | "  # between the parts of an item's name, where several columns give it
@@ -21,15 +22,15 @@ def item_labels(table: Table, columns: Sequence[str]) -> tuple[list[str], Index]
     names, codes = [""], np.zeros(len(table), dtype=np.int64)
     for position, column in enumerate(columns):
         texts, own = table.labels(column)
-        whole = table.column(column).dtype.is_float()  # a frame's column of codes with a gap holds floats
-        texts = ["" if fold(text) in BLANKS else tidy(text).removesuffix(".0" * whole) for text in texts]
+        # A frame's column of codes with a gap holds floats.
+        ending = ".0" if table.cells(column).kind == "number" else ""
+        texts = ["" if fold(text) in BLANKS else tidy(text).removesuffix(ending) for text in texts]
         if position:
             pairs, own = np.unique(codes * len(texts) + own, return_inverse=True)
             halves = ((names[pair // len(texts)], texts[pair % len(texts)]) for pair in pairs.tolist())
             texts = [SEPARATOR.join(half) if all(half) else "" for half in halves]
-        places: dict[str, int] = {}
-        codes = np.array([places.setdefault(text, len(places)) for text in texts], dtype=np.int64)[own]
-        names = list(places)
+        names, same = distinct(texts)
+        codes = same[own]
     return names, codes
 
 

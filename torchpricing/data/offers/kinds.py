@@ -3,31 +3,31 @@
 import re
 
 import numpy as np
-import polars as pl
 
 from torchpricing.core import Array
 from torchpricing.data.errors import DataError, listing, show
-from torchpricing.data.names import GAPS, answer, fold
+from torchpricing.data.names import GAPS, fold
 from torchpricing.data.tables import dates, numerals
+from torchpricing.data.tables.column import NUMERIC, TEXTUAL
 from torchpricing.data.tables.table import Table
 
-from .calendar import months_or_weeks
+_SAMPLED = 2_000  # So many cells, from all over a column, decide what it holds.
 
 
 def kind_of(table: Table, name: str, categorical: bool) -> str:
     """Decide on number, flag, date, category or code. `categorical` is what the user declared."""
-    dtype = table.column(name).dtype
-    if dtype.is_nested() or dtype in (pl.Object, pl.Binary, pl.Time):
+    cells = table.cells(name)
+    if cells.kind in ("nested", "time"):
         raise DataError(
-            f"The column {show(name)} holds {dtype}, which cannot be a feature; convert it first."
+            f"The column {show(name)} holds {cells.cells.dtype}, which cannot be a feature; convert it first."
         )
-    if dtype in (pl.Date, pl.Datetime):
+    if cells.kind == "date":
         return "category" if categorical else "date"
-    if not categorical and dtype != pl.Duration and _numbered_dates(table, name):
+    if not categorical and cells.kind != "duration" and _numbered_dates(table, name):
         return "date"
-    if dtype.is_numeric() or dtype in (pl.Duration, pl.Null):
+    if cells.kind in (*NUMERIC, "duration"):
         return "code" if categorical else "number"
-    if is_flag(table, name):
+    if cells.holds_answers():
         keys = {fold(text) for text in table.labels(name)[0]} - GAPS
         # Single letters count as answers only in the pairs Y/N and T/F, as F and N may be France and Norway.
         letters = {key for key in keys if key.isalpha() and len(key) == 1}
@@ -35,20 +35,21 @@ def kind_of(table: Table, name: str, categorical: bool) -> str:
             return "code"
         if keys != letters or letters >= {"y", "n"} or letters == {"t", "f"}:
             return "flag"
-    share = number_share(table, name)
-    if categorical:
-        distinct = table.column(name).cast(pl.String).unique()
-        return "code" if share == 1 and numerals.readings(distinct)["readable"].all() else "category"
     sampled, form = _sample_cells(table, name), table.options.date_format
-    parts = dates.split(sampled)
-    dated = max(parts["a"].count(), dates.by_pattern(sampled, form).count() if form and "%" in form else 0)
-    if 2 * dated > (~parts["gap"]).sum():
+    numbers = numerals.readings(sampled)
+    share = 1.0 if numbers.gap.all() else numbers.readable[~numbers.gap].mean()
+    if categorical:
+        return "code" if share == 1 and all_numbers(table, name) else "category"
+    dated = dates.split(sampled).dated()
+    if form and "%" in form:
+        dated |= ~np.isnan(dates.by_pattern(sampled, form))
+    if 2 * dated.sum() > np.sum(~numbers.gap):
         return "date"
     if share < 0.5:
         return "category"
     if share < 1:
         texts, codes = table.labels(name)
-        words = ~numerals.readings(texts)["readable"].to_numpy()
+        words = ~numerals.readings(texts).readable
         if len(texts) <= 15 and (np.bincount(codes)[words] > 2).all():  # An example is 1, 2, 3, 4+.
             table.note(
                 f"Read {show(name)} as categories, since it has {show(texts[words.argmax()])} among numbers."
@@ -69,8 +70,10 @@ def read_time(table: Table, name: str, dated: bool | None = None) -> tuple[Array
 
     `dated` says which, if that is known from training.
     """
-    if dated is not False and (days := months_or_weeks(table, name)) is not None:
-        return days, True
+    if dated is not False and table.cells(name).kind in (*TEXTUAL, "whole"):
+        texts, codes = table.labels(name)
+        if (days := dates.months_or_weeks(texts)) is not None:
+            return days[codes], True
     if dated is None:
         if (kind := kind_of(table, name, categorical=False)) == "category":
             raise DataError(
@@ -81,35 +84,23 @@ def read_time(table: Table, name: str, dated: bool | None = None) -> tuple[Array
     return (table.days(name) if dated else table.numbers(name, required=False)), dated
 
 
-def _sample_cells(table: Table, name: str) -> pl.Series:
-    """Take up to 2,000 filled cells from all over a column, as text."""
+def _sample_cells(table: Table, name: str) -> list[str]:
+    """Take some filled cells from all over a column, as text."""
     column = table.column(name).drop_nulls()
-    return column.gather_every(len(column) // 2_000 + 1).cast(pl.String)
+    return column.gather_every(len(column) // _SAMPLED + 1).cast(str).to_list()
 
 
-def is_flag(table: Table, name: str) -> bool:
-    """Tell whether a text column holds only yes/no answers, however they are spelled."""
-    column = table.column(name)
-    if column.dtype.is_numeric() or column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary):
-        return False
-    if column.dtype.is_temporal() or column.head(1_000).n_unique() > 100 or column.n_unique() > 100:
-        return False
-    texts = [text for text in table.labels(name)[0] if fold(text) not in GAPS]
-    return bool(texts) and all(answer(text) is not None for text in texts)
-
-
-def number_share(table: Table, name: str) -> float:
-    """Estimate the share of a column's filled cells that are numbers."""
-    cells = numerals.readings(_sample_cells(table, name)).filter(~pl.col("gap"))
-    return int(cells["readable"].sum()) / len(cells) if len(cells) else 1.0
+def all_numbers(table: Table, name: str) -> bool:
+    """Tell whether each filled cell of a column is a number."""
+    return bool(numerals.readings(table.labels(name)[0]).readable.all())
 
 
 def _numbered_dates(table: Table, name: str) -> bool:
     """Tell whether a column holds dates such as 20240131 or, going by its name, a spreadsheet's dates."""
     sampled = _sample_cells(table, name)
-    if sampled.is_empty() or not sampled.str.contains(r"^\s*(\d{5}|\d{8})(\.\d+)?\s*$").all():
+    if not sampled or not all(re.fullmatch(r"\s*(\d{5}|\d{8})(\.\d+)?\s*", text) for text in sampled):
         return False
     named = re.search(r"(?i:(?<![a-z])(date|datum|timestamp)(?![a-z]))|[a-z]Date", name) is not None
-    if named and not dates.serial(sampled).has_nulls():
+    if named and not np.isnan(dates.serial(sampled)).any():
         return True
-    return (named or sampled.n_unique() >= 5) and not dates.compact(sampled).has_nulls()
+    return (named or len(set(sampled)) >= 5) and not np.isnan(dates.compact(sampled)).any()

@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
-import polars as pl
 from numpy.typing import NDArray
 
 from torchpricing.core import Array, Index
@@ -25,7 +24,7 @@ def learn_feature(
     table: Table, name: str, categorical: bool, may_mark_gaps: bool = True
 ) -> tuple[Feature, NDArray]:
     """Learn how to encode a column of a log. Return the encoding, and the `values` [N] for its `write`."""
-    categorical = categorical or table.column(name).dtype in (pl.Categorical, pl.Enum)
+    categorical = categorical or table.cells(name).kind == "category"
     kind = kind_of(table, name, categorical)
     if kind in ("category", "code"):
         return _learn_levels(table, name, kind)
@@ -76,7 +75,7 @@ def learn_period(table: Table, name: str) -> tuple[Feature, Array]:
     return feature, time - origin
 
 
-def _kept_apart(table: Table, name: str, spelled: list[str]) -> list[str]:
+def _kept_distinct(table: Table, name: str, spelled: list[str]) -> list[str]:
     """Undo the common `spelled` form of codes that one log writes differently, such as 0017 and 17."""
     written = [re.sub(r"^(-?\d+)[.,]0$", r"\1", tidy(text)) for text in table.labels(name)[0]]
     ways = Counter(number for number, _ in set(zip(spelled, written, strict=True)) if number != MISSING_LEVEL)
@@ -91,7 +90,7 @@ def _learn_levels(table: Table, name: str, kind: str) -> tuple[Feature, Index]:
     n_levels = table.column(name).n_unique()
     if n_levels <= 20 * MAX_LEVELS:  # With more, no merging of spellings could get under the limit.
         texts, codes = read_spellings(table, name, kind == "code")
-        texts = _kept_apart(table, name, texts) if kind == "code" else texts
+        texts = _kept_distinct(table, name, texts) if kind == "code" else texts
         spellings: dict[str, Counter[str]] = {}
         for text, n in sorted(zip(texts, np.bincount(codes).tolist(), strict=True)):
             spellings.setdefault(fold(text), Counter())[text] += n

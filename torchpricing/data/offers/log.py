@@ -17,11 +17,12 @@ from torchpricing.data.tables.table import Table
 
 from .calendar import choose_calendar
 from .columns import check_roles, cost_sources, feature_columns, price_columns, wanted_columns
+from .encoder import assemble
 from .features import Feature
 from .items import item_labels, nearest, within
 from .learning import learn_feature, learn_item, learn_period
 from .rows import has_worded_answers, numbers_or_flags, usable_rows
-from .schema import Schema, assemble
+from .schema import Schema
 
 CONTROL = "price residual"
 """The name of the column of x for the part of the price that instruments leave unexplained."""

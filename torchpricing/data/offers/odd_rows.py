@@ -4,7 +4,6 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
-import polars as pl
 
 from torchpricing.core import Array, Index, Mask
 from torchpricing.data.errors import DataError, count, listing, show
@@ -13,10 +12,10 @@ from torchpricing.data.tables.table import Table
 from .items import group_quantile, nearest
 
 _NINES = re.compile(r"9{3,}(\.9+)?")
-# A value is cut off from the rest by a gap of this factor if it is all nines, and otherwise by the second.
-_NINES_GAP, _GAP = 3.0, 10.0
+# A value is cut off from the rest by this factor if it is all nines, and otherwise by the second.
+_NINES_FACTOR, _FACTOR = 3.0, 10.0
 _MOST_NINES = 0.1  # of the rows; more of them are a real price
-_HIGHEST_VALUES = 20  # among which such a gap is looked for
+_HIGHEST_VALUES = 20  # among which such a cut is looked for
 _EXPECTED_SALES = 5  # so many offers at a price of 0 should have sold, if that price were real
 _MANY = 0.1  # of the rows; setting more aside, or guessing more prices, deserves a warning
 
@@ -46,10 +45,10 @@ def far_out(values: Array, only_nines: bool = False) -> Mask:
     top = np.unique(values[values > 0])[: -_HIGHEST_VALUES - 1 : -1]
     nines = np.array([_is_nines(value) for value in top], dtype=bool)
     marked = np.zeros(len(values), dtype=bool)
-    for i in np.flatnonzero(top[:-1] >= _NINES_GAP * top[1:]):
+    for i in np.flatnonzero(top[:-1] >= _NINES_FACTOR * top[1:]):
         above = values >= top[i]
         coded = nines[: i + 1].all() and not nines[i + 1] and above.mean() <= _MOST_NINES
-        if coded or (not only_nines and top[i] >= _GAP * top[i + 1] and above.sum() <= few(len(values))):
+        if coded or (not only_nines and top[i] >= _FACTOR * top[i + 1] and above.sum() <= few(len(values))):
             marked = above
     return marked
 
@@ -70,8 +69,10 @@ def placeholder_prices(
                 break
     else:
         usual = group_quantile(price, items, 0.5)[items]
-        nines = np.isin(price, [v for v in np.unique(price[price > _NINES_GAP * usual]) if _is_nines(v)])
-        rows = (price > _GAP * usual) | (price < usual / _GAP) | (nines & (price > _NINES_GAP * usual))
+        nines = np.isin(price, [v for v in np.unique(price[price > _NINES_FACTOR * usual]) if _is_nines(v)])
+        rows = (
+            (price > _FACTOR * usual) | (price < usual / _FACTOR) | (nines & (price > _NINES_FACTOR * usual))
+        )
     values = listing(np.unique(price[rows])[::-1].tolist(), 3)
     return set_aside(
         table, rows, f"where {show(name)} is {values}, far from the other prices, like a placeholder"
@@ -108,9 +109,9 @@ def warn_of_guesses(table: Table, before: Array, after: Array, n_rows: int) -> N
         )
 
 
-def with_column(table: Table, name: str, values: Array | pl.Series) -> None:
+def with_column(table: Table, name: str, values: np.ndarray) -> None:
     """Replace the cells of the column `name` by `values` [N]."""
-    table.frame = table.frame.with_columns(pl.Series(table.column(name).name, values))
+    table.loaded = table.loaded | {table.position(name): values}
 
 
 def _is_nines(value: float) -> bool:

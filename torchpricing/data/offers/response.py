@@ -5,12 +5,12 @@ import re
 from dataclasses import dataclass, replace
 
 import numpy as np
-import polars as pl
 
 from torchpricing.core import Array, Mask
 from torchpricing.data.errors import DataError, count, listing, show
 from torchpricing.data.names import BLANKS, GAPS, answer, fold, group_of, tidy
 from torchpricing.data.tables import numerals
+from torchpricing.data.tables.column import NUMERIC
 from torchpricing.data.tables.table import Table
 from torchpricing.models.families import FAMILIES
 
@@ -48,15 +48,15 @@ class Response:
 
     def gaps(self, table: Table) -> Mask:
         """Mark the rows [N] that have no response."""
-        column = table.column(self.name)
-        if column.dtype.is_numeric():
-            return np.isnan(column.cast(pl.Float64).to_numpy())
+        column = table.cells(self.name)
+        if column.kind in NUMERIC:
+            return np.isnan(column.numbers())
+        texts, codes = table.labels(self.name)
         if self.success is None and not self.products:
-            return numerals.normalise(table.text(self.name)).is_null().to_numpy()
+            return np.array([numerals.normalise(text) is None for text in texts], dtype=bool)[codes]
         # Among labels, 'none' and '-' are outcomes.
         outcomes = {_key(label) for label in (*self.products, self.success or "yes")}
         gaps = (BLANKS | {"na", "?", "missing", "unknown"}) - outcomes
-        texts, codes = table.labels(self.name)
         return np.array([fold(text) in gaps for text in texts], dtype=bool)[codes]
 
     def read(self, table: Table) -> Array:
@@ -75,7 +75,7 @@ class Response:
             fault = "a bernoulli response is yes/no, true/false or 1/0; correct it, or set data.success."
             table.refuse(self.name, np.isnan(values), fault)
             return values
-        y = table.flags(self.name) if _is_yes_no(table, self.name) else table.numbers(self.name)
+        y = table.numbers(self.name, answers=True)
         if self.family == "poisson":
             fault = f"a poisson response is a whole number from 0 up; correct it, {_LEAVE_OUT}"
             table.refuse(self.name, (y < 0) | ~_whole(y), fault)
@@ -155,10 +155,10 @@ def learn_response(table: Table, draft: Response, family: str | None) -> Respons
 
 def _refuse_labels(table: Table, name: str) -> None:
     """Raise an error that explains what to do if the response is neither yes/no answers nor numbers."""
-    if table.column(name).dtype.is_numeric() or table.column(name).n_unique() > 100:
+    if table.cells(name).kind in NUMERIC or table.column(name).n_unique() > 100:
         return
     texts, codes = table.labels(name)
-    numbers = numerals.readings(texts)["readable"].to_numpy()
+    numbers = numerals.readings(texts).readable
     answers = np.array([answer(text) is not None for text in texts])
     if not numbers.all() and answers[codes].mean() > max(0.8, numbers[codes].mean() - 1e-9):
         table.refuse(name, ~answers[codes], "the other rows are yes or no; correct it, or set data.success.")

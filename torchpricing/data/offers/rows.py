@@ -6,16 +6,15 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 
 from torchpricing.core import Array, Mask
 from torchpricing.data.errors import DataError, count, listing, show
-from torchpricing.data.names import answer, loose
+from torchpricing.data.names import loose
 from torchpricing.data.spec import LogSpec, as_list
 from torchpricing.data.tables.table import Table
 
 from .items import item_labels
-from .kinds import is_number, read_time
+from .kinds import all_numbers, is_number, read_time
 from .odd_rows import few, fill_prices, placeholder_prices, set_aside, unpriced, with_column
 from .receipts import sum_lines
 from .response import Response, learn_response, suitable_family, unsuitable_rows
@@ -91,16 +90,12 @@ def _unusable(table: Table, spec: LogSpec) -> Mask:
 
 def has_worded_answers(table: Table, name: str) -> bool:
     """Tell whether a column holds answers in words, such as yes and no, and not the numbers 1 and 0."""
-    column = table.column(name)
-    if column.dtype == pl.Boolean or column.dtype.is_numeric() or column.n_unique() > 20:
-        return column.dtype == pl.Boolean
-    texts = [text for text in table.labels(name)[0] if text]
-    return all(answer(text) is not None for text in texts) and any(text[0].isalpha() for text in texts)
+    return table.cells(name).holds_answers() and not all_numbers(table, name)
 
 
 def numbers_or_flags(table: Table, name: str) -> Array:
     """Read a column [N] of numbers or of yes/no answers, with NaN for a gap."""
-    return (table.flags if has_worded_answers(table, name) else table.numbers)(name, required=False)
+    return table.numbers(name, required=False, answers=True)
 
 
 def _sold(table: Table, draft: Response, gaps: Mask) -> Array:

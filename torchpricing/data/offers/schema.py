@@ -7,42 +7,21 @@ from itertools import accumulate, chain
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from torchpricing.core import Array, Mask
-from torchpricing.data.errors import MAX_CELLS, MAX_FEATURES, DataError, check_limit, listing, show
+from torchpricing.data.errors import DataError, listing, show
 from torchpricing.data.names import find
 from torchpricing.data.spec import ReadOptions
 from torchpricing.data.tables.sources import Source, open_table
-from torchpricing.data.tables.table import Table
+from torchpricing.data.tables.table import Table, in_memory
 from torchpricing.data.tables.text_column import Habits
 from torchpricing.models.families import FAMILIES
 
+from .encoder import Encoded, Encoder
 from .features import KINDS, Feature
 from .response import Response
 
 _VERSION = 2
-
-
-@dataclass(frozen=True)
-class Encoded:
-    """B customers, encoded by a `Schema` and ready to be quoted.
-
-    Attributes:
-        x: Their features, [B, F].
-        cost: Their costs, [B] or [B, K]. It is None if training had no cost, or if none was asked for.
-        notices: Sentences that say how the table was read.
-        warnings: Sentences that say what may be wrong with it, such as a level never seen in training.
-        reference: Their reference prices [B], with NaN for a gap, or None if training had none.
-        new_levels: For each column of x that holds codes, the rows [B] whose level is new, and those levels.
-    """
-
-    x: Array
-    cost: Array | None
-    notices: list[str]
-    warnings: list[str]
-    reference: Array | None = None
-    new_levels: Mapping[int, tuple[NDArray[np.intp], list[str]]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -197,27 +176,15 @@ class Schema:
         """
         table = self._table(table, self.source_columns)
         table = replace(table, notices=list(table.notices), warnings=list(table.warnings))
-        values, new_levels = [], {}
-        for feature in self.features:
-            if not feature.coded:
-                values.append(feature.read(table))
-                continue
-            texts, positions, codes = feature.read_levels(table)
-            values.append(positions[codes])
-            rows = np.flatnonzero(values[-1] < 0)
-            new_levels[self.coded_columns[feature.name]] = (
-                rows,
-                [texts[code] for code in codes[rows].tolist()],
-            )
-        x, reference = assemble(self.features, values, len(table)), None
-        if self.reference is not None and table.has(self.reference):
-            reference = table.numbers(self.reference, required=False)
-        cost = None
-        if self.cost and with_cost:
-            # A guessed cost would be a wrong price, so gaps are not filled here.
-            columns = [table.numbers(c) if isinstance(c, str) else np.full(len(table), c) for c in self.cost]
-            cost = np.stack(columns, axis=1) if self.products else columns[0]
-        return Encoded(x, cost, table.notices, table.warnings, reference, new_levels)
+        return self.encoder().encode(table, with_cost)
+
+    def encoder(self) -> Encoder:
+        """Make the encoder through which an agent reads customers as this schema says.
+
+        Returns:
+            A new encoder, which needs no polars for customers that a program holds.
+        """
+        return Encoder(self.features, self.habits, self.cost, self.reference, self.item, self.current_prices)
 
     def encode_response(self, table: Table | Source) -> Array:
         """Read the response column in the way that the log's was read.
@@ -249,9 +216,10 @@ class Schema:
         return ~self.outcome.gaps(self._table(table, [self.response]))
 
     def _table(self, table: Table | Source, expect: list[str]) -> Table:
-        if isinstance(table, Table):
-            return replace(table, learned=self.habits)
-        return read_table(table, self, expect)
+        if not isinstance(table, Table):
+            given = in_memory(table)
+            table = read_table(table, self, expect) if given is None else given
+        return replace(table, learned=self.habits)
 
     def to_dict(self) -> dict[str, Any]:
         """Describe the schema in a form that can be stored.
@@ -296,20 +264,6 @@ def _convert(value: Any, sequence: type) -> Any:
     if isinstance(value, list | tuple):
         return sequence(_convert(item, sequence) for item in value)
     return value
-
-
-def assemble(features: Sequence[Feature], values: Sequence[NDArray], n_rows: int) -> Array:
-    """Build x [N, F] from each feature's values [N]."""
-    widths = [len(feature.columns) for feature in features]
-    if features:
-        widest = features[widths.index(max(widths))]
-        fix = f"Use fewer features or levels ({show(widest.name)} makes {max(widths):,} columns)"
-        check_limit(sum(widths), MAX_FEATURES, "feature columns", f"{fix}.")
-        check_limit(n_rows * sum(widths), MAX_CELLS, "rows times feature columns", f"{fix}, or fewer rows.")
-    x = np.zeros((n_rows, sum(widths)))
-    for feature, column, end, width in zip(features, values, accumulate(widths), widths, strict=True):
-        feature.write(column, x[:, end - width : end])
-    return x
 
 
 def read_table(

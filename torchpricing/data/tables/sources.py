@@ -7,10 +7,10 @@ import re
 import zipfile
 import zlib
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
-import numpy as np
 import polars as pl
 
 from torchpricing.core import Frame, StrPath
@@ -30,9 +30,8 @@ from torchpricing.data.spec import ReadOptions
 from .cells import Cells
 from .decoding import decode
 from .delimited import read_delimited
-from .frames import is_in_memory, read_columns
-from .table import Table
-from .threads import polars_works
+from .series import as_series, polars_works
+from .table import Table, as_column, in_memory
 from .workbook import read_workbook
 
 _TOTAL = re.compile(r"((grand|sub) ?)?(totals?|totaal|totale|sum|summe|gesamt|average|mean)( général)? ?:?")
@@ -64,11 +63,11 @@ def open_table(
             "before the fork, or start processes with multiprocessing's method 'spawn' or 'forkserver'."
         )
     try:
-        if is_in_memory(source):
-            header, columns, n = read_columns(source, keep)
-            kept = {i: columns[i] for i in _kept(header, keep)}
-            texts = [c.head(_SAMPLE_ROWS).alias(str(i)) for i, c in columns.items() if c.dtype == pl.String]
-            return _table(header, kept, np.arange(1, n + 1), pl.DataFrame(texts), options)
+        if (table := in_memory(source)) is not None:
+            check_limit(len(table), MAX_ROWS, "rows", "Use a sample of them.")
+            kept = {i: as_series(as_column(table.loaded[i])) for i in _kept(table.header, keep)}
+            sample = list(table.loaded.values())
+            return replace(table, loaded=_in_use(table.header, kept), sample=sample, options=options)
         if isinstance(source, str | os.PathLike):
             cells = _open_file(Path(source).expanduser(), options, expect, levels, encoding)
         elif isinstance(source, pl.LazyFrame):
@@ -111,11 +110,11 @@ def _open_file(
 
 def _read_pipe(file: io.BufferedReader) -> bytes:
     """Read a stream of unknown length, and stop as soon as it passes the size limit."""
-    held = io.BytesIO()
+    stream = io.BytesIO()
     while chunk := file.read(1 << 20):
-        check_limit(held.tell() + len(chunk), MAX_BYTES, "bytes in the stream", _TOO_BIG)
-        held.write(chunk)
-    return held.getvalue()
+        check_limit(stream.tell() + len(chunk), MAX_BYTES, "bytes in the stream", _TOO_BIG)
+        stream.write(chunk)
+    return stream.getvalue()
 
 
 def _unpack(raw: bytes) -> bytes:
@@ -153,11 +152,11 @@ def _load(cells: Cells, options: ReadOptions, keep: Collection[str] | None) -> T
     frame = cells.body.select("row", *map(str, kept)).collect()
     if cells.last_row is not None and kept:
         frame = _drop_non_data_rows(frame, cells, kept)
-    table = _table(
-        cells.header,
-        {i: frame[str(i)] for i in kept},
+    table = Table(
+        _in_use(cells.header, {i: frame[str(i)] for i in kept}),
         frame["row"].cast(pl.Int64).to_numpy(),
-        cells.body.head(_SAMPLE_ROWS).collect().select(pl.col(pl.String)),
+        cells.header,
+        cells.body.head(_SAMPLE_ROWS).collect().get_columns(),
         options,
         delimiter=cells.delimiter,
         encoding=cells.encoding,
@@ -171,27 +170,9 @@ def _load(cells: Cells, options: ReadOptions, keep: Collection[str] | None) -> T
     return table
 
 
-def _table(
-    header: list[str],
-    columns: dict[int, pl.Series],
-    rows: Any,
-    sample: pl.DataFrame,
-    options: ReadOptions,
-    **how: Any,
-) -> Table:
-    """Make a table of the `columns`, given by their positions in the `header`, under unique names."""
-    names: dict[int, str] = {}
-    for i, column in columns.items():
-        name = header[i]
-        if not name.strip():
-            if column.null_count() == len(column):
-                continue
-            name = f"column_{i + 1}"
-        while name in names.values():
-            name += f"_{i + 1}"
-        names[i] = name
-    frame = pl.DataFrame([columns[i].alias(name) for i, name in names.items()])
-    return Table(frame, rows, header, names, sample, options, **how)
+def _in_use(header: list[str], columns: dict[int, pl.Series]) -> dict[int, pl.Series]:
+    """Leave out the `columns` that have neither a name in the `header` nor any cell."""
+    return {i: column for i, column in columns.items() if header[i].strip() or column.count()}
 
 
 def _drop_non_data_rows(frame: pl.DataFrame, cells: Cells, kept: list[int]) -> pl.DataFrame:
@@ -209,12 +190,12 @@ def _drop_non_data_rows(frame: pl.DataFrame, cells: Cells, kept: list[int]) -> p
     end = None
     for row in tail.tail(min(5, frame.height - 1)).reverse().iter_rows(named=True):
         number = row.pop("row")
-        held = [(key, cell) for key, cell in row.items() if cell is not None and str(cell).strip()]
-        if not held or not isinstance(held[0][1], str):
+        filled = [(key, cell) for key, cell in row.items() if cell is not None and str(cell).strip()]
+        if not filled or not isinstance(filled[0][1], str):
             break
-        key, label = held[0]
+        key, label = filled[0]
         total = _TOTAL.fullmatch(fold(label)) is not None
-        if not total and (len(held) > 1 or key != "0" or not re.search(r"^\s*(```|#|--)|\S\s+\S", label)):
+        if not total and (len(filled) > 1 or key != "0" or not re.search(r"^\s*(```|#|--)|\S\s+\S", label)):
             break
         if cells.body.select((pl.col(key) == label).sum()).collect().item() > 1:
             break  # Other rows have this label too, so it is a level, such as a cover called Total.

@@ -1,20 +1,31 @@
-"""A file's cells as they were written, and their reading as numbers, dates, answers and labels."""
+"""The cells of a file, a frame or a dict, and their reading as numbers, dates, answers and labels.
+
+The reading needs no polars, which is imported only for a caller who passes its types or asks for them.
+"""
 
 import difflib
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import compress
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import polars as pl
 
 from torchpricing.core import LARGEST, Array, Index, Mask
 from torchpricing.data.errors import DataError, listing, show
 from torchpricing.data.names import GAPS, answer, find, fold, tidy
 from torchpricing.data.spec import ReadOptions
 
-from . import dates
+from . import numerals
+from .column import NUMERIC, TEXTUAL, Column, typed
 from .text_column import Habits, TextColumn
 
-_FEW_ROWS = 2000  # Python labels so many cells in the time that polars needs to start a query.
+if TYPE_CHECKING:
+    import polars as pl
+
+_NO_OPTIONS, _NO_HABITS = ReadOptions(), Habits()
 
 
 @dataclass
@@ -24,11 +35,10 @@ class Table:
     Columns are found by name, whatever their case, spacing or order. Reading a column may add to `notices`.
 
     Attributes:
-        frame: The cells. They are the original text for a text file, and typed columns for other sources.
+        loaded: The cells of each loaded column as the source gave them, by the column's position in `header`.
         rows: The rows' numbers in the source, counted from 1, [N].
         header: The name of every column of the source, whether it was loaded or not.
-        names: For each loaded column's position in `header`, its name in `frame`.
-        sample: The first rows of every text column, which serve as evidence of the file's conventions.
+        sample: The first cells of every column, loaded or not, which serve as evidence of the conventions.
         options: What the user said about how the file is written.
         delimiter: The delimiter of a text file, or None for other sources.
         encoding: The encoding of a text file, or None for other sources.
@@ -40,23 +50,34 @@ class Table:
         unstored: For each column with formulas whose values the workbook lacks, the first such row.
     """
 
-    frame: pl.DataFrame
+    loaded: dict[int, Any]
     rows: Index
     header: list[str]
-    names: dict[int, str]
-    sample: pl.DataFrame
-    options: ReadOptions
+    sample: Sequence[Any] = ()
+    options: ReadOptions = _NO_OPTIONS
     delimiter: str | None = None
     encoding: str | None = None
     workbook: bool = False
     notices: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    learned: Habits = field(default_factory=Habits)
+    learned: Habits = _NO_HABITS
     shown: dict[str, str] = field(default_factory=dict)
     unstored: dict[int, int] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of the loaded columns, as they were written."""
+        return [self.header[position] for position in self.loaded]
+
+    @property
+    def frame(self) -> "pl.DataFrame":
+        """The cells. They are the original text for a text file, and typed columns for other sources."""
+        from .series import as_frame
+
+        return as_frame(self.header, {i: as_column(cells) for i, cells in self.loaded.items()})
 
     def has(self, name: str) -> bool:
         """Tell whether the table has a column.
@@ -70,9 +91,9 @@ class Table:
         Raises:
             DataError: If the name fits more than one column.
         """
-        return find(name, self.header) in self.names
+        return find(name, self.header) in self.loaded
 
-    def column(self, name: str) -> pl.Series:
+    def column(self, name: str) -> "pl.Series":
         """Return a column as it is stored in `frame`.
 
         Args:
@@ -84,8 +105,18 @@ class Table:
         Raises:
             DataError: If the name fits no column or more than one, or its formulas have no values.
         """
+        from .series import as_series
+
+        return as_series(self.cells(name)).alias(self.header[self.position(name)])
+
+    def cells(self, name: str) -> Column:
+        """Return the column `name` in the type that all its cells share, which is its `kind`."""
+        return as_column(self.loaded[self.position(name)])
+
+    def position(self, name: str) -> int:
+        """Find the column `name` in `header`, or raise a `DataError` that says why it cannot be read."""
         position = find(name, self.header)
-        if position is None or position not in self.names:
+        if position is None or position not in self.loaded:
             names = [tidy(cell) for cell in self.header if cell.strip()]
             close = difflib.get_close_matches(name, names, n=1)
             hint = f" Did you mean {show(close[0])}?" if close else ""
@@ -95,7 +126,7 @@ class Table:
                 f"Row {self.unstored[position]} of {show(name)} is a formula with no stored value. Open the "
                 "workbook in a spreadsheet program and save it again, which works out its formulas."
             )
-        return self.frame.get_column(self.names[position])
+        return position
 
     def filter(self, keep: Mask) -> "Table":
         """Select some of the rows.
@@ -109,8 +140,8 @@ class Table:
         """
         if keep.all():
             return self
-        frame = self.frame.filter(keep) if self.names else self.frame
-        return replace(self, frame=frame, rows=self.rows[keep])
+        columns = self.frame.filter(keep) if self.loaded else ()
+        return replace(self, loaded=dict(zip(self.loaded, columns, strict=True)), rows=self.rows[keep])
 
     def habits(self) -> Habits:
         """Describe how the source is written.
@@ -143,10 +174,10 @@ class Table:
         """
         if bad.any():
             i, others = int(bad.argmax()), int(bad.sum()) - 1
-            cell = self.column(name)[i]
+            cell = self.cells(name).cell(i)
             more = f" (and {others:,} more)" if others else ""
-            held = "is empty" if cell is None else f"is {show(cell)}"
-            raise DataError(f"Row {self.rows[i]} of {show(name)} {held}{more}: {fault}")
+            content = "is empty" if cell is None else f"is {show(cell)}"
+            raise DataError(f"Row {self.rows[i]} of {show(name)} {content}{more}: {fault}")
 
     def labels(self, name: str) -> tuple[list[str], Index]:
         """Read a column as labels.
@@ -161,14 +192,7 @@ class Table:
         Raises:
             DataError: If the column is missing, or its cells are not single values.
         """
-        text = self.text(name)
-        if len(text) <= _FEW_ROWS:
-            places: dict[str, int] = {}
-            codes = [places.setdefault(cell or "", len(places)) for cell in text.to_list()]
-            return list(places), np.array(codes, dtype=np.int64)
-        text = text.fill_null("")
-        distinct = text.unique(maintain_order=True)
-        return distinct.to_list(), text.cast(pl.Enum(distinct)).to_physical().to_numpy().astype(np.int64)
+        return self._single_values(name).labels()
 
     def flags(self, name: str, *, required: bool = True) -> Array:
         """Read a column of yes/no answers.
@@ -202,16 +226,24 @@ class Table:
             DataError: If the column is missing, or a cell is empty, is not a whole number, or looks as if a
                 spreadsheet has rounded it.
         """
-        exact = self.text(name).str.strip_chars().cast(pl.Int64, strict=False)
-        if not exact.has_nulls():
-            return exact.to_numpy(writable=True)
+        texts, codes = self.labels(name)
+        with suppress(ValueError, OverflowError):
+            if "_" not in "".join(texts):  # Python would read 1_0 as 10.
+                return np.array(texts, dtype=np.int64)[codes]
         values = self.numbers(name)
-        rounded = self.text(name).str.contains(r"\d[eE]\+?\d").to_numpy()
+        rounded = np.array([re.search(r"\d[eE]\+?\d", text) is not None for text in texts])[codes]
         self.refuse(name, rounded, "a spreadsheet may have rounded it; save it with all its digits.")
         self.refuse(name, (values != np.round(values)) | (abs(values) > 2**53), "it must be a whole number.")
         return values.astype(np.int64)
 
-    def numbers(self, name: str, *, required: bool = True, usual: tuple[float, float] | None = None) -> Array:
+    def numbers(
+        self,
+        name: str,
+        *,
+        required: bool = True,
+        usual: tuple[float, float] | None = None,
+        answers: bool = False,
+    ) -> Array:
         """Read a column of numbers, which may have thousands marks, a decimal comma, a currency or a %.
 
         Args:
@@ -219,6 +251,7 @@ class Table:
             required: Whether a gap is an error. Otherwise it is read as NaN.
             usual: The column's lowest and highest value in training. They help to decide whether a cell such
                 as 1.250 has a decimal mark or a thousands mark.
+            answers: Whether a column of yes/no answers is accepted too, and read as 1 and 0.
 
         Returns:
             The numbers [N]. A percentage keeps its figure, so 5% is 5.
@@ -227,17 +260,19 @@ class Table:
             DataError: If the column is missing or mixes units, its decimal mark cannot be told, a cell is not
                 a number or is beyond ±1e30, or a required cell is empty.
         """
-        column = self.column(name)
-        if column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Null):
-            values = column.cast(pl.Float64).to_numpy(writable=True)
-        elif column.dtype == pl.Duration:
-            values = (column.dt.total_milliseconds() / 86_400_000).to_numpy(writable=True)
-        else:
-            values = self._written(name).numbers(usual)
-        fault = "a number must be finite and under 1e30; correct or empty it."
-        self.refuse(name, abs(values) > LARGEST, fault)
-        if required:
-            self.refuse(name, np.isnan(values), "every row needs a number here.")
+        column = self.cells(name)
+        if answers and column.kind in TEXTUAL and column.holds_answers():
+            return self.flags(name, required=required)
+        values = self._plain_numbers(column) if column.kind in TEXTUAL else None
+        if column.kind in (*NUMERIC, "flag", "duration"):
+            values = column.numbers()
+        elif values is None:
+            written, codes = self.written(name)
+            values = written.numbers(usual)[codes]
+        if not np.vdot(values, values) < LARGEST**2:  # One pass finds the gaps and what is too large.
+            fault = "a number must be finite and under 1e30; correct or empty it."
+            self.refuse(name, abs(values) > LARGEST, fault)
+            self.refuse(name, np.isnan(values) & required, "every row needs a number here.")
         return values
 
     def days(self, name: str) -> Array:
@@ -253,12 +288,12 @@ class Table:
             DataError: If the column is missing, a cell is not a date, or the order of day and month cannot be
                 told.
         """
-        column = self.column(name)
-        if column.dtype in (pl.Date, pl.Datetime):
-            return dates.from_typed(column).to_numpy(writable=True)
-        return self._written(name).days()
+        if (column := self.cells(name)).kind == "date":
+            return column.numbers()
+        written, codes = self.written(name)
+        return written.days()[codes]
 
-    def text(self, name: str) -> pl.Series:
+    def text(self, name: str) -> "pl.Series":
         """Read a column as text, whatever its type.
 
         Args:
@@ -271,17 +306,84 @@ class Table:
             DataError: If the column is missing, or holds lists, structs, objects or bytes.
         """
         column = self.column(name)
-        if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary):
-            raise DataError(f"The column {show(name)} holds {column.dtype}; it needs one value in each cell.")
-        if column.dtype == pl.Duration:
-            return column.dt.to_string("polars")
-        return column.cast(pl.String)
+        return (
+            column.dt.to_string("polars")
+            if self._single_values(name).kind == "duration"
+            else column.cast(str)
+        )
 
-    def _written(self, name: str) -> TextColumn:
-        text = self.text(name)
+    def written(self, name: str) -> tuple[TextColumn, Index]:
+        """Return a column's distinct texts, to read as numbers or dates, and each row's index [N]."""
+        texts, codes = self.labels(name)
 
-        def refuse(bad: pl.Series, fault: str) -> None:
-            self.refuse(name, text.is_in(bad.implode()).fill_null(False).to_numpy(), fault)
+        def refuse(bad: Mask, fault: str) -> None:
+            self.refuse(name, bad[codes], fault)
 
-        source = self.options, self.delimiter, self.workbook, self.sample, self.learned, self.shown
-        return TextColumn(name, text, refuse, self.note, *source)
+        others = map(as_column, self.sample or self.loaded.values())
+        samples = (column.head() for column in others if column.kind == "text")
+        source = self.options, self.delimiter, self.workbook, self.learned, self.shown
+        return TextColumn(name, texts, refuse, self.note, samples, *source), codes
+
+    def _single_values(self, name: str) -> Column:
+        if (column := self.cells(name)).kind == "nested":
+            raise DataError(
+                f"The column {show(name)} holds {column.cells.dtype}; it needs one value in each cell."
+            )
+        return column
+
+    def _plain_numbers(self, column: Column) -> Array | None:
+        """Read text that holds only plain numbers, as most columns do, or give None for any other."""
+        mark = numerals.plain_mark(column.head())
+        if mark and self.options.decimal not in (None, mark):
+            return None
+        values = column.plain_numbers(mark)
+        if mark and values is not None:
+            self.shown.setdefault("decimal", mark)
+        return values
+
+
+def as_column(cells: Any) -> Column:
+    """Give the `cells` of one column, in whatever a program holds them, the type that they all share."""
+    if type(cells).__module__.startswith("polars"):
+        from .series import SeriesColumn
+
+        return SeriesColumn(cells)
+    return typed(cells)
+
+
+def in_memory(source: Any) -> Table | None:
+    """Make a table of what a program holds, without reading any cell. Anything else gives None.
+
+    That is a pandas or an eager polars frame, one row as a dict or as a pandas series, a list of such dicts,
+    or a dict with a list for each column.
+    """
+    if isinstance(source, list | tuple) and len(source) > 0 and isinstance(source[0], Mapping):
+        if not all(isinstance(row, Mapping) for row in source):
+            raise DataError("A list of customers must hold a dict for each of them.")
+        # A key that some customer lacks is no column, so asking for it gives an error that names it.
+        source = {key: [row[key] for row in source] for key in source[0] if all(key in r for r in source)}
+    elif hasattr(source, "iloc") and source.ndim == 1 and all(isinstance(name, str) for name in source.index):
+        source = source.to_dict()
+    if isinstance(source, Mapping):
+        header, (columns, n) = list(source), _same_length(list(source.values()))
+    elif hasattr(source, "get_columns"):
+        header, columns, n = source.columns, source.get_columns(), len(source)
+    elif hasattr(source, "iloc") and source.ndim == 2:
+        if named := [name for name in source.index.names if name is not None and name not in source.columns]:
+            source = source.reset_index(named)
+        header, columns, n = source.columns, [column for _, column in source.items()], len(source)
+    else:
+        return None
+    return Table(dict(enumerate(columns)), np.arange(1, n + 1), list(map(str, header)))
+
+
+def _same_length(values: list[Any]) -> tuple[list[Any], int]:
+    """Return a dict's `values` as columns, and their length. A single value stands for every row."""
+    # An array or a tensor with no dimensions has no length either.
+    several = [hasattr(v, "__len__") and not isinstance(v, str) and getattr(v, "ndim", 1) > 0 for v in values]
+    if len(lengths := set(map(len, compress(values, several)))) > 1:
+        raise DataError(
+            f"The columns have different lengths, {sorted(lengths)}; a dict needs the same length for each."
+        )
+    n = max(lengths, default=1)
+    return [value if many else [value] * n for value, many in zip(values, several, strict=True)], n

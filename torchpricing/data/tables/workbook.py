@@ -85,11 +85,11 @@ def _read(book: fastexcel.ExcelReader, options: ReadOptions, expect: Sequence[st
     marked = {c.name: c == UNSTORED for c in frame.iter_columns() if c.dtype == pl.String}
     unstored = {int(name): top + 2 + cells.arg_true()[0] for name, cells in marked.items() if cells.any()}
     frame = frame.with_columns(pl.col(str(i)).replace(UNSTORED, None) for i in unstored)
-    held = [
+    filled = [
         pl.col(name).str.strip_chars() != "" if dtype == pl.String else pl.col(name).is_not_null()
         for name, dtype in frame.schema.items()
     ]
-    frame = frame.with_row_index("row", offset=top + 2).filter(pl.any_horizontal(held))
+    frame = frame.with_row_index("row", offset=top + 2).filter(pl.any_horizontal(filled))
     last_row = frame["row"][-1] if len(frame) else 0
     cells = Cells([cell or "" for cell in header], frame.lazy(), workbook=True, last_row=last_row)
     cells.unstored = unstored
