@@ -45,8 +45,8 @@ def main(argv: Sequence[str]) -> int:
             print(f"Wrote {arguments.file}, which rests on {agent.n_observed:,} outcomes.", file=sys.stderr)
         else:
             deleted, kept = upkeep.prune(store, arguments.days)
-            waiting = f" {kept:,} more can go once the learner has written its next checkpoint." * bool(kept)
-            print(f"Deleted {deleted:,} quotes.{waiting}", file=sys.stderr)
+            waiting = f" {kept:,} more can go once the learner has written its next checkpoint."
+            print(f"Deleted {deleted:,} quotes.{waiting if kept else ''}", file=sys.stderr)
     finally:
         store.database.close()
     return 0

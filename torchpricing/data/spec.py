@@ -29,7 +29,7 @@ SINGLE_COLUMNS = (
 _PERIODS = ("day", "week", "month")
 # Each key, and those that it cannot go with.
 _CLASHES = {
-    "products": ("item", "every", "reference", "trials", "stock", "instruments"),
+    "products": ("item", "every", "reference", "trials", "stock", "instruments", "success"),
     "every": ("trials", "weight", "stock", "propensity", "explored", "success"),
     "trials": ("stock", "success"),
     "stock": ("success",),
@@ -201,8 +201,6 @@ class LogSpec(ReadOptions):
             raise DataError("data.products needs two or more names; for one product use data.success.")
         if len(prices) > 1 and len(prices) != k:
             raise DataError(f"data.price lists {len(prices)} columns for the {k} of data.products.")
-        if k and self.success is not None:
-            raise DataError("data.success has no meaning with data.products; leave one of them out.")
 
     def _check_roles(self, prices: tuple[str, ...]) -> None:
         features = {tidy(name) for name in self.features}

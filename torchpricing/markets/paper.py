@@ -31,7 +31,7 @@ class PaperMarket(AffineMarket):
         self.n_segments = whole_number("market.n_segments", n_segments, least=1)
         super().__init__("bernoulli", price_range, [f"segment_{s + 1}" for s in range(1, n_segments)], seed)
         self.cost = number("market.cost", cost)
-        # Each segment draws from a band of its own, so that no one price suits them all.
+        # Each segment draws from a range of its own, so that no one price suits them all.
         wealth = (self.rng.permutation(n_segments) + self.rng.random(n_segments)) / n_segments
         level, top = 1 + 4 * wealth, -6 + 3 * wealth + self.rng.random(n_segments)
         self._set_segments(level, (top - level) / (self.high[0] - self.low[0]))

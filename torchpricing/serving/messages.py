@@ -110,7 +110,7 @@ class Messages:
     def _read_cell(self, name: str, text: str) -> Any:
         """Read one text as the log's column was read, and give it as a level, a number or an ISO date."""
         feature = self._features[name]
-        table = Table({0: [text]}, np.ones(1, dtype=np.int64), [name], learned=self._schema.habits)
+        table = Table([name], {0: [text]}, rows=np.array([1]), learned=self._schema.habits)
         if feature.levels:
             texts, positions, _ = feature.read_levels(table)
             return texts[0] if positions[0] < 0 else feature.levels[positions[0]]

@@ -108,5 +108,5 @@ def describe(messages: Messages, secured: bool) -> dict[str, Any]:
         "info": {"title": "torchpricing", "version": __version__},
         "paths": paths,
         "components": {"schemas": components["$defs"], "securitySchemes": schemes},
-        "security": [{"token": []}] * secured,
+        "security": [{"token": []}] if secured else [],
     }

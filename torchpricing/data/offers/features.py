@@ -114,7 +114,7 @@ class Feature:
             and table.cells(self.name).kind in TEXTUAL
             and not all_numbers(table, self.name)
         ):
-            values = table.flags(self.name, required=self.fill is None)
+            values = table.flags(self.name, required=False)
         else:
             values = table.numbers(self.name, required=self.fill is None, usual=usual, answers=usual is None)
         # Most calls have no gap and nothing outside the range of training, and end here.

@@ -193,7 +193,8 @@ def suitable_family(y: Array) -> str:
         else 0.0
     )
     counted = fractions <= odd or zeros > odd
-    if returns > max(odd, len(y) * (_MOST_RETURNS if counted else _MOST_RETURNED_AMOUNTS * (skew > 1))):
+    most_returns = _MOST_RETURNS if counted else _MOST_RETURNED_AMOUNTS if skew > 1 else 0.0
+    if returns > max(odd, len(y) * most_returns):
         return "gaussian"
     amounts = zeros <= odd and skew > 0.5
     if fractions > odd:

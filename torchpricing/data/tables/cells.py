@@ -2,45 +2,31 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import polars as pl
 
 from torchpricing.data.errors import DataError
 from torchpricing.data.names import loose
 
+from .table import Table
+
 HEAD_ROWS = 200  # The header is looked for among this many rows.
 
 
-@dataclass
-class Cells:
-    """The cells of a file or frame, before any column is loaded.
+class Cells(NamedTuple):
+    """The cells of a file or a lazy frame, before any column is loaded.
 
     Attributes:
-        header: The column names, as they were written.
+        table: A table with no rows yet, which has the header and says how the source was read.
         body: The rows below the header. Its columns are called '0', '1', ..., and the column 'row' holds each
             row's number in the source.
-        delimiter: The delimiter of a text file.
-        encoding: The encoding of a text file.
-        doubtful_encoding: Whether that encoding is only a guess, which may have garbled names.
-        workbook: Whether the cells come from an Excel workbook.
-        last_row: The number of the last row. It is set only for formats that people lay out by hand, which
-            may end in a footer.
-        notices: Sentences that say how the source was read.
-        warnings: Sentences that say what may have been misread.
-        unstored: For each column with formulas whose values the workbook lacks, the first such row.
+        doubtful_encoding: Whether the table's encoding is only a guess, which may have garbled names.
     """
 
-    header: list[str]
+    table: Table
     body: pl.LazyFrame
-    delimiter: str | None = None
-    encoding: str | None = None
     doubtful_encoding: bool = False
-    workbook: bool = False
-    last_row: int | None = None
-    notices: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    unstored: dict[int, int] = field(default_factory=dict)
 
 
 def extent(row: Sequence[str | None]) -> int:

@@ -1,4 +1,4 @@
-"""One column's cells, in the type that they all share, whatever a program held them in."""
+"""One column's cells, in the type that they all share, whatever they came in."""
 
 import datetime
 import math

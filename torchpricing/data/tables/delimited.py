@@ -20,6 +20,7 @@ from torchpricing.data.spec import ReadOptions
 
 from .cells import HEAD_ROWS, Cells, extent, find_header
 from .decoding import Decoded
+from .table import Table
 
 
 def read_delimited(decoded: Decoded, options: ReadOptions, expect: Sequence[str]) -> Cells:
@@ -55,18 +56,17 @@ def read_delimited(decoded: Decoded, options: ReadOptions, expect: Sequence[str]
         if spilled.height:
             raise _too_long(spilled.item(), width, len(header), delimiter)
 
-    cells = Cells(header, body, delimiter, decoded.encoding, decoded.doubtful)
-    cells.last_row = top + 1 + int(np.flatnonzero(widths)[-1])
-    cells.notices += [decoded.notice] if decoded.notice else []
+    notices = [decoded.notice] if decoded.notice else []
+    table = Table(header, delimiter=delimiter, encoding=decoded.encoding, notices=notices)
     # Rows of a single cell below the last full row are a footer, and do not count as short.
     last_full = np.flatnonzero(widths > 1)[-1] if extent(header) > 1 else 0
     short = np.flatnonzero((widths > 0) & (widths < extent(header)) & (np.arange(len(widths)) <= last_full))
     if len(short):
-        cells.warnings.append(
+        table.warnings.append(
             f"The file has {count(len(short), 'row')} with fewer cells than the header (first: row "
             f"{top + short[0] + 1}); the last cells were taken as empty, so check that none is shifted."
         )
-    return cells
+    return Cells(table, body, decoded.doubtful)
 
 
 def _too_long(row: int, cells: int, names: int, delimiter: str) -> DataError:

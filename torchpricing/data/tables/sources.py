@@ -138,7 +138,7 @@ def _from_polars(frame: pl.LazyFrame) -> Cells:
     header = frame.collect_schema().names()
     check_limit(frame.select(pl.len()).collect().item(), MAX_ROWS, "rows", "Use a sample of them.")
     body = frame.rename({name: str(i) for i, name in enumerate(header)})
-    return Cells(header, body.with_row_index("row", offset=1))
+    return Cells(Table(header), body.with_row_index("row", offset=1))
 
 
 def _kept(header: list[str], keep: Collection[str] | None) -> list[int]:
@@ -148,23 +148,13 @@ def _kept(header: list[str], keep: Collection[str] | None) -> list[int]:
 
 
 def _load(cells: Cells, options: ReadOptions, keep: Collection[str] | None) -> Table:
-    kept = _kept(cells.header, keep)
+    table, kept = cells.table, _kept(cells.table.header, keep)
     frame = cells.body.select("row", *map(str, kept)).collect()
-    if cells.last_row is not None and kept:
+    if kept and (table.delimiter or table.workbook):  # People lay these out by hand.
         frame = _drop_non_data_rows(frame, cells, kept)
-    table = Table(
-        _in_use(cells.header, {i: frame[str(i)] for i in kept}),
-        frame["row"].cast(pl.Int64).to_numpy(),
-        cells.header,
-        cells.body.head(_SAMPLE_ROWS).collect().get_columns(),
-        options,
-        delimiter=cells.delimiter,
-        encoding=cells.encoding,
-        workbook=cells.workbook,
-        notices=cells.notices,
-        warnings=cells.warnings,
-        unstored=cells.unstored,
-    )
+    table.loaded = _in_use(table.header, {i: frame[str(i)] for i in kept})
+    table.rows = frame["row"].cast(pl.Int64).to_numpy()
+    table.sample, table.options = cells.body.head(_SAMPLE_ROWS).collect().get_columns(), options
     if cells.doubtful_encoding:
         _refuse_guessed_names(table)
     return table
@@ -178,13 +168,13 @@ def _in_use(header: list[str], columns: dict[int, pl.Series]) -> dict[int, pl.Se
 def _drop_non_data_rows(frame: pl.DataFrame, cells: Cells, kept: list[int]) -> pl.DataFrame:
     """Leave out headers repeated where files were joined, and totals or remarks under the table."""
     if all(frame[str(i)].dtype == pl.String for i in kept):
-        named = [i for i in kept if cells.header[i].strip()]
-        same = [pl.col(str(i)).str.strip_chars(" \ufeff") == cells.header[i].strip() for i in named]
+        named = [i for i in kept if cells.table.header[i].strip()]
+        same = [pl.col(str(i)).str.strip_chars(" \ufeff") == cells.table.header[i].strip() for i in named]
         repeats = frame.filter(pl.all_horizontal(same) if len(same) > 1 else False)["row"]
         if len(repeats):
             frame = frame.filter(~pl.col("row").is_in(list(repeats)))
-            cells.notices.append(f"Skipped {count(len(repeats), 'row')} repeating the header.")
-    if frame.height < 2 or sum(bool(name.strip()) for name in cells.header) < 2:
+            cells.table.note(f"Skipped {count(len(repeats), 'row')} repeating the header.")
+    if frame.height < 2 or sum(bool(name.strip()) for name in cells.table.header) < 2:
         return frame
     tail = cells.body.filter(pl.col("row") >= frame["row"].tail(6)[0]).collect()
     end = None
@@ -200,7 +190,7 @@ def _drop_non_data_rows(frame: pl.DataFrame, cells: Cells, kept: list[int]) -> p
         if cells.body.select((pl.col(key) == label).sum()).collect().item() > 1:
             break  # Other rows have this label too, so it is a level, such as a cover called Total.
         end = number
-        cells.notices.append(f"Skipped row {number} ({show(tidy(label))}) as a total or a remark.")
+        cells.table.note(f"Skipped row {number} ({show(tidy(label))}) as a total or a remark.")
     return frame if end is None else frame.filter(pl.col("row") < end)
 
 

@@ -35,9 +35,9 @@ class Table:
     Columns are found by name, whatever their case, spacing or order. Reading a column may add to `notices`.
 
     Attributes:
+        header: The name of every column of the source, whether it was loaded or not.
         loaded: The cells of each loaded column as the source gave them, by the column's position in `header`.
         rows: The rows' numbers in the source, counted from 1, [N].
-        header: The name of every column of the source, whether it was loaded or not.
         sample: The first cells of every column, loaded or not, which serve as evidence of the conventions.
         options: What the user said about how the file is written.
         delimiter: The delimiter of a text file, or None for other sources.
@@ -50,9 +50,9 @@ class Table:
         unstored: For each column with formulas whose values the workbook lacks, the first such row.
     """
 
-    loaded: dict[int, Any]
-    rows: Index
     header: list[str]
+    loaded: dict[int, Any] = field(default_factory=dict)
+    rows: Index = field(default_factory=lambda: np.arange(0))
     sample: Sequence[Any] = ()
     options: ReadOptions = _NO_OPTIONS
     delimiter: str | None = None
@@ -374,7 +374,7 @@ def in_memory(source: Any) -> Table | None:
         header, columns, n = source.columns, [column for _, column in source.items()], len(source)
     else:
         return None
-    return Table(dict(enumerate(columns)), np.arange(1, n + 1), list(map(str, header)))
+    return Table(list(map(str, header)), dict(enumerate(columns)), np.arange(1, n + 1))
 
 
 def _same_length(values: list[Any]) -> tuple[list[Any], int]:

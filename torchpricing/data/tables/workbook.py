@@ -16,6 +16,7 @@ from torchpricing.data.spec import ReadOptions
 from .cells import HEAD_ROWS, Cells, find_header
 from .numerals import LIKE_THOUSANDS
 from .sheets import UNSTORED, made_readable
+from .table import Table
 
 
 def read_workbook(raw: bytes, options: ReadOptions, expect: Sequence[str]) -> Cells:
@@ -90,12 +91,10 @@ def _read(book: fastexcel.ExcelReader, options: ReadOptions, expect: Sequence[st
         for name, dtype in frame.schema.items()
     ]
     frame = frame.with_row_index("row", offset=top + 2).filter(pl.any_horizontal(filled))
-    last_row = frame["row"][-1] if len(frame) else 0
-    cells = Cells([cell or "" for cell in header], frame.lazy(), workbook=True, last_row=last_row)
-    cells.unstored = unstored
+    table = Table([cell or "" for cell in header], workbook=True, unstored=unstored)
     if len(names) > 1:
-        cells.notices.append(f"Read the sheet {show(fitting[0])}; data.sheet chooses another.")
-    return cells
+        table.note(f"Read the sheet {show(fitting[0])}; data.sheet chooses another.")
+    return Cells(table, frame.lazy())
 
 
 def _typed(book: fastexcel.ExcelReader, sheet: str, skip: int, width: int) -> pl.DataFrame:
