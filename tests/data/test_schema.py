@@ -122,6 +122,7 @@ def test_numeric_schema():
 def test_cells_are_kept_as_written(file):
     table = read_table(file("id;amount\n007;1.224,00 €\n"))
     assert table.frame.rows() == [("007", "1.224,00 €")]
+    assert (table.names, table.column("ID").name) == ({0: "id", 1: "amount"}, "id")
 
 
 def test_text_stays_text_and_numbers_stay_numbers():

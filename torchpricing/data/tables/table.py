@@ -79,6 +79,11 @@ class Table:
 
         return as_frame(self.header, {i: as_column(cells) for i, cells in self.loaded.items()})
 
+    @property
+    def names(self) -> dict[int, str]:
+        """For each loaded column's position in `header`, its name in `frame`."""
+        return dict(zip(self.loaded, self.frame.columns, strict=True))
+
     def has(self, name: str) -> bool:
         """Tell whether the table has a column.
 
@@ -313,7 +318,7 @@ class Table:
         )
 
     def written(self, name: str) -> tuple[TextColumn, Index]:
-        """Return a column's distinct texts, to read as numbers or dates, and each row's index [N]."""
+        """Return the distinct texts of `name`, to read as numbers or dates, and each row's index [N]."""
         texts, codes = self.labels(name)
 
         def refuse(bad: Mask, fault: str) -> None:
