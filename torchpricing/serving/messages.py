@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Annotated, Any, NamedTuple, NotRequired
 
@@ -11,10 +12,10 @@ from pydantic.functional_validators import PlainValidator, WrapValidator
 from typing_extensions import TypedDict
 
 from torchpricing.agent import Agent, checks
+from torchpricing.agent.inputs import as_frame
 from torchpricing.agent.ledger.numbering import MOST_IDS
 from torchpricing.core import LARGEST
 from torchpricing.data.offers.features import Feature
-from torchpricing.data.tables.table import Table
 from torchpricing.guardrails.rules import LIMITS
 from torchpricing.io.frames import schema_of
 from torchpricing.serving import rows
@@ -110,7 +111,7 @@ class Messages:
     def _read_cell(self, name: str, text: str) -> Any:
         """Read one text as the log's column was read, and give it as a level, a number or an ISO date."""
         feature = self._features[name]
-        table = Table([name], {0: [text]}, rows=np.array([1]), learned=self._schema.habits)
+        table = replace(as_frame({name: text}), learned=self._schema.habits)
         if feature.levels:
             texts, positions, _ = feature.read_levels(table)
             return texts[0] if positions[0] < 0 else feature.levels[positions[0]]

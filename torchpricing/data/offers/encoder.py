@@ -86,8 +86,7 @@ class Encoder:
                 if category is not None and len(rows):
                     values[-1][rows] = category.encode(new_levels[column][1], grow)
             elif category is not None:
-                cells = listed(table.loaded[table.position(feature.name)])
-                values.append(np.array(category.encode(cells, grow)))
+                values.append(np.array(category.encode(listed(table.column(feature.name)), grow)))
             else:
                 values.append(feature.read(table))
         x, cost, reference = assemble(self.features, values, len(table)), None, None

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
+import polars as pl
 
 from torchpricing.core import Array, Index, Mask
 from torchpricing.data.errors import DataError, count, listing, show
@@ -109,9 +110,9 @@ def warn_of_guesses(table: Table, before: Array, after: Array, n_rows: int) -> N
         )
 
 
-def with_column(table: Table, name: str, values: np.ndarray) -> None:
+def with_column(table: Table, name: str, values: Array | pl.Series) -> None:
     """Replace the cells of the column `name` by `values` [N]."""
-    table.loaded = table.loaded | {table.position(name): values}
+    table.frame = table.frame.with_columns(pl.Series(table.column(name).name, values))
 
 
 def _is_nines(value: float) -> bool:

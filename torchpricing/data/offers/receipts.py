@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import polars as pl
 
 from torchpricing.core import Array, Index
 from torchpricing.data.errors import MAX_ROWS, DataError, check_limit, count, show
@@ -54,8 +55,7 @@ def sum_lines(
     source, before, after = (cells[rows] for rows in nearest(lines[cells] > 0, cells // n_periods, time))
     first = np.zeros(len(lines), dtype=np.int64)
     first[cell[sale][::-1]] = np.flatnonzero(sale)[::-1]
-    columns = dict(zip(table.loaded, table.frame[first[source]], strict=True))
-    summed = replace(table, loaded=columns, rows=table.rows[first[source]])
+    summed = replace(table, frame=table.frame[first[source]], rows=table.rows[first[source]])
     for position, name in enumerate(averaged):
         values = table.numbers(name, required=False)
         known = sale & ~np.isnan(values)
@@ -65,7 +65,7 @@ def sum_lines(
         if not position:
             warn_of_guesses(table, means[before], means[after], len(cells))
     with_column(summed, response, net.ravel()[cells])
-    with_column(summed, period, starts[cells % n_periods].astype("M8[D]"))
+    with_column(summed, period, pl.Series(starts[cells % n_periods].astype(np.int32)).cast(pl.Date))
     table.note(
         f"Summed {count(len(table), 'receipt line')} into {count(len(cells), 'row')}, one for each item and "
         f"{every}. {int(np.sum(lines[cells] == 0)):,} of those had no sale, and got the nearest sale's price."

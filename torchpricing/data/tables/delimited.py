@@ -57,7 +57,7 @@ def read_delimited(decoded: Decoded, options: ReadOptions, expect: Sequence[str]
             raise _too_long(spilled.item(), width, len(header), delimiter)
 
     notices = [decoded.notice] if decoded.notice else []
-    table = Table(header, delimiter=delimiter, encoding=decoded.encoding, notices=notices)
+    table = Table(header=header, delimiter=delimiter, encoding=decoded.encoding, notices=notices)
     # Rows of a single cell below the last full row are a footer, and do not count as short.
     last_full = np.flatnonzero(widths > 1)[-1] if extent(header) > 1 else 0
     short = np.flatnonzero((widths > 0) & (widths < extent(header)) & (np.arange(len(widths)) <= last_full))

@@ -72,17 +72,6 @@ def as_series(column: Column) -> pl.Series:
     return column.cells if isinstance(column, SeriesColumn) else pl.Series(column.cells, nan_to_null=True)
 
 
-def as_frame(header: list[str], columns: dict[int, Column]) -> pl.DataFrame:
-    """Make a frame of the `columns`, given by their positions in the `header`, under unique names."""
-    named: dict[str, pl.Series] = {}
-    for i, column in columns.items():
-        name = header[i] if header[i].strip() else f"column_{i + 1}"
-        while name in named:
-            name += f"_{i + 1}"
-        named[name] = as_series(column)
-    return pl.DataFrame(named)
-
-
 def polars_works(patience: float = 0.0) -> bool:
     """Tell whether a trial has come to an end in this process. Wait for it up to `patience` seconds more."""
     if (trial := _trials.get(os.getpid())) is None:

@@ -65,9 +65,8 @@ def open_table(
     try:
         if (table := in_memory(source)) is not None:
             check_limit(len(table), MAX_ROWS, "rows", "Use a sample of them.")
-            kept = {i: as_series(as_column(table.loaded[i])) for i in _kept(table.header, keep)}
-            sample = list(table.loaded.values())
-            return replace(table, loaded=_in_use(table.header, kept), sample=sample, options=options)
+            kept = {i: as_series(as_column(table.frame[table.names[i]])) for i in _kept(table.header, keep)}
+            return _with_columns(replace(table, options=options), kept)
         if isinstance(source, str | os.PathLike):
             cells = _open_file(Path(source).expanduser(), options, expect, levels, encoding)
         elif isinstance(source, pl.LazyFrame):
@@ -138,7 +137,7 @@ def _from_polars(frame: pl.LazyFrame) -> Cells:
     header = frame.collect_schema().names()
     check_limit(frame.select(pl.len()).collect().item(), MAX_ROWS, "rows", "Use a sample of them.")
     body = frame.rename({name: str(i) for i, name in enumerate(header)})
-    return Cells(Table(header), body.with_row_index("row", offset=1))
+    return Cells(Table(header=header), body.with_row_index("row", offset=1))
 
 
 def _kept(header: list[str], keep: Collection[str] | None) -> list[int]:
@@ -152,17 +151,29 @@ def _load(cells: Cells, options: ReadOptions, keep: Collection[str] | None) -> T
     frame = cells.body.select("row", *map(str, kept)).collect()
     if kept and (table.delimiter or table.workbook):  # People lay these out by hand.
         frame = _drop_non_data_rows(frame, cells, kept)
-    table.loaded = _in_use(table.header, {i: frame[str(i)] for i in kept})
-    table.rows = frame["row"].cast(pl.Int64).to_numpy()
-    table.sample, table.options = cells.body.head(_SAMPLE_ROWS).collect().get_columns(), options
+    rows, sample = frame["row"].cast(pl.Int64).to_numpy(), cells.body.head(_SAMPLE_ROWS).collect()
+    table = replace(table, rows=rows, sample=sample.select(pl.col(pl.String)), options=options)
+    table = _with_columns(table, {i: frame[str(i)] for i in kept})
     if cells.doubtful_encoding:
         _refuse_guessed_names(table)
     return table
 
 
-def _in_use(header: list[str], columns: dict[int, pl.Series]) -> dict[int, pl.Series]:
-    """Leave out the `columns` that have neither a name in the `header` nor any cell."""
-    return {i: column for i, column in columns.items() if header[i].strip() or column.count()}
+def _with_columns(table: Table, columns: dict[int, pl.Series]) -> Table:
+    """Give a table the `columns`, which come by their positions in its header, under unique names."""
+    names: dict[int, str] = {}
+    for i, column in columns.items():
+        name = table.header[i]
+        if not name.strip():
+            if column.null_count() == len(column):
+                continue
+            name = f"column_{i + 1}"
+        while name in names.values():
+            name += f"_{i + 1}"
+        names[i] = name
+    return replace(
+        table, frame=pl.DataFrame([columns[i].alias(name) for i, name in names.items()]), names=names
+    )
 
 
 def _drop_non_data_rows(frame: pl.DataFrame, cells: Cells, kept: list[int]) -> pl.DataFrame:

@@ -1,11 +1,11 @@
 """The cells of a file, a frame or a dict, and their reading as numbers, dates, answers and labels.
 
-The reading needs no polars, which is imported only for a caller who passes its types or asks for them.
+The reading needs no polars, which is imported only for a caller who passes its types.
 """
 
 import difflib
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import compress
@@ -35,9 +35,11 @@ class Table:
     Columns are found by name, whatever their case, spacing or order. Reading a column may add to `notices`.
 
     Attributes:
-        header: The name of every column of the source, whether it was loaded or not.
-        loaded: The cells of each loaded column as the source gave them, by the column's position in `header`.
+        frame: The cells. They are the original text for a text file, and typed columns for other sources.
+            Only in the tables that an agent makes of its customers is it a dict of columns, and no frame.
         rows: The rows' numbers in the source, counted from 1, [N].
+        header: The name of every column of the source, whether it was loaded or not.
+        names: For each loaded column's position in `header`, its name in `frame`.
         sample: The first cells of every column, loaded or not, which serve as evidence of the conventions.
         options: What the user said about how the file is written.
         delimiter: The delimiter of a text file, or None for other sources.
@@ -50,10 +52,11 @@ class Table:
         unstored: For each column with formulas whose values the workbook lacks, the first such row.
     """
 
-    header: list[str]
-    loaded: dict[int, Any] = field(default_factory=dict)
+    frame: "pl.DataFrame" = field(default_factory=dict)  # type: ignore[assignment]
     rows: Index = field(default_factory=lambda: np.arange(0))
-    sample: Sequence[Any] = ()
+    header: list[str] = field(default_factory=list)
+    names: dict[int, str] = field(default_factory=dict)
+    sample: Iterable[Any] = ()
     options: ReadOptions = _NO_OPTIONS
     delimiter: str | None = None
     encoding: str | None = None
@@ -70,19 +73,7 @@ class Table:
     @property
     def columns(self) -> list[str]:
         """The names of the loaded columns, as they were written."""
-        return [self.header[position] for position in self.loaded]
-
-    @property
-    def frame(self) -> "pl.DataFrame":
-        """The cells. They are the original text for a text file, and typed columns for other sources."""
-        from .series import as_frame
-
-        return as_frame(self.header, {i: as_column(cells) for i, cells in self.loaded.items()})
-
-    @property
-    def names(self) -> dict[int, str]:
-        """For each loaded column's position in `header`, its name in `frame`."""
-        return dict(zip(self.loaded, self.frame.columns, strict=True))
+        return [self.header[position] for position in self.names]
 
     def has(self, name: str) -> bool:
         """Tell whether the table has a column.
@@ -96,7 +87,7 @@ class Table:
         Raises:
             DataError: If the name fits more than one column.
         """
-        return find(name, self.header) in self.loaded
+        return find(name, self.header) in self.names
 
     def column(self, name: str) -> "pl.Series":
         """Return a column as it is stored in `frame`.
@@ -110,18 +101,8 @@ class Table:
         Raises:
             DataError: If the name fits no column or more than one, or its formulas have no values.
         """
-        from .series import as_series
-
-        return as_series(self.cells(name)).alias(self.header[self.position(name)])
-
-    def cells(self, name: str) -> Column:
-        """Return the column `name` in the type that all its cells share, which is its `kind`."""
-        return as_column(self.loaded[self.position(name)])
-
-    def position(self, name: str) -> int:
-        """Find the column `name` in `header`, or raise a `DataError` that says why it cannot be read."""
         position = find(name, self.header)
-        if position is None or position not in self.loaded:
+        if position is None or position not in self.names:
             names = [tidy(cell) for cell in self.header if cell.strip()]
             close = difflib.get_close_matches(name, names, n=1)
             hint = f" Did you mean {show(close[0])}?" if close else ""
@@ -131,7 +112,11 @@ class Table:
                 f"Row {self.unstored[position]} of {show(name)} is a formula with no stored value. Open the "
                 "workbook in a spreadsheet program and save it again, which works out its formulas."
             )
-        return position
+        return self.frame[self.names[position]]
+
+    def cells(self, name: str) -> Column:
+        """Return the column `name` in the type that all its cells share, which is its `kind`."""
+        return as_column(self.column(name))
 
     def filter(self, keep: Mask) -> "Table":
         """Select some of the rows.
@@ -145,8 +130,8 @@ class Table:
         """
         if keep.all():
             return self
-        columns = self.frame.filter(keep) if self.loaded else ()
-        return replace(self, loaded=dict(zip(self.loaded, columns, strict=True)), rows=self.rows[keep])
+        frame = self.frame.filter(keep) if self.names else self.frame
+        return replace(self, frame=frame, rows=self.rows[keep])
 
     def habits(self) -> Habits:
         """Describe how the source is written.
@@ -324,8 +309,7 @@ class Table:
         def refuse(bad: Mask, fault: str) -> None:
             self.refuse(name, bad[codes], fault)
 
-        others = map(as_column, self.sample or self.loaded.values())
-        samples = (column.head() for column in others if column.kind == "text")
+        samples = (column.head() for column in map(as_column, self.sample) if column.kind == "text")
         source = self.options, self.delimiter, self.workbook, self.learned, self.shown
         return TextColumn(name, texts, refuse, self.note, samples, *source), codes
 
@@ -379,7 +363,9 @@ def in_memory(source: Any) -> Table | None:
         header, columns, n = source.columns, [column for _, column in source.items()], len(source)
     else:
         return None
-    return Table(list(map(str, header)), dict(enumerate(columns)), np.arange(1, n + 1))
+    names = {i: str(i) for i in range(len(columns))}
+    frame: Any = dict(zip(names.values(), columns, strict=True))
+    return Table(frame, np.arange(1, n + 1), list(map(str, header)), names, columns)
 
 
 def _same_length(values: list[Any]) -> tuple[list[Any], int]:

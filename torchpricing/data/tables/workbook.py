@@ -91,7 +91,7 @@ def _read(book: fastexcel.ExcelReader, options: ReadOptions, expect: Sequence[st
         for name, dtype in frame.schema.items()
     ]
     frame = frame.with_row_index("row", offset=top + 2).filter(pl.any_horizontal(filled))
-    table = Table([cell or "" for cell in header], workbook=True, unstored=unstored)
+    table = Table(header=[cell or "" for cell in header], workbook=True, unstored=unstored)
     if len(names) > 1:
         table.note(f"Read the sheet {show(fitting[0])}; data.sheet chooses another.")
     return Cells(table, frame.lazy())
