@@ -38,6 +38,7 @@ class Column:
 
     def __init__(self, cells: Any, kind: str) -> None:
         self.cells, self.kind = cells, kind
+        self._labels: tuple[list[str], Index] | None = None
 
     def cell(self, row: int) -> Any:
         """Return the cell of one `row`, which is None for a gap."""
@@ -53,11 +54,12 @@ class Column:
 
     def labels(self) -> tuple[list[str], Index]:
         """Return the distinct texts in order of appearance, with '' for a gap, and each row's index [N]."""
-        values, codes = distinct(self._values())
-        if self.kind in TEXTUAL and None not in values:
-            return values, codes
-        texts, same = distinct([_spelled(value) for value in values])
-        return texts, same[codes]
+        if self._labels is None:
+            self._labels = values, codes = distinct(self._values())
+            if self.kind not in TEXTUAL or None in values:
+                texts, same = distinct([_spelled(value) for value in values])
+                self._labels = texts, same[codes]
+        return self._labels
 
     def head(self) -> list[str]:
         """Return the first cells of a column of text, without its gaps."""

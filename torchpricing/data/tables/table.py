@@ -66,6 +66,8 @@ class Table:
     learned: Habits = _NO_HABITS
     shown: dict[str, str] = field(default_factory=dict)
     unstored: dict[int, int] = field(default_factory=dict)
+    # A column is often asked for several times in a row, and finding its type means going through it.
+    _latest: tuple[Any, Column] | None = field(default=None, init=False, repr=False, compare=False)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -116,7 +118,10 @@ class Table:
 
     def cells(self, name: str) -> Column:
         """Return the column `name` in the type that all its cells share, which is its `kind`."""
-        return as_column(self.column(name))
+        cells = self.column(name)
+        if self._latest is None or self._latest[0] is not cells:
+            self._latest = cells, as_column(cells)
+        return self._latest[1]
 
     def filter(self, keep: Mask) -> "Table":
         """Select some of the rows.
