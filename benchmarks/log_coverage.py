@@ -185,8 +185,8 @@ def main() -> None:
             else "none"
             for runs in results.values()
         ]
-        seen = "; ".join(f"{n} × {text}…" for text, n in warnings.items()) or "none"
-        print(f"| {case} | {CASES[case][1]:,} | {' | '.join(cells)} | {seen} |", flush=True)
+        warned = "; ".join(f"{n} × {text}…" for text, n in warnings.items()) or "none"
+        print(f"| {case} | {CASES[case][1]:,} | {' | '.join(cells)} | {warned} |", flush=True)
 
 
 if __name__ == "__main__":

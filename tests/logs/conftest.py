@@ -80,7 +80,7 @@ def read():
     def study(frame, family=None, **keys):
         features = [name for name in frame.columns if name not in ("price", "y", "p", "atom", "cost")]
         spec = LogSpec(**{"price": "price", "response": "y", "features": features, "cost": Shop.cost} | keys)
-        return Study.of(read_log(frame, spec, family), spec.randomised, seed=0)
+        return Study(read_log(frame, spec, family), spec.randomised, seed=0)
 
     return study
 
@@ -94,7 +94,7 @@ def warned(read, new_agent):
         log, agent = study.log, new_agent(study.log)
         agent.fit(log.x, log.price, log.y, cost=log.cost)
         predictor = Predictor(agent, study.sample)
-        cautions = find_cautions(predictor, study, predictor.recommend(study.sample), held=False)
+        cautions = find_cautions(predictor, study, predictor.recommend(study.sample), in_corridor=False)
         return {caution.kind: caution.sentence for caution in cautions}
 
     return run

@@ -15,7 +15,7 @@ from torchpricing.policies import Linear
 def weights_for(study, target):
     sample = study.sample
     plain, robust = importance_weights(
-        study.logging, sample, np.broadcast_to(target, len(sample))[sample.rows, None]
+        study.rules, sample, np.broadcast_to(target, len(sample))[sample.rows, None]
     )
     return plain, robust[0]
 
@@ -80,9 +80,8 @@ def value_of(study, new_agent):
         return agent
 
     agent = train(study.sample)
-    return agent, policy_value(
-        Predictor(agent, study.sample), train, study.sample, len(study.sample), study.logging
-    )
+    rules = study.rules if study.randomised else None
+    return agent, policy_value(Predictor(agent, study.sample), train, study.sample, len(study.sample), rules)
 
 
 def test_intervals_cover_the_truth_and_are_no_wider_than_they_need_be(shop, read, new_agent):

@@ -190,10 +190,10 @@ class TabularPolicy(Replay):
             metrics = _gradient_norm(gradient)
         if room := self.capacity - len(self._rows):
             offers = sample(_MANY_ROWS if thorough else _FEW_ROWS)
-            seen = torch.cat([offers.x, offers.cost], 1)
-            fresh = {key: row for row, key in enumerate(_keys(seen)) if key not in self._rows}
+            segments = torch.cat([offers.x, offers.cost], 1)
+            fresh = {key: row for row, key in enumerate(_keys(segments)) if key not in self._rows}
             if fresh:
-                new = seen[list(fresh.values())[:room]]
+                new = segments[list(fresh.values())[:room]]
                 self.prices = torch.cat([self.prices, super().forward(new[:, :f], new[:, f:])])
                 self.segments = torch.cat([self.segments, new])
                 self.after_load()

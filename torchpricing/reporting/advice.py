@@ -7,8 +7,9 @@ import numpy as np
 from torchpricing.core import Array
 from torchpricing.data.errors import count
 from torchpricing.evaluation.offline.findings import Findings
+from torchpricing.evaluation.offline.intervals import Estimate
 from torchpricing.evaluation.offline.price_list import UNCHANGED, PriceList
-from torchpricing.evaluation.offline.sample import Estimate, pretty
+from torchpricing.evaluation.offline.wording import first_few, pretty
 from torchpricing.rewards import Profit, Revenue, Reward
 
 METHODS = {
@@ -16,7 +17,7 @@ METHODS = {
     "inverse_propensity": "inverse-propensity",
     "model_based": "model-based",
 }
-_DEEP_CUT, _CUT_OF_ITEMS = 0.9, 0.99  # of the mean price; an item's band stops a cut early
+_DEEP_CUT, _CUT_OF_ITEMS = 0.9, 0.99  # of the mean price; an item's corridor stops a cut early
 _NOT_RANDOM = "the old ones are not known to be random"
 _REASONS = {
     "few_rows": "the log is too short",
@@ -133,12 +134,13 @@ def _listed_prices(prices: PriceList) -> str:
     change = prices.change
     up, down = change[change >= UNCHANGED], change[change <= -UNCHANGED]
     moves = [
-        f"{len(part):,} go{'es' * (len(part) == 1)} {way} (by {abs(np.median(part)):.0%} at the median)"
+        f"{len(part):,} {'goes' if len(part) == 1 else 'go'} {way} "
+        f"(by {abs(np.median(part)):.0%} at the median)"
         for way, part in (("up", up), ("down", down))
         if len(part)
     ]
     if same := len(change) - len(up) - len(down):
-        moves.append(f"{same:,} stay{'s' * (same == 1)} about the same")
+        moves.append(f"{same:,} {'stays' if same == 1 else 'stay'} about the same")
     listed = " and ".join(filter(None, [", ".join(moves[:-1]), moves[-1]]))
     return f"Of {count(len(change), 'item')}, {listed}."
 
@@ -160,17 +162,17 @@ def _prices(findings: Findings) -> str:
             f"{name} {pretty(sample.mean(old[:, k]))} → {pretty(sample.mean(new[:, k]))}"
             for k, name in enumerate(products)
         ]
-        return f"Mean prices, old → new: {', '.join(moves[:8])}{', …' * (len(moves) > 8)}."
-    held = ", held near what similar customers were offered" * findings.held
+        return f"Mean prices, old → new: {first_few(moves, 8, ', ', ', …')}."
+    near = ", held near what similar customers were offered" if findings.in_corridor else ""
     before, after = (pretty(sample.mean(price[:, 0])) for price in (old, new))
-    return f"The mean price goes from {before} to {after}{held}; {_spread(new[:, 0])}."
+    return f"The mean price goes from {before} to {after}{near}; {_spread(new[:, 0])}."
 
 
 def _spread(price: Array) -> str:
     least, low, high, most = (pretty(value) for value in np.quantile(price, [0, 0.05, 0.95, 1]))
     if least == most:
         return "everyone gets the same"
-    return f"nine customers in ten get {low}" + f" to {high}" * (low != high)
+    return f"nine customers in ten get {low if low == high else f'{low} to {high}'}"
 
 
 def _gain(findings: Findings, noun: str) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchpricing.core import Array
+from torchpricing.evaluation.offline.intervals import student
 
 # Runs that differ only in these keys belong to the same group.
 _NOT_A_SETTING = ("seed", "market.seed", "threads", "save_every")
@@ -89,7 +90,7 @@ def comparison_table(groups: Sequence[Group]) -> str:
 
 
 def comparison_figure(groups: Sequence[Group]) -> Figure:
-    """Plot each group's mean regret against the number of customers, with its interval as a band."""
+    """Plot each group's mean regret against the number of customers, with its interval shaded."""
     figure = Figure(figsize=(8, 4.6 + 0.2 * len(groups)), layout="constrained")
     axes = figure.subplots()
     for index, group in enumerate(groups):
@@ -112,11 +113,7 @@ def mean_and_margin(values: Array) -> tuple[Array, Array]:
     n, mean = len(values), values.mean(axis=0)
     if n == 1:
         return mean, mean * math.nan
-    # With t = √(n − 1)·tan(angle), Student's density is cos(angle)^(n − 2) on a finite interval.
-    angle = np.linspace(0, math.pi / 2, 20_001)
-    mass = np.append(0.0, np.cumsum(np.cos((angle[1:] + angle[:-1]) / 2) ** (n - 2)))
-    quantile = math.sqrt(n - 1) * math.tan(np.interp(0.95 * mass[-1], mass, angle))
-    return mean, quantile * values.std(axis=0, ddof=1) / math.sqrt(n)
+    return mean, student(n - 1) * values.std(axis=0, ddof=1) / math.sqrt(n)
 
 
 def _read_run(folder: Path) -> tuple[tuple[str, ...], Run]:

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from torchpricing.agent import Agent
 from torchpricing.core import squeezed
-from torchpricing.evaluation.offline.sample import as_columns
+from torchpricing.evaluation.offline.offers import as_columns
 from torchpricing.markets import Customers, Market
 
 _MOST_PANELS = 4

@@ -18,7 +18,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from torchpricing.core import Array
 from torchpricing.evaluation.offline.curves import Curves, Points
-from torchpricing.evaluation.offline.sample import pretty
+from torchpricing.evaluation.offline.wording import pretty
 
 _MODEL, _NEW, _GREY, _INK = "#1f5fa8", "#c2570c", "#8a929c", "#1c2430"
 _DOTS = 600
@@ -105,12 +105,12 @@ def _curve(
     if raw is not None:
         axes.plot(raw.at, raw.value, "o", ms=4, mfc="none", color=_GREY, label="observed, raw")
     (low, high), lower, upper = axes.get_ylim(), line.value - line.error, line.value + line.error
-    # A band that has blown up must not flatten the curve.
+    # An interval that has blown up must not flatten the curve.
     axes.set_ylim(max(min(low, lower.min()), 2 * low - high), min(max(high, upper.max()), 2 * high - low))
     axes.fill_between(line.at, lower, upper, color=_MODEL, alpha=0.2, lw=0)
     axes.axvline(curves.means[0], color=_GREY, ls=":", label="old mean")
     axes.axvline(curves.means[1], color=_NEW, ls="--", label="new mean")
-    for start, end in ((line.at[0], curves.seen[0]), (curves.seen[1], line.at[-1])):
+    for start, end in ((line.at[0], curves.tried[0]), (curves.tried[1], line.at[-1])):
         if end > start:
             axes.axvspan(start, end, color=_GREY, alpha=0.15, lw=0)
     return axes

@@ -9,8 +9,9 @@ import numpy as np
 
 from torchpricing.evaluation.offline.curves import Points, calibration
 from torchpricing.evaluation.offline.findings import Findings
-from torchpricing.evaluation.offline.sample import Estimate, pretty
+from torchpricing.evaluation.offline.intervals import Estimate
 from torchpricing.evaluation.offline.value import PolicyValue
+from torchpricing.evaluation.offline.wording import pretty
 from torchpricing.reporting import CONSTANT, plots
 from torchpricing.reporting.advice import METHODS, Advice, relative_gain, span
 
@@ -79,7 +80,7 @@ def log_report(findings: Findings, advice: Advice, summary: Mapping[str, Any], t
 
 def _calibration(value: PolicyValue, k: int) -> Points | None:
     """Compare the predicted demand with the observed, unless the stock hid some of that."""
-    return None if value.held_out.sold_out.any() else calibration(value.predicted[:, k], value.held_out, k)
+    return None if value.tested.sold_out.any() else calibration(value.predicted[:, k], value.tested, k)
 
 
 def _product(findings: Findings, advice: Advice, k: int) -> dict[str, Any]:

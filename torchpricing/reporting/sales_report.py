@@ -11,7 +11,7 @@ import numpy as np
 from torchpricing.data.offers.items import SEPARATOR
 from torchpricing.evaluation.offline.findings import Findings
 from torchpricing.evaluation.offline.price_list import UNCHANGED, PriceList
-from torchpricing.evaluation.offline.sample import pretty
+from torchpricing.evaluation.offline.wording import pretty
 from torchpricing.models.glm.inputs import FEW_LEVELS
 from torchpricing.reporting import plots
 from torchpricing.reporting.advice import Advice, relative_gain

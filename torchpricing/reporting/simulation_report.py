@@ -8,7 +8,7 @@ import numpy as np
 
 from torchpricing.agent import Agent
 from torchpricing.core import Array, squeezed
-from torchpricing.evaluation.offline.sample import as_columns
+from torchpricing.evaluation.offline.offers import as_columns
 from torchpricing.evaluation.regret import RegretCurve, percent
 from torchpricing.markets import Customers, Market
 from torchpricing.reporting import plots

@@ -153,16 +153,16 @@ def _learn(
     begin("reading")
     log = read_log(source, spec, family)
     cfg, seed = suited_to(cfg, log), whole_number("seed", cfg.seed, least=0)
-    study = Study.of(log, spec.randomised, seed, bool(OmegaConf.select(cfg, "model.log_price")))
+    study = Study(log, spec.randomised, seed, bool(OmegaConf.select(cfg, "model.log_price")))
     new_agent = agent_builder(cfg, study, own_range=spec.price_range is not None)
     begin("fitting")
     complaints: list[str] = []
     with console.collect_warnings(complaints, hide=True):
-        agent, study = study.fitted(new_agent)
+        agent = study.fit(new_agent)
     begin("judging")
     # The agents that are fitted here serve only the evaluation, so their warnings are dropped.
     with console.collect_warnings([], hide=True):
-        findings = examine(agent, study, new_agent, may_hold=spec.price_range is None)
+        findings = examine(agent, study, new_agent, may_confine=spec.price_range is None)
     # The evaluation has a closer look at rising demand than the agent does.
     cautions = [*findings.cautions, *(Caution("fit", text) for text in complaints if text != RISING_DEMAND)]
     cautions += [Caution("file", sentence, grave=False) for sentence in log.warnings]

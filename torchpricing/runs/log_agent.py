@@ -1,4 +1,4 @@
-"""Build an untrained agent that suits a log: its categories, its price range and its items' bands."""
+"""Build an untrained agent that suits a log: its categories, its price range and its items' corridors."""
 
 from collections.abc import Callable
 from copy import deepcopy
@@ -11,13 +11,13 @@ from torchpricing.agent import Agent
 from torchpricing.config import attach_schema, build_agent
 from torchpricing.core import PriceRange
 from torchpricing.data import OfferLog
+from torchpricing.evaluation.offline.corridor import ROOM
 from torchpricing.evaluation.offline.movement import pricing_category
-from torchpricing.evaluation.offline.price_list import ROOM
 from torchpricing.evaluation.offline.study import Study
 from torchpricing.models.glm.inputs import FEW_LEVELS
 from torchpricing.policies import NetworkPolicy
 
-_RANGE_ROOM = 2.0  # the factor by which the range of items goes beyond their bands, for new costs and items
+_RANGE_ROOM = 2.0  # the factor by which the range of items exceeds their corridors, for new costs and items
 _REFERENCE_ROOM = 10.0  # the same beyond the log's prices, where they are held to a reference
 # Shrinking a level's effect leaks differences between levels into the price's. That matters once the price's
 # variance between the levels, over that within them, is this many times the rows of a level.
@@ -35,14 +35,14 @@ def suited_to(cfg: DictConfig, log: OfferLog) -> DictConfig:
 
 def agent_builder(cfg: DictConfig, study: Study, own_range: bool) -> Callable[[], Agent]:
     """Make the function that builds an untrained agent. `own_range` says that the user gave a price range."""
-    log, schema, band = study.log, study.log.schema, study.band
-    price_range = _price_range(log)
-    if band is not None and not own_range:
-        price_range = (band.min() / _RANGE_ROOM, max(band.max(), log.cost.max()) * _RANGE_ROOM)
+    log, schema, corridor = study.log, study.log.schema, study.corridor
+    price_range: PriceRange = study.price_range
+    if corridor is not None and not own_range:
+        price_range = (corridor.min() / _RANGE_ROOM, max(corridor.max(), log.cost.max()) * _RANGE_ROOM)
     elif log.reference is not None and not own_range and log.price.min() > 0:
         # A later customer's reference may lie beyond the log's, so the limits are multiples of it.
         ratio = log.price / log.reference
-        band = np.array([[ratio.min() * (1 - ROOM), ratio.max() * (1 + ROOM)]])
+        corridor = np.array([[ratio.min() * (1 - ROOM), ratio.max() * (1 + ROOM)]])
         price_range = (log.price.min() / _REFERENCE_ROOM, log.price.max() * _REFERENCE_ROOM)
     described: dict[str, Any] = {
         "family": log.family,
@@ -61,11 +61,11 @@ def agent_builder(cfg: DictConfig, study: Study, own_range: bool) -> Callable[[]
     def new_agent() -> Agent:
         agent = build_agent(cfg, log.x.shape[1], price_range, **described)
         attach_schema(agent, schema)
-        if band is not None:
+        if corridor is not None:
             if not isinstance(agent.policy, NetworkPolicy):
                 key = "item" if log.items else "reference"
                 raise ValueError(f"data.{key} needs a policy that is a network, such as policy=mlp or linear")
-            agent.policy.set_band(agent.problem.tensor(band))
+            agent.policy.set_band(agent.problem.tensor(corridor))
         return agent
 
     return new_agent
@@ -89,14 +89,3 @@ def _pooled_categories(cfg: DictConfig, study: Study) -> dict[str, list[int]]:
         if explained > 0.5 and explained * n_levels > _LEAKAGE * (1 - explained) * len(log.x):
             many.append(name)
     return {name: log.schema.columns_of(name) for name in many}
-
-
-def _price_range(log: OfferLog) -> PriceRange:
-    """Return the agent's price range.
-
-    A log with one price gives no ground for another, so its range is widened only as far as an agent needs.
-    """
-    ranges = np.array(log.price_range, dtype=np.float64)
-    low, high = ranges[..., 0], ranges[..., 1]
-    ranges[..., 1] = np.where(high > low, high, low + 1e-6 * np.maximum(np.abs(low), 1e-3))
-    return ranges.tolist()

@@ -67,7 +67,9 @@ class RunConfig:
         tell runs apart.
         """
         simulated = self._value("data.path") is None
-        keys = ["seed", *self.choices, *map(_key, self.overrides), *(["horizon", "batch_size"] * simulated)]
+        keys = ["seed", *self.choices, *map(_key, self.overrides)]
+        if simulated:
+            keys += ["horizon", "batch_size"]
         unused = _NOT_HYPERPARAMETERS if simulated else (*_NOT_HYPERPARAMETERS, "market")
         return {key: self._value(key) for key in keys if key not in unused}
 

@@ -37,6 +37,7 @@ class Items:
         codes: Each row's item, [N].
         order: The place of each row in time, [N]. With no period, it is the row's place in the table.
         last: The row of each item's latest period, [L].
+        ranks: Each item's place among the sorted names, [L]. Its code follows the order of the rows instead.
         period: What a row covers: 'day', 'week', 'month' or 'period'.
         timed: Whether the table has a column of periods.
     """
@@ -45,6 +46,7 @@ class Items:
     codes: Index
     order: Array
     last: Index
+    ranks: Index
     period: str
     timed: bool
 
@@ -53,7 +55,7 @@ class Items:
 class OfferLog:
     """A log of N offers with F features, for one product or for K, as `read_log` returns it.
 
-    Numbers are float64, in the file's own units.
+    It only records the columns as the file has them: in its order, and as float64 in its own units.
 
     Attributes:
         x: The customers' features, [N, F].
@@ -209,14 +211,19 @@ def _add_items(table: Table, spec: LogSpec, features: list[Feature], values: lis
         table.note("Took each item's last row for its current price; set data.period if time runs otherwise.")
     last = np.lexsort((order, codes))[np.bincount(codes).cumsum() - 1]
     names = pl.DataFrame([table.column(name)[last] for name in spec.item])
-    return Items(names, codes, order, last, noun, spec.period is not None)
+    return Items(names, codes, order, last, _ranks(item.levels), noun, spec.period is not None)
+
+
+def _ranks(names: Sequence[str]) -> Index:
+    """Give each of the distinct `names` its place in their sorted order."""
+    return np.unique(np.array(names, dtype=object), return_inverse=True)[1]
 
 
 def _period_noun(feature: Feature, time: Array) -> str:
     if feature.kind != "date":
         return next((noun for noun in ("week", "month", "day") if noun in feature.name.lower()), "period")
-    gaps = np.diff(np.unique(time))
-    days = np.median(gaps) if len(gaps) else 0
+    steps = np.diff(np.unique(time))
+    days = np.median(steps) if len(steps) else 0
     return "day" if days == 1 else "week" if days == 7 else "month" if 28 <= days <= 31 else "period"
 
 
@@ -233,7 +240,7 @@ def _add_calendars(
                 size = (np.bincount(groups, np.abs(signal)) / np.bincount(groups))[groups] + TINY
                 signals.append(within(np.arcsinh(2 * signal / size), groups)[known])
             calendar = choose_calendar(values[j][known] + feature.origin, feature.kind == "date", signals)
-            found = ["the weekday"] * bool(calendar.weekdays)
+            found = ["the weekday"] if calendar.weekdays else []
             if calendar.harmonics:
                 found += [
                     "the season" if feature.kind == "date" else f"a cycle of {calendar.cycle:.4g} periods"
@@ -254,7 +261,7 @@ def _reference(table: Table, spec: LogSpec) -> Array | None:
 def _clusters(table: Table, name: str) -> Index:
     names, codes = item_labels(table, [name])
     table.refuse(name, np.array([not text for text in names])[codes], "every row needs its cluster.")
-    return codes
+    return _ranks(names)[codes]
 
 
 def _stock(table: Table, name: str, y: Array) -> Array:

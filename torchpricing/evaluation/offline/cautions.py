@@ -9,10 +9,13 @@ import numpy as np
 from torchpricing.core import TINY, Array, Mask
 from torchpricing.data import OfferLog
 from torchpricing.data.errors import listing, show
+from torchpricing.evaluation.offline.intervals import cluster_totals, clustered_covariance
 from torchpricing.evaluation.offline.movement import leftover, movement
+from torchpricing.evaluation.offline.offers import LoggedOffers
 from torchpricing.evaluation.offline.old_prices import OldPrices
 from torchpricing.evaluation.offline.predictor import Predictor
-from torchpricing.evaluation.offline.sample import Sample, Segmentation, pretty
+from torchpricing.evaluation.offline.segments import Segmentation
+from torchpricing.evaluation.offline.wording import first_few, pretty
 
 # The features count as determining the price if they explain more than this share of its variance.
 DETERMINED, _DETERMINED_IF_RANDOMISED = 0.9, 0.998
@@ -31,7 +34,7 @@ class Caution(NamedTuple):
     grave: bool = True
 
 
-def single_prices(log: OfferLog, sample: Sample) -> Iterator[Caution]:
+def single_prices(log: OfferLog, sample: LoggedOffers) -> Iterator[Caution]:
     """Warn of each price that never changed."""
     for name, price in zip(log.schema.price, sample.price.T, strict=True):
         if np.ptp(price) <= 1e-9 * np.abs(price).max():
@@ -43,7 +46,7 @@ def single_prices(log: OfferLog, sample: Sample) -> Iterator[Caution]:
 
 
 def determined_prices(
-    log: OfferLog, sample: Sample, rules: list[OldPrices], randomised: bool
+    log: OfferLog, sample: LoggedOffers, rules: list[OldPrices], randomised: bool
 ) -> Iterator[Caution]:
     """Warn of each price that follows almost wholly from the features.
 
@@ -62,12 +65,13 @@ def determined_prices(
             return
         if log.items or moved.spread >= _LEAST_MOVEMENT:
             shares = [moved.explained]
+    where = " within items" if log.items else ""
     for name, explained in zip(log.schema.price, shares, strict=False):
         if explained > most:
             yield Caution(
                 "determined",
                 f"The {given} almost determine the price {show(name)} (they explain "
-                f"{min(explained, 0.999):.1%} of its variance{' within items' * bool(log.items)}), so "
+                f"{min(explained, 0.999):.1%} of its variance{where}), so "
                 "its effect is confounded with theirs and may not be causal; run a test with randomised "
                 "prices before acting on it.",
             )
@@ -107,27 +111,27 @@ def edge_prices(log: OfferLog, new: Array, low: Array, high: Array) -> Iterator[
         )
 
 
-def unseen_prices(sample: Sample, rules: list[OldPrices], new: Array) -> Mask:
+def untried_prices(sample: LoggedOffers, rules: list[OldPrices], new: Array) -> Mask:
     """Mark, as [N, K], the prices `new` [N, K] that lie beyond those offered to similar customers."""
-    least, most = np.array([rule.seen(sample) for rule in rules]).transpose(1, 2, 0)
+    least, most = np.array([rule.tried(sample) for rule in rules]).transpose(1, 2, 0)
     slack = 1e-5 * np.abs(new) + 1e-8
     return np.asarray((new < least - slack) | (new > most + slack))
 
 
-def extrapolation(log: OfferLog, outside: Mask, held: bool, randomised: bool) -> Iterator[Caution]:
+def extrapolation(log: OfferLog, outside: Mask, in_corridor: bool, randomised: bool) -> Iterator[Caution]:
     """Warn if too many best prices are `outside` [N, K] those seen for similar customers.
 
-    `held` says that the new prices were kept within a corridor, so that they stop short of the best ones.
+    If the new prices are kept `in_corridor`, they stop short of the best ones.
     """
     if (affected := outside.mean(0) > TOO_MANY).any():
         remedy = "move in small steps and test them, or narrow data.price_range"
-        if held:
+        if in_corridor:
             remedy = "the new prices are held within those seen instead (data.price_range lifts that)"
         yield Caution(
             "outside",
             f"The best price{_named(log, affected)} lies outside the prices seen for similar customers for "
             f"{outside[:, affected].any(1).mean():.0%} of them, where demand is extrapolated; {remedy}.",
-            grave=bool(outside.mean(0).max() > 0.5 and not held and not randomised),
+            grave=bool(outside.mean(0).max() > 0.5 and not in_corridor and not randomised),
         )
 
 
@@ -138,14 +142,13 @@ def _named(log: OfferLog, affected: np.ndarray) -> str:
 
 
 def rising_demand(
-    log: OfferLog, predictor: Predictor, sample: Sample, splits: list[Segmentation]
+    log: OfferLog, predictor: Predictor, sample: LoggedOffers, splits: list[Segmentation]
 ) -> Iterator[Caution]:
     """Warn if the data alone show demand rising with the price, overall or in a segment."""
     test = _SlopeTest(log, predictor, sample)
     if not test.surprise.any():
         return
-    everyone = np.zeros(len(sample), dtype=np.int64)
-    overall = float(test.z(everyone, 1)[0])
+    overall = test.z()
     cause = "prices were probably raised where demand was strong"
     if log.family == "bernoulli":
         cause = f"either data.success names the wrong outcome or {cause}"
@@ -163,14 +166,13 @@ def rising_demand(
         )
     scores = {}
     for split in splits:
-        z = test.z(split.codes, len(split.levels))
         for level in np.flatnonzero(np.bincount(split.codes) >= _SMALLEST_SEGMENT):
-            scores[f"{show(split.column)} is {show(split.levels[level])}"] = z[level]
+            scores[f"{show(split.column)} is {show(split.levels[level])}"] = test.z(split.codes == level)
     for k, product in enumerate(log.schema.products):
-        scores[f"the product is {show(product)}"] = test.z(everyone, 1, product=k)[0]
+        scores[f"the product is {show(product)}"] = test.z(products=slice(k, k + 1))
     critical = NormalDist().inv_cdf(1 - _FALSE_ALARMS / max(len(scores), 1))
     if rising := sorted((name for name in scores if scores[name] > critical), key=lambda name: -scores[name]):
-        shown = ", or ".join(rising[:3]) + f", and in {len(rising) - 3} more segments" * (len(rising) > 3)
+        shown = first_few(rising, 3, ", or ", ", and in {} more segments")
         yield Caution(
             "rising_segment",
             f"Demand rises with the price in the segment where {shown} (z = {scores[rising[0]]:.1f}), so the "
@@ -184,47 +186,30 @@ class _SlopeTest:
     The fitted model expects demand to fall, so it is only asked for each customer's level of demand.
     """
 
-    def __init__(self, log: OfferLog, predictor: Predictor, sample: Sample) -> None:
+    def __init__(self, log: OfferLog, predictor: Predictor, sample: LoggedOffers) -> None:
         measured = np.log(sample.price) if log.items else sample.price  # items differ in scale
         self.surprise = leftover(log, sample, measured, sample.control[:, None])
         self.surprise[:, self.surprise.std(0) <= 1e-6 * np.abs(measured).mean(0) + 1e-12] = 0.0
         usual = np.exp(measured - self.surprise) if log.items else measured - self.surprise
-        usual = usual.clip(sample.price.min(0), sample.price.max(0))
-        family, tensor = predictor.family, predictor.tensor
-        y, weight = tensor(predictor.demanded(sample)), sample.weight[:, None]
-        self.cluster = np.unique(sample.cluster, return_inverse=True)[1] if sample.clustered else None
-        self.score = weight * predictor.values(sample, usual, lambda w, rows: family.score(w, y[rows]))
-        eye = tensor(np.eye(usual.shape[1]))
-        self.variance = (
-            weight
-            * predictor.model.dispersion
-            * predictor.values(
-                sample, usual, lambda w, _: family.whiten(w, eye.expand(len(w), -1, -1)).square().sum(1)
-            )
+        offers = sample.at(usual.clip(sample.price.min(0), sample.price.max(0)))
+        offers.y, family, weight = predictor.demanded(sample), predictor.family, sample.weight[:, None]
+        eye = predictor.tensor(np.eye(usual.shape[1]))
+        curvature = predictor.values(
+            offers, lambda w, _: family.whiten(w, eye.expand(len(w), -1, -1)).square().sum(1)
         )
+        self.score = weight * predictor.values(offers, lambda w, block: family.score(w, block.y))
+        self.variance, self.cluster = weight * predictor.model.dispersion * curvature, sample.cluster
 
-    def z(self, codes: np.ndarray, n_levels: int, product: int | None = None) -> Array:
-        """Give the slope of demand in the price, in standard errors, for each of `n_levels` groups.
+    def z(self, rows: Mask | slice = slice(None), products: slice = slice(None)) -> float:
+        """Give the slope of demand in the price, in standard errors, among some `rows` [N].
 
-        `codes` [N] holds each row's group. The slope is that of one `product`, or by default of all products
-        in their own prices together.
+        It is the slope of these `products` in their own prices together.
         """
-
-        def total(values: Array) -> Array:
-            return np.asarray(np.bincount(codes, values, n_levels), dtype=np.float64)
-
-        terms, expected = np.zeros(len(codes)), np.zeros(len(codes))
-        for k in range(self.surprise.shape[1]) if product is None else [product]:
-            variance = self.variance[:, k]
-            weight = np.maximum(total(variance), TINY)
-            surprise = self.surprise[:, k] - (total(variance * self.surprise[:, k]) / weight)[codes]
-            terms += surprise * (self.score[:, k] - variance * (total(self.score[:, k]) / weight)[codes])
-            expected += variance * surprise**2
+        surprise, score, variance = (v[rows, products] for v in (self.surprise, self.score, self.variance))
+        share = variance / np.maximum(variance.sum(0), TINY)
+        surprise = surprise - (share * surprise).sum(0)
+        terms = (surprise * (score - share * score.sum(0))).sum(1)
+        totals = cluster_totals(terms, self.cluster[rows])
+        shared = clustered_covariance(totals - totals.mean()).item()
         # The model's variance fails under overdispersion, and the observed one where sales are few.
-        variance = np.maximum(total(terms**2), total(expected))
-        if self.cluster is not None:
-            pairs, pair = np.unique(self.cluster * n_levels + codes, return_inverse=True)
-            sums, group = np.bincount(pair, terms), pairs % n_levels
-            scatter = (sums - (total(terms) / np.bincount(group, minlength=n_levels).clip(min=1))[group]) ** 2
-            variance = np.maximum(variance, np.bincount(group, scatter, n_levels))
-        return total(terms) / np.sqrt(np.maximum(variance, TINY))
+        return float(terms.sum() / np.sqrt(max((variance * surprise**2).sum(), terms @ terms, shared, TINY)))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchpricing.core import Array, Index
-from torchpricing.evaluation.offline.sample import bins
+from torchpricing.evaluation.offline.segments import bins
 
 _MOST_CLASSES, _SMALLEST_CLASS = 64, 20
 _FEATURE_BINS, _PRICE_BINS = 16, 8

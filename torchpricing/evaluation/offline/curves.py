@@ -8,11 +8,13 @@ import numpy as np
 
 from torchpricing.core import Array, Index
 from torchpricing.evaluation.offline.errors import Errors
+from torchpricing.evaluation.offline.intervals import Z95, Estimate, variance_of_mean
+from torchpricing.evaluation.offline.offers import LoggedOffers
 from torchpricing.evaluation.offline.predictor import Function, Predictor
-from torchpricing.evaluation.offline.sample import Z95, Estimate, Sample, Segmentation, bins
+from torchpricing.evaluation.offline.segments import Segmentation, bins
 
 _CURVE_ROWS, _CURVE_POINTS = 2_000, 31
-_TAIL = 0.005  # This share of the prices at each end is too small to count as seen.
+_TAIL = 0.005  # This share of the prices at each end is too small to count as tried.
 _ELASTICITY_ROWS, _STEP = 20_000, 0.01
 _MOST_COLUMNS, _MOST_LEVELS = 12, 8
 
@@ -36,7 +38,7 @@ class Curves:
         observed: The raw mean response in bins of the offered price.
         adjusted: The observed response, corrected by the model to the mix of customers in the whole log.
         adjusted_reward: The observed reward, corrected in the same way.
-        seen: The lowest and highest price offered, apart from stray rows.
+        tried: The lowest and highest price offered, apart from stray rows.
         means: The mean of the old prices, and that of the new.
     """
 
@@ -46,7 +48,7 @@ class Curves:
     observed: Points
     adjusted: Points
     adjusted_reward: Points
-    seen: tuple[float, float]
+    tried: tuple[float, float]
     means: tuple[float, float]
 
 
@@ -62,7 +64,7 @@ class Elasticity(NamedTuple):
 
 
 def price_curves(
-    errors: Errors, sample: Sample, new: Array, product: int, usual: Array | None = None
+    errors: Errors, sample: LoggedOffers, new: Array, product: int, usual: Array | None = None
 ) -> Curves:
     """Trace demand and reward against one product's price, while the others keep their logged prices.
 
@@ -72,22 +74,23 @@ def price_curves(
     predictor = errors.predictor
     unit = np.ones(len(sample)) if usual is None else usual / 100
     offered, some = sample.price[:, product] / unit, sample[:_CURVE_ROWS]
-    seen = np.quantile(offered, [_TAIL, 1 - _TAIL])
+    tried = np.quantile(offered, [_TAIL, 1 - _TAIL])
     wanted = np.quantile(new[:, product] / unit, [0.05, 0.95])
-    grid = np.linspace(min(seen[0], wanted[0]), max(seen[1], wanted[1]), _CURVE_POINTS)
-    rows = []
-    for level in grid:
-        price = some.price.copy()
-        price[:, product] = level * unit[: len(some)]
-        for function in (_demand(predictor, product), predictor.reward(some, price)):
-            values, gradient = predictor.gradients(some, price, function)
-            rows.append((some.mean(values), Z95 * errors.of(gradient)[0]))
-    demand, reward = (Points(grid, *np.array(rows[start::2]).T) for start in (0, 1))
+    grid = np.linspace(min(tried[0], wanted[0]), max(tried[1], wanted[1]), _CURVE_POINTS)
+    means, gradients, moved = [], [], some.at(some.price)
+    for function in (_demand(predictor, product), predictor.reward):
+        for level in grid:
+            moved.price[:, product] = level * unit[: len(some)]
+            values, gradient = predictor.gradients(moved, function)
+            means.append(some.mean(values))
+            gradients.append(gradient[0])
+    lines = np.array([means, Z95 * errors.of(np.array(gradients))])
+    demand, reward = (Points(grid, *half) for half in np.split(lines, 2, axis=1))
     binned = partial(_binned, sample, _groups(offered, sample, 60, 3, 12), offered)
     observed, demanded = binned(sample.y[:, product]), predictor.demanded(sample)[:, product]
 
     def adjusted(curve: Points, actual: Array, function: Function, unit: Array | float) -> Points:
-        fitted = predictor.values(sample, sample.price, function)
+        fitted = predictor.values(sample, function)
         residual = binned(actual - fitted, _within_rows(sample, product) * unit**2)
         level = binned(np.interp(offered, grid, curve.value)).value
         factor = np.ones_like(level)
@@ -104,16 +107,14 @@ def price_curves(
         reward,
         observed,
         rates._replace(value=rates.value.clip(demanded.min(), demanded.max())),
-        adjusted(
-            reward, predictor.earned(sample, sample.price), predictor.reward(sample, sample.price), margin
-        ),
-        (float(seen[0]), float(seen[1])),
+        adjusted(reward, predictor.earned(sample, sample.price), predictor.reward, margin),
+        (float(tried[0]), float(tried[1])),
         (sample.mean(offered), sample.mean(new[:, product] / unit)),
     )
 
 
 def elasticities(
-    errors: Errors, sample: Sample, new: Array, product: int, splits: list[Segmentation]
+    errors: Errors, sample: LoggedOffers, new: Array, product: int, splits: list[Segmentation]
 ) -> list[Elasticity]:
     """Estimate a product's own-price elasticity, first overall and then in the largest segments."""
     predictor, some = errors.predictor, sample[:_ELASTICITY_ROWS]
@@ -125,9 +126,9 @@ def elasticities(
     weights = np.array([members[: len(some)] for _, _, members in groups]) * some.weight
     totals, slopes = [], []
     for factor in (1 - _STEP, 1 + _STEP):
-        price = some.price.copy()
-        price[:, product] *= factor
-        values, gradient = predictor.gradients(some, price, _demand(predictor, product), weights)
+        moved = some.at(some.price)
+        moved.price[:, product] *= factor
+        values, gradient = predictor.gradients(moved, _demand(predictor, product), weights)
         # A group with no demand has no elasticity.
         total = np.where(weights @ values > 0, weights @ values, np.nan)
         totals.append(np.log(total))
@@ -148,7 +149,7 @@ def elasticities(
     ]
 
 
-def calibration(predicted: Array, sample: Sample, product: int) -> Points:
+def calibration(predicted: Array, sample: LoggedOffers, product: int) -> Points:
     """Average a product's responses in up to ten groups of rows with similar `predicted` [N] means."""
     codes = _groups(predicted, sample, 40, 2, 10)
     return _binned(sample, codes, predicted, sample.y[:, product], _within_rows(sample, product))
@@ -158,13 +159,13 @@ def _demand(predictor: Predictor, product: int) -> Function:
     return lambda w, _: predictor.family.mean(w)[:, product]
 
 
-def _within_rows(sample: Sample, product: int) -> Array:
+def _within_rows(sample: LoggedOffers, product: int) -> Array:
     """Give the least variance [N] of each row's response, which is binomial if it is a mean of trials."""
     rate = sample.y[:, product].clip(0, 1)
-    return rate * (1 - rate) / sample.trials * (sample.trials > 1)
+    return np.where(sample.trials > 1, rate * (1 - rate) / sample.trials, 0.0)
 
 
-def _groups(values: Array, sample: Sample, size: int, least: int, most: int) -> Index:
+def _groups(values: Array, sample: LoggedOffers, size: int, least: int, most: int) -> Index:
     """Give each value's bin [N] for a plot: from `least` to `most` bins, of about `size` customers or more.
 
     A bin too small to show a rate joins its nearest neighbour.
@@ -177,15 +178,15 @@ def _groups(values: Array, sample: Sample, size: int, least: int, most: int) -> 
     return np.asarray(np.abs(centres[:, None] - kept).argmin(1)[codes])
 
 
-def _binned(sample: Sample, codes: Index, place: Array, values: Array, least: Array | float = 0.0) -> Points:
+def _binned(
+    sample: LoggedOffers, codes: Index, place: Array, values: Array, least: Array | float = 0.0
+) -> Points:
     """Average `place` [N] and `values` [N] in each bin, and give the values' 95% intervals.
 
     `least` [N] is a variance that each value is known to have, which matters in a bin of few rows.
     """
     share = sample.weight / np.bincount(codes, sample.weight)[codes]
-    mean, n_bins = np.bincount(codes, share * values), int(codes.max()) + 1
-    pairs, pair = np.unique(sample.cluster * n_bins + codes, return_inverse=True)
-    squares, sizes = np.bincount(pair, share * (values - mean[codes])) ** 2, np.bincount(pairs % n_bins)
-    variance = np.bincount(pairs % n_bins, squares) * sizes / np.maximum(sizes - 1, 1)
-    variance = np.maximum(variance, np.bincount(codes, share**2 * least))
-    return Points(*np.array([np.bincount(codes, share * place), mean, Z95 * np.sqrt(variance)]))
+    members = [codes == code for code in range(codes.max() + 1)]
+    variance = [variance_of_mean(values[rows], share[rows], sample.cluster[rows]) for rows in members]
+    error = Z95 * np.sqrt(np.maximum(variance, np.bincount(codes, share**2 * least)))
+    return Points(*np.array([np.bincount(codes, share * place), np.bincount(codes, share * values), error]))

@@ -11,12 +11,12 @@ from torchpricing.core import Array
 from torchpricing.data.errors import count
 from torchpricing.evaluation.offline import cautions, curves, leaks, row_cautions
 from torchpricing.evaluation.offline.cautions import Caution
-from torchpricing.evaluation.offline.corridor import corridor_applies, fit_corridor
+from torchpricing.evaluation.offline.corridor import corridor_applies, fit_corridor, keep_rising_items
 from torchpricing.evaluation.offline.curves import Curves, Elasticity
 from torchpricing.evaluation.offline.errors import Errors
+from torchpricing.evaluation.offline.offers import LoggedOffers
 from torchpricing.evaluation.offline.predictor import Predictor, fit_on
-from torchpricing.evaluation.offline.price_list import PriceList, keep_rising_items, price_list, usual_prices
-from torchpricing.evaluation.offline.sample import Sample, segmentations
+from torchpricing.evaluation.offline.price_list import PriceList, price_list, usual_prices
 from torchpricing.evaluation.offline.study import Study
 from torchpricing.evaluation.offline.value import (
     LEAST_ROWS,
@@ -28,7 +28,7 @@ from torchpricing.evaluation.offline.value import (
 
 _FEW_GROUPED_ROWS = 100  # so few rows of many trials each cannot be split into folds
 _LEAST_FOLDED_CLUSTERS = 9  # with fewer, a fold could not be fitted on the others
-_MANY_HELD = 0.5  # of the items; that more of them stop at the end of their band deserves a warning
+_MANY_STOPPED = 0.5  # of the items; that more of them stop at an end of their corridor deserves a warning
 _MOST_DRAWN_PRODUCTS = 6
 
 _MODEL_ASSUMES = (
@@ -59,7 +59,7 @@ class Findings:
         log_likelihood: The model's log-likelihood on the whole log.
         logged_reward: The mean reward that the log's own offers earned.
         new_price: The agent's prices for the sample, [N, K].
-        held: Whether those prices are kept within a corridor around the old ones.
+        in_corridor: Whether those prices are kept within a corridor around the old ones.
         value: The estimated reward of the new prices, or None if the log is too short.
         cautions: The reasons to distrust the results.
         curves: The demand and reward curves of each product that is drawn.
@@ -73,7 +73,7 @@ class Findings:
     log_likelihood: float
     logged_reward: float
     new_price: Array
-    held: bool
+    in_corridor: bool
     value: PolicyValue | None
     cautions: list[Caution]
     curves: list[Curves]
@@ -85,7 +85,8 @@ class Findings:
     @property
     def assumptions(self) -> str:
         """The sentences that say what the headline estimate rests on."""
-        return self._method_assumes() + _STOCK_ASSUMES * bool(self.study.whole.sold_out.any())
+        method = self._method_assumes()
+        return method + _STOCK_ASSUMES if self.study.whole.sold_out.any() else method
 
     @property
     def doubtful(self) -> bool:
@@ -121,31 +122,33 @@ class Findings:
             "assumptions": self.assumptions,
             "gain": value.gain._asdict(),
             "estimates": {method: estimate._asdict() for method, estimate in value.estimates.items()},
-            "held_out_rows": len(value.held_out) if value.folds else 0,
+            "held_out_rows": len(value.tested) if value.folds else 0,
         }
 
 
-def examine(agent: Agent, study: Study, new_agent: Callable[[], Agent], may_hold: bool) -> Findings:
+def examine(agent: Agent, study: Study, new_agent: Callable[[], Agent], may_confine: bool) -> Findings:
     """Judge an `agent` that was fitted on all of the log; `new_agent` builds an untrained one like it.
 
-    With `may_hold`, an agent that would stray far from each customer's old prices is held near them.
+    With `may_confine`, an agent that would stray far from each customer's old prices is put in a corridor.
     """
     log, sample, whole = study.log, study.sample, study.whole
-    predictor = Predictor(agent, sample)
+    predictor, prices, confine = Predictor(agent, sample), None, None
     errors = Errors(predictor, whole, study.first_stage, weighted=log.weight is not None)
-    if log.items and study.band is not None:
-        keep_rising_items(predictor, whole[log.items.last], study.band)
-    best, splits, hold = predictor.recommend(sample), segmentations(log, sample), None
-    if may_hold and not study.randomised and not log.items:
-        strays = cautions.unseen_prices(sample, study.rules, best).mean(0).max() > cautions.TOO_MANY
+    if log.items and study.corridor is not None:
+        keep_rising_items(predictor, last := study.take(log.items.last), study.corridor)
+        prices = price_list(errors, log.items, last, study.corridor)
+    new = best = predictor.recommend(sample)
+    if may_confine and not study.randomised and not log.items:
+        strays = cautions.untried_prices(sample, study.rules, best).mean(0).max() > cautions.TOO_MANY
         if strays and corridor_applies(agent, sample, study.rules):
-            (hold := fit_corridor(sample))(agent)
-    new, held = predictor.recommend(sample) if hold else best, hold is not None
+            (confine := fit_corridor(sample))(agent)
+            new = predictor.recommend(sample)
+    in_corridor = confine is not None
 
-    def train(rows: Sample) -> Agent:
+    def train(rows: LoggedOffers) -> Agent:
         fresh = fit_on(new_agent(), rows)
-        if hold:
-            hold(fresh)
+        if confine:
+            confine(fresh)
         return fresh
 
     logged, value = whole.mean(predictor.earned(whole, whole.price)), None
@@ -154,14 +157,11 @@ def examine(agent: Agent, study: Study, new_agent: Callable[[], Agent], may_hold
         if fixed or study.first_stage:
             value = modelled_value(predictor, errors, sample, logged, fixed)
         else:
-            value = policy_value(
-                predictor, train, sample, len(whole), study.logging, _folds_by_cluster(study)
-            )
-    found = list(find_cautions(predictor, study, best, held))
-    prices = price_list(errors, log.items, study.band) if log.items and study.band is not None else None
-    found += (
-        [*row_cautions.substitution(log, predictor, sample, prices), *_held_items(prices)] if prices else ()
-    )
+            rules = study.rules if study.randomised else None
+            value = policy_value(predictor, train, sample, len(whole), rules, _folds_by_cluster(study))
+    found = list(find_cautions(predictor, study, best, in_corridor))
+    if prices:
+        found += [*row_cautions.substitution(log, predictor, sample, prices), *_stopped_items(prices)]
     within_stock = None if log.stock is None else row_cautions.gain_within_stock(log, predictor, sample, new)
     if value and within_stock is not None:
         found += row_cautions.short_stock(value.gain.estimate, within_stock)
@@ -171,14 +171,14 @@ def examine(agent: Agent, study: Study, new_agent: Callable[[], Agent], may_hold
         predictor.log_likelihood(whole),
         logged,
         new,
-        held,
+        in_corridor,
         value,
         found,
         [
-            curves.price_curves(errors, sample, new, k, _usual_prices(study, k, held))
+            curves.price_curves(errors, sample, new, k, _usual_prices(study, k, in_corridor))
             for k in products[:_MOST_DRAWN_PRODUCTS]
         ],
-        [curves.elasticities(errors, sample, new, k, splits) for k in products],
+        [curves.elasticities(errors, sample, new, k, study.splits) for k in products],
         errors,
         prices,
         within_stock,
@@ -198,19 +198,19 @@ def _folds_by_cluster(study: Study) -> bool:
     return True
 
 
-def _held_items(prices: PriceList) -> Iterator[Caution]:
+def _stopped_items(prices: PriceList) -> Iterator[Caution]:
     """Warn if most items stop short of their best price."""
-    if prices.held.mean() > _MANY_HELD:
+    if (stopped := prices.at_corridor).mean() > _MANY_STOPPED:
         yield Caution(
             "outside",
-            f"For {int(prices.held.sum()):,} of {count(len(prices.held), 'item')} the best price lies beyond "
+            f"For {int(stopped.sum()):,} of {count(len(stopped), 'item')} the best price lies beyond "
             "those that the item has had, so its new price is held near them; train again on the sales that "
             "follow a change before going further.",
             grave=False,
         )
 
 
-def find_cautions(predictor: Predictor, study: Study, best: Array, held: bool) -> Iterator[Caution]:
+def find_cautions(predictor: Predictor, study: Study, best: Array, in_corridor: bool) -> Iterator[Caution]:
     """Yield the warnings, root causes first. `best` [N, K] holds the prices before any corridor applies."""
     log, sample, whole, problem = study.log, study.sample, study.whole, predictor.agent.problem
     if whole.trials.sum() < LEAST_ROWS + log.x.shape[1]:
@@ -226,22 +226,22 @@ def find_cautions(predictor: Predictor, study: Study, best: Array, held: bool) -
     yield from cautions.determined_prices(log, sample, study.rules, study.randomised)
     yield from row_cautions.weak_instruments(study.first_stage)
     if np.ptp(sample.y, axis=0).any():
-        yield from cautions.rising_demand(log, predictor, sample, segmentations(log, sample))
+        yield from cautions.rising_demand(log, predictor, sample, study.splits)
     yield from cautions.no_outside_option(log)
-    if not log.items:  # an item is held to a band of its own, which the price list speaks of
+    if not log.items:  # an item has a corridor of its own, which the price list speaks of
         yield from cautions.edge_prices(log, best, problem.low, problem.high)
-        outside = cautions.unseen_prices(sample, study.rules, best)
-        yield from cautions.extrapolation(log, outside, held, study.randomised)
+        outside = cautions.untried_prices(sample, study.rules, best)
+        yield from cautions.extrapolation(log, outside, in_corridor, study.randomised)
     yield from row_cautions.few_clusters(log)
     yield from leaks.redundant_columns(log)
 
 
-def _usual_prices(study: Study, product: int, held: bool) -> Array | None:
+def _usual_prices(study: Study, product: int, in_corridor: bool) -> Array | None:
     """Give each customer's usual price [N] if prices are so personal that no one price suits all, or None."""
     if items := study.log.items:
-        return usual_prices(items, study.log.price)[items.codes[study.sample.rows]]
+        return usual_prices(items, study.whole)[items.codes[study.sample.rows]]
     rule = study.rules[product]
-    if rule.explained <= cautions.DETERMINED and not held:
+    if rule.explained <= cautions.DETERMINED and not in_corridor:
         return None
     usual = rule.usual(study.sample)
     return usual if (usual > 0).all() else None

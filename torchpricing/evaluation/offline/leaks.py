@@ -10,7 +10,9 @@ from torchpricing.core import TINY, Array, Index, Mask
 from torchpricing.data import OfferLog
 from torchpricing.data.errors import count, listing, show
 from torchpricing.evaluation.offline.cautions import Caution
-from torchpricing.evaluation.offline.sample import Sample, bins, blocks, pretty
+from torchpricing.evaluation.offline.offers import LoggedOffers, blocks
+from torchpricing.evaluation.offline.segments import bins
+from torchpricing.evaluation.offline.wording import first_few, pretty
 
 # A level with only one outcome is reported if luck, over all the levels looked at, is less likely than this.
 _CHANCE = 1e-3
@@ -20,7 +22,7 @@ _FEW_OUTCOMES = 5
 _NEWTON_CELLS = 2_000_000
 
 
-def constant_response(log: OfferLog, sample: Sample) -> Iterator[Caution]:
+def constant_response(log: OfferLog, sample: LoggedOffers) -> Iterator[Caution]:
     """Warn of a log with no sales, only sales or nearly so, or a product that nobody chose."""
     name, y = show(log.schema.response), sample.y
     sales, check = round(float(sample.trials @ y[:, 0])), "check data.response and data.success"
@@ -61,7 +63,7 @@ def constant_response(log: OfferLog, sample: Sample) -> Iterator[Caution]:
         )
 
 
-def leaks_and_separation(log: OfferLog, sample: Sample, penalised: bool) -> Iterator[Caution]:
+def leaks_and_separation(log: OfferLog, sample: LoggedOffers, penalised: bool) -> Iterator[Caution]:
     """Warn of columns that give the response away, and of rows whose outcome is certain."""
     groupings = _groupings(log, sample)
     events = {name: event for name, event in _events(log, sample).items() if 0 < event.sum() < len(event)}
@@ -91,22 +93,22 @@ def leaks_and_separation(log: OfferLog, sample: Sample, penalised: bool) -> Iter
             "no finite estimate; gather more offers, or remove any feature that was recorded after the sale.",
         )
     elif pure := list(_pure_levels(log, sample, events, penalised)):
-        shown = _first_few(pure, 3)
         yield Caution(
             "separation",
-            f"Some rows have a certain outcome (separation: {shown}), so their prices are guesses; merge "
-            "such levels with others, or remove the column if it leaks what happened after the offer.",
+            f"Some rows have a certain outcome (separation: {first_few(pure, 3)}), so their prices are "
+            "guesses; merge such levels with others, or remove the column if it leaks what happened after "
+            "the offer.",
             grave=False,
         )
 
 
-def _events(log: OfferLog, sample: Sample) -> dict[str, Mask]:
+def _events(log: OfferLog, sample: LoggedOffers) -> dict[str, Mask]:
     """Mark the rows [N] with any sale, and with a sale of each product, under a phrase for the messages."""
     sold = sample.y != 0
     return {"": sold.any(1)} | {f" of {show(name)}": sold[:, k] for k, name in enumerate(log.schema.products)}
 
 
-def _numbers(log: OfferLog, sample: Sample) -> dict[str, Array]:
+def _numbers(log: OfferLog, sample: LoggedOffers) -> dict[str, Array]:
     """Return the values [N] of each feature that is not a category, by name."""
     schema = log.schema
     return {
@@ -116,7 +118,7 @@ def _numbers(log: OfferLog, sample: Sample) -> dict[str, Array]:
     }
 
 
-def _groupings(log: OfferLog, sample: Sample) -> dict[tuple[str, str], Index]:
+def _groupings(log: OfferLog, sample: LoggedOffers) -> dict[tuple[str, str], Index]:
     """Group the rows by each column's values, and by whether the column is missing.
 
     Each key is the column's name and a phrase for what was grouped by, which is empty for its values. Each
@@ -149,7 +151,7 @@ def _reveals_event(codes: Index, event: Mask, strict: bool) -> bool:
     return bool(explained * n >= 16 and (explained > 0.95 or (suspicious and not strict)))
 
 
-def _restates_response(values: Array, sample: Sample) -> bool:
+def _restates_response(values: Array, sample: LoggedOffers) -> bool:
     """Tell whether a column is the amount sold, its revenue or its profit under another name.
 
     An honest feature, such as a shop's size, may explain as much, but it leaves the price's effect intact.
@@ -199,7 +201,9 @@ def _separable(x: Array, y: Array) -> bool:
     return bool(min(certain[y == 1].mean(), certain[y == 0].mean()) > 0.5)
 
 
-def _pure_levels(log: OfferLog, sample: Sample, events: dict[str, Mask], penalised: bool) -> Iterator[str]:
+def _pure_levels(
+    log: OfferLog, sample: LoggedOffers, events: dict[str, Mask], penalised: bool
+) -> Iterator[str]:
     """Describe the levels in which nobody or everybody buys.
 
     If the model is `penalised`, those that may be so by chance are left out, because its prior copes with
@@ -269,14 +273,9 @@ def redundant_columns(log: OfferLog) -> Iterator[Caution]:
             parts = [names[kept[m]] for m in np.flatnonzero(np.abs(combinations[i, :i]) > 0.01)]
             faults.append(f"{show(names[j])} follows from {listing(parts, 4)}")
     if faults:
-        shown = _first_few(faults, 4)
         yield Caution(
             "redundant",
-            f"Some columns are redundant ({shown}), so their separate coefficients mean nothing; remove "
-            "the repeats from data.features.",
+            f"Some columns are redundant ({first_few(faults, 4)}), so their separate coefficients mean "
+            "nothing; remove the repeats from data.features.",
             grave=False,
         )
-
-
-def _first_few(clauses: list[str], most: int) -> str:
-    return "; ".join(clauses[:most]) + f"; and {len(clauses) - most} more" * (len(clauses) > most)

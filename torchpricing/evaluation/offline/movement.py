@@ -8,7 +8,8 @@ import numpy as np
 from torchpricing.core import TINY, Array, Index
 from torchpricing.data import OfferLog
 from torchpricing.data.offers.items import within
-from torchpricing.evaluation.offline.sample import Sample
+from torchpricing.evaluation.offline.intervals import cluster_totals, clustered_covariance
+from torchpricing.evaluation.offline.offers import LoggedOffers
 
 _SWEEPS = 8  # over several categories, whose levels overlap
 _ROUNDING = 1e-8  # of a column's size; a smaller spread is none
@@ -26,7 +27,7 @@ class Movement(NamedTuple):
     explained: float
 
 
-def leftover(log: OfferLog, sample: Sample, targets: Array, more: Array | None = None) -> Array:
+def leftover(log: OfferLog, sample: LoggedOffers, targets: Array, more: Array | None = None) -> Array:
     """Take out of `targets` [N, M] what the features and any `more` [N, ·] explain by least squares."""
     coded = list(log.schema.coded_columns.values())
     groups = [sample.x[:, j].astype(np.int64) for j in coded] or [np.zeros(len(sample), dtype=np.int64)]
@@ -52,12 +53,12 @@ def orthonormal(x: Array, weight: Array, sizes: Array) -> Array:
 def _swept(x: Array, groups: list[Index], weight: Array) -> Array:
     x = np.array(x, dtype=np.float64, order="F")
     for column in x.T:
-        for codes in groups * (_SWEEPS if len(groups) > 1 else 1):
+        for codes in groups * _SWEEPS if len(groups) > 1 else groups:
             column[:] = within(column, codes, weight)
     return x
 
 
-def pricing_category(log: OfferLog, sample: Sample) -> tuple[str, float, int] | None:
+def pricing_category(log: OfferLog, sample: LoggedOffers) -> tuple[str, float, int] | None:
     """Find the category whose levels were priced most differently, such as an item given as a feature.
 
     Returns:
@@ -75,13 +76,14 @@ def pricing_category(log: OfferLog, sample: Sample) -> tuple[str, float, int] | 
     return max(found, key=lambda category: category[1], default=None)
 
 
-def movement(log: OfferLog, sample: Sample) -> Movement | None:
+def movement(log: OfferLog, sample: LoggedOffers) -> Movement | None:
     """Measure how the price moved around its usual level, or give None if rows have no such level."""
     if sample.price.min() <= 0:
         return None
     logs, cost = np.log(sample.price[:, :1]), np.log(np.maximum(sample.cost, 1e-9))
     if log.reference is not None:
-        logs, cost = logs - np.log(sample.reference), cost - np.log(sample.reference) * sample.cost.any()
+        logs = logs - np.log(sample.reference)
+        cost = cost - np.log(sample.reference) if sample.cost.any() else cost
     if log.items:
         groups = log.items.codes[sample.rows]
     elif log.reference is not None:
@@ -114,16 +116,16 @@ class FirstStage:
     strength: float
 
     @classmethod
-    def fit(cls, log: OfferLog, whole: Sample, log_price: bool) -> "FirstStage":
+    def fit(cls, log: OfferLog, whole: LoggedOffers, log_price: bool) -> "FirstStage":
         """Regress the price of the `whole` log, or its logarithm if the model takes that."""
         assert log.instruments is not None
         price = np.log(np.maximum(whole.price, TINY)) if log_price else whole.price
-        left = leftover(log, whole, np.column_stack([price, log.instruments]))
+        left = leftover(log, whole, np.column_stack([price, log.instruments[whole.rows]]))
         basis = orthonormal(left[:, 1:], whole.weight, np.abs(log.instruments).max(0))
         effects = (whole.weight * left[:, 0]) @ basis
         residual = left[:, 0] - basis @ effects
         if not len(effects):
             return cls(residual, basis, 0.0)
-        shares = np.array([np.bincount(whole.cluster, whole.weight * residual * z) for z in basis.T])
-        covariance = shares @ shares.T + TINY * np.eye(len(effects))
+        totals = cluster_totals((whole.weight * residual)[:, None] * basis, whole.cluster)
+        covariance = clustered_covariance(totals) + TINY * np.eye(len(effects))
         return cls(residual, basis, float(effects @ np.linalg.pinv(covariance) @ effects) / len(effects))

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchpricing.core import TINY, Array, Index
 from torchpricing.evaluation.offline.classes import Classes, ClassFinder
-from torchpricing.evaluation.offline.sample import Sample
+from torchpricing.evaluation.offline.offers import LoggedOffers
 
 _MOST_ROWS, _MOST_CELLS = 50_000, 4_000_000
 _TAIL = 0.005
@@ -58,7 +58,7 @@ class OldPrices:
     explained: float = 0.0
 
     @classmethod
-    def fit(cls, sample: Sample, product: int = 0) -> "OldPrices":
+    def fit(cls, sample: LoggedOffers, product: int = 0) -> "OldPrices":
         """Choose the best of no trend, a linear one and a log-linear one, on a shuffled sample's start."""
         sample = sample[: min(_MOST_ROWS, _MOST_CELLS // (1 + sample.x.shape[1]))]
         price, inputs = sample.price[:, product], _inputs(sample, product, False)
@@ -73,31 +73,31 @@ class OldPrices:
         best = min(fitted, key=lambda pair: pair[1])[0]
         return replace(best, explained=max(rule.explained for rule, _ in fitted))
 
-    def position(self, sample: Sample, price: Array) -> Array:
+    def position(self, sample: LoggedOffers, price: Array) -> Array:
         """Give the distance [N] of this product's `price` [N] from the trend."""
         return (np.log(np.maximum(price, TINY)) if self.relative else price) - self._level(sample)
 
-    def class_of(self, sample: Sample) -> Index:
+    def class_of(self, sample: LoggedOffers) -> Index:
         """Give each customer's class, [N]."""
         return self.classes.of(_inputs(sample, self.product, False))
 
-    def seen(self, sample: Sample) -> tuple[Array, Array]:
+    def tried(self, sample: LoggedOffers) -> tuple[Array, Array]:
         """Give the lowest and highest price [N] that customers like these were offered."""
         low, _, high = self.edges[self.class_of(sample)].T
         return self._price(sample, low), self._price(sample, high)
 
-    def usual(self, sample: Sample) -> Array:
+    def usual(self, sample: LoggedOffers) -> Array:
         """Give the price [N] that customers like these were offered on average."""
         return self._price(sample, self.edges[self.class_of(sample), 1])
 
-    def _level(self, sample: Sample) -> Array | float:
+    def _level(self, sample: LoggedOffers) -> Array | float:
         return self.trend(_inputs(sample, self.product, self.relative)) if self.trend else 0.0
 
-    def _price(self, sample: Sample, position: Array) -> Array:
+    def _price(self, sample: LoggedOffers, position: Array) -> Array:
         measured = position + self._level(sample)
         return np.exp(np.minimum(measured, 600.0)) if self.relative else measured
 
-    def _with_classes(self, sample: Sample, finder: ClassFinder) -> tuple["OldPrices", float]:
+    def _with_classes(self, sample: LoggedOffers, finder: ClassFinder) -> tuple["OldPrices", float]:
         """Find this rule's classes. Return the completed rule and its description length.
 
         That length is in nats for each row, and the rule with the shortest describes the prices best.
@@ -118,7 +118,7 @@ class OldPrices:
         nats = counts @ np.log(variances + 1e-3 * variances.mean() + grain**2) / (2 * n)
         nats += (np.log(price).mean() if self.relative else 0.0) + used * np.log(n) / (2 * n)
         rule = replace(self, classes=classes, edges=edges, explained=max(float(explained), 0.0))
-        return rule, float(nats + _TREND_MARGIN * (self.trend is not None))
+        return rule, float(nats + _TREND_MARGIN if self.trend else nats)
 
 
 def _edges(position: Array) -> tuple[float, float, float]:
@@ -132,9 +132,9 @@ def _edges(position: Array) -> tuple[float, float, float]:
     return float(low - room), float(position.mean()), float(high + room)
 
 
-def _inputs(sample: Sample, product: int, relative: bool) -> Array:
+def _inputs(sample: LoggedOffers, product: int, relative: bool) -> Array:
     """Join the features, the cost and any reference. A relative rule takes the logarithms of the last two."""
-    money = [sample.cost[:, product]] + [sample.reference[:, product]] * (
-        not np.isnan(sample.reference).any()
-    )
+    money = [sample.cost[:, product]]
+    if sample.has_reference:
+        money.append(sample.reference[:, product])
     return np.column_stack([sample.x, *(np.log(np.maximum(v, 1e-9)) if relative else v for v in money)])

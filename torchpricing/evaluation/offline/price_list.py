@@ -1,23 +1,20 @@
 """A new price for each item of a sales table, with its elasticity and what the change would do."""
 
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 import polars as pl
 import torch
 from torch import Tensor
 
-from torchpricing.core import TINY, Array, Mask
+from torchpricing.core import TINY, Array, Mask, Offers
 from torchpricing.data.offers.items import group_quantile, within
 from torchpricing.data.offers.log import Items
 from torchpricing.evaluation.offline.errors import Errors
+from torchpricing.evaluation.offline.intervals import Z95, Estimate
+from torchpricing.evaluation.offline.offers import LoggedOffers
 from torchpricing.evaluation.offline.predictor import Predictor
-from torchpricing.evaluation.offline.sample import Z95, Estimate, Sample
-from torchpricing.policies import NetworkPolicy
 
-_TAIL = 0.05  # this share of an item's prices at each end is too rare to count as tried
-ROOM = 0.05  # by this share, a new price may go beyond those
 _STEP = 0.01  # of the price, for an elasticity
 UNCHANGED = 0.005
 """A price that moves by less than this share counts as unchanged."""
@@ -38,7 +35,7 @@ class PriceList:
         units: The model's demand at the current prices, [L].
         reward: What the current prices earn by the model, [L].
         gain: What the new prices earn beyond that, all items together.
-        held: Whether each price stops at the end of its band, short of the model's best, [L].
+        at_corridor: Whether each price stops at an end of its corridor, short of the model's best, [L].
     """
 
     table: pl.DataFrame
@@ -46,7 +43,7 @@ class PriceList:
     units: Array
     reward: Array
     gain: Estimate
-    held: Mask
+    at_corridor: Mask
 
     def column(self, name: str) -> Array:
         """Give one of the table's own columns of numbers, [L]."""
@@ -58,19 +55,12 @@ class PriceList:
         return self.column("new_price") / self.column("current_price") - 1
 
 
-def price_band(items: Items, price: Array) -> Array:
-    """Give the lowest and the highest price [L, 2] that each item may get, from the log's `price` [N]."""
-    low, high = (group_quantile(price, items.codes, share) for share in (_TAIL, 1 - _TAIL))
-    current = price[items.last]
-    return np.column_stack([np.minimum(low * (1 - ROOM), current), np.maximum(high * (1 + ROOM), current)])
-
-
-def usual_prices(items: Items, price: Array) -> Array:
+def usual_prices(items: Items, whole: LoggedOffers) -> Array:
     """Give each item's median price [L]."""
-    return group_quantile(price, items.codes, 0.5)
+    return group_quantile(whole.price[:, 0], items.codes[whole.rows], 0.5)
 
 
-def serial_correlation(predictor: Predictor, sample: Sample, items: Items) -> float:
+def serial_correlation(predictor: Predictor, sample: LoggedOffers, items: Items) -> float:
     """Measure how many of an item's rows it takes to tell as much of its elasticity as an independent one.
 
     A price often lasts several periods, and so does a spell of good or bad sales. This is the design effect
@@ -83,47 +73,36 @@ def serial_correlation(predictor: Predictor, sample: Sample, items: Items) -> fl
     pairs, block = np.unique(block * len(sizes) + item, return_inverse=True)
     score, curvature = predictor.scores_in_w(sample)
     moved = within(np.log(sample.price[:, 0]), item, curvature)
-    totals, variances = np.bincount(block, moved * score), np.bincount(block, moved**2 * curvature)
-    owner = pairs % len(sizes)
+    variances, owner = np.bincount(block, moved**2 * curvature), pairs % len(sizes)
     share = variances / (np.bincount(owner, variances)[owner] + TINY)
+    totals = np.bincount(block, moved * score)
     left = totals - share * np.bincount(owner, totals)[owner]  # beyond the item's own slope
     return float(left @ left / (variances @ (1 - share) + 1e-12))
 
 
-def keep_rising_items(predictor: Predictor, last: Sample, band: Array) -> None:
-    """Narrow the agent's `band` [L, 2] to the current price for each item whose demand rises with it.
-
-    Its sales then say nothing of its best price, and the model would promise a gain from any rise. `last`
-    holds each item's latest row.
-    """
-    lower, higher = (predictor.mean(last, last.price * (1 + step)) for step in (-_STEP, _STEP))
-    policy = cast(NetworkPolicy, predictor.agent.policy)
-    policy.set_band(predictor.tensor(np.where(higher > lower, last.price, band)))
-
-
-def price_list(errors: Errors, items: Items, band: Array) -> PriceList:
-    """Price each of the `items` as of its latest row. `band` [L, 2] is what `price_band` gave."""
-    predictor, whole = errors.predictor, errors.whole
-    last, family = whole[items.last], predictor.family
+def price_list(errors: Errors, items: Items, last: LoggedOffers, corridor: Array) -> PriceList:
+    """Price each of the `items` as of its `last` row. `corridor` [L, 2] is what `item_corridor` gave."""
+    predictor, whole, family = errors.predictor, errors.whole, errors.predictor.family
     current, new = last.price, predictor.recommend(last)
+    repriced = last.at(new)
 
-    def elasticity(w: list[Tensor], _: slice) -> Tensor:
-        low, high = (family.mean(family.at_least_no_sale(own))[:, 0] for own in w)
+    def elasticity(*points: tuple[Tensor, Offers]) -> Tensor:
+        low, high = (family.mean(family.at_least_no_sale(w))[:, 0] for w, _ in points)
         return (high - low) / (high + low + TINY) / _STEP
 
-    rewards = [predictor.reward(last, price) for price in (current, new)]
-    slope, slope_error = errors.of_each_row(last, [current * (1 - _STEP), current * (1 + _STEP)], elasticity)
+    slope, slope_error = errors.of_each_row(
+        [last.at(current * (1 + step)) for step in (-_STEP, _STEP)], elasticity
+    )
     gain, gain_error = errors.of_each_row(
-        last, [current, new], lambda w, rows: rewards[1](w[1], rows) - rewards[0](w[0], rows)
+        [last, repriced], lambda before, after: predictor.reward(*after) - predictor.reward(*before)
     )
-    (reward, by_old), (_, by_new) = (
-        predictor.gradients(last, price, function, last.trials[None])
-        for price, function in zip((current, new), rewards, strict=True)
-    )
-    units = [predictor.mean(last, price)[:, 0].clip(min=0) * last.trials for price in (current, new)]
+    reward, by_old = predictor.gradients(last, predictor.reward, last.trials[None])
+    _, by_new = predictor.gradients(repriced, predictor.reward, last.trials[None])
+    units = [predictor.mean(offers)[:, 0].clip(min=0) * last.trials for offers in (last, repriced)]
     rising = slope > 0
-    ends = (np.abs(new / band - 1) < UNCHANGED / 2) & ~rising[:, None]
-    spread = np.bincount(items.codes, within(np.log(whole.price[:, 0]), items.codes) ** 2)
+    ends = (np.abs(new / corridor - 1) < UNCHANGED / 2) & ~rising[:, None]
+    item = items.codes[whole.rows]
+    spread = np.bincount(item, within(np.log(whole.price[:, 0]), item) ** 2)
     ruled = np.abs(new / _own_prices(predictor, last) - 1)[:, 0] > 2 * UNCHANGED
     unmoved = spread < UNCHANGED**2
     settled = (gain < _NO_GAIN * np.abs(reward)) & ~ruled & ~rising
@@ -137,7 +116,7 @@ def price_list(errors: Errors, items: Items, band: Array) -> PriceList:
         "the current price earns as much": settled,
         "the gain is uncertain": ~settled & ~ruled & (gain < _SURE * gain_error),
         "the current price is below cost": (current < last.cost)[:, 0],
-    } | _remarks_on_history(items, whole)
+    } | _remarks_on_history(items, current[:, 0] / usual_prices(items, whole))
     numbers = {"current_price": current[:, 0], "new_price": new[:, 0], "elasticity": slope}
     numbers |= {"elasticity_low": slope - Z95 * slope_error, "elasticity_high": slope + Z95 * slope_error}
     numbers |= {"units_change": units[1] - units[0], "profit_change": gain * last.trials}
@@ -147,15 +126,15 @@ def price_list(errors: Errors, items: Items, band: Array) -> PriceList:
 
 
 @torch.no_grad()
-def _own_prices(predictor: Predictor, last: Sample) -> Array:
+def _own_prices(predictor: Predictor, last: LoggedOffers) -> Array:
     """Give the policy's prices [L, 1] before any guardrail on prices."""
     guardrails = predictor.agent.guardrails
-    arguments = guardrails.disguise(last.x, guardrails.hidden_columns), last.cost, last.reference.copy()
+    arguments = guardrails.disguise(last.x, guardrails.hidden_columns), last.cost, last.reference
     return np.asarray(predictor.agent.policy(*map(predictor.tensor, arguments)).cpu().numpy())
 
 
-def _remarks_on_history(items: Items, whole: Sample) -> dict[str, Mask]:
-    ratio = whole.price[items.last, 0] / usual_prices(items, whole.price[:, 0])
+def _remarks_on_history(items: Items, ratio: Array) -> dict[str, Mask]:
+    """Remark on items that are stale, or whose current price has an unusual `ratio` [L] to its median."""
     remarks = {
         "the current price is well below its usual one": ratio < 1 - _UNUSUAL,
         "the current price is well above its usual one": ratio > 1 + _UNUSUAL,

@@ -5,15 +5,17 @@ from collections.abc import Iterator
 import numpy as np
 from torch import Tensor
 
-from torchpricing.core import Array
+from torchpricing.core import Array, Offers
 from torchpricing.data import OfferLog
 from torchpricing.data.errors import count, show
 from torchpricing.data.offers.items import within
 from torchpricing.evaluation.offline.cautions import Caution
+from torchpricing.evaluation.offline.intervals import cluster_totals, robust_variance
 from torchpricing.evaluation.offline.movement import FirstStage, leftover
+from torchpricing.evaluation.offline.offers import LoggedOffers
 from torchpricing.evaluation.offline.predictor import Predictor
 from torchpricing.evaluation.offline.price_list import PriceList
-from torchpricing.evaluation.offline.sample import Sample, pretty, robust_variance
+from torchpricing.evaluation.offline.wording import pretty
 from torchpricing.models import Poisson
 
 _EXPECTED_ZEROS = 7.0  # with so many expected, it is no chance that a log has none
@@ -24,7 +26,7 @@ _WEAK = 10.0  # Staiger and Stock's rule of thumb for the first stage's F
 _MUCH_LEFT = 0.5  # the share of the gain that must be left with the log's stock, or among substitutes
 
 
-def missing_zeros(log: OfferLog, predictor: Predictor, sample: Sample) -> Iterator[Caution]:
+def missing_zeros(log: OfferLog, predictor: Predictor, sample: LoggedOffers) -> Iterator[Caution]:
     """Warn if the rows in which nothing sold are absent, so that demand seems to answer less than it does."""
     effect = "demand seems to answer the price less than it does, and the new prices may be too high"
     if (share := log.lost_zeros / (log.lost_zeros + len(log.x))) > _NOTABLE:
@@ -38,13 +40,13 @@ def missing_zeros(log: OfferLog, predictor: Predictor, sample: Sample) -> Iterat
     elif log.family == "poisson" and isinstance(predictor.family, Poisson) and not (sample.y <= 0).any():
         family, dispersion = predictor.family, predictor.model.dispersion
 
-        def chance(w: Tensor, rows: slice) -> Tensor:
+        def chance(w: Tensor, offers: Offers) -> Tensor:
             per_customer = family.distribution(w[:, 0], dispersion).log_prob(0 * w[:, 0])
-            return (per_customer * predictor.tensor(sample.trials[rows])).exp()
+            return (per_customer * offers.trials).exp()
 
         # The model's tail may be too heavy, but a log that lacks zeros does have ones.
         ones = np.sum(sample.y[:, 0] * sample.trials <= 1)
-        share = min(predictor.values(sample, sample.price, chance).sum(), ones) / len(sample)
+        share = min(predictor.values(sample, chance).sum(), ones) / len(sample)
         if share > max(_EXPECTED_ZEROS / len(sample), _NOTABLE):
             yield Caution(
                 "no_zeros",
@@ -55,7 +57,9 @@ def missing_zeros(log: OfferLog, predictor: Predictor, sample: Sample) -> Iterat
             )
 
 
-def substitution(log: OfferLog, predictor: Predictor, sample: Sample, prices: PriceList) -> Iterator[Caution]:
+def substitution(
+    log: OfferLog, predictor: Predictor, sample: LoggedOffers, prices: PriceList
+) -> Iterator[Caution]:
     """Warn if an item sells more in the periods in which the other items are dearer than usual."""
     items = log.items
     if items is None or not items.timed or len(items.last) < 2:
@@ -65,12 +69,10 @@ def substitution(log: OfferLog, predictor: Predictor, sample: Sample, prices: Pr
     own, period = moved[sample.rows, None], period[sample.rows]
     others = leftover(log, sample, others[sample.rows, None], own)[:, 0]
     score, curvature = predictor.scores_in_w(sample)
-    shares = np.bincount(period, score * others)  # the rows of one period share their luck
-    if (
-        shares.sum() > _CLEAR * robust_variance(shares - shares.mean()) ** 0.5 > 0
-        and log.family != "gaussian"
-    ):
-        effect = shares.sum() / (curvature @ others**2)
+    totals = cluster_totals(score * others, period)  # the rows of one period share their luck
+    error = robust_variance(totals - totals.mean()).item() ** 0.5
+    if totals.sum() > _CLEAR * error > 0 and log.family != "gaussian":
+        effect = totals.sum() / (curvature @ others**2)
         change = np.log1p(prices.change)
         answer = np.exp(effect * (change.sum() - change) / (len(change) - 1))
         left = float((prices.reward + prices.column("profit_change")) @ answer - prices.reward.sum())
@@ -107,17 +109,17 @@ def weak_instruments(stage: FirstStage | None) -> Iterator[Caution]:
         )
 
 
-def gain_within_stock(log: OfferLog, predictor: Predictor, sample: Sample, new: Array) -> float:
+def gain_within_stock(log: OfferLog, predictor: Predictor, sample: LoggedOffers, new: Array) -> float:
     """Give the mean gain of the prices `new` [N, 1] if each row has only the stock that it had in the log."""
     assert log.stock is not None
     stock, rewards = log.stock[sample.rows], []
     limited = np.isfinite(stock)
-    for price in (new, sample.price):
-        sold = predictor.mean(sample, price)
+    for offers in (sample.at(new), sample):
+        sold = predictor.mean(offers)
         if limited.any():
-            beyond = predictor.tail(sample[limited], price[limited], stock[limited])
+            beyond = predictor.tail(offers[limited], stock[limited])
             sold[limited, 0] -= beyond.chance.cpu().numpy() * (beyond.mean.cpu().numpy() - stock[limited])
-        reward = predictor.agent.reward(*map(predictor.tensor, (sample.x, price, sold, sample.cost)))
+        reward = predictor.agent.reward(*map(predictor.tensor, (offers.x, offers.price, sold, offers.cost)))
         rewards.append(sample.mean(reward.detach().cpu().numpy()))
     return rewards[0] - rewards[1]
 

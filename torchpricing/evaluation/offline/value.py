@@ -8,9 +8,11 @@ import numpy as np
 from torchpricing.agent import Agent
 from torchpricing.core import Array
 from torchpricing.evaluation.offline.errors import Errors
+from torchpricing.evaluation.offline.intervals import Estimate, effective_rows, robust_variance
+from torchpricing.evaluation.offline.offers import LoggedOffers
+from torchpricing.evaluation.offline.old_prices import OldPrices
 from torchpricing.evaluation.offline.predictor import Predictor
-from torchpricing.evaluation.offline.sample import Estimate, Sample, effective_rows, robust_variance
-from torchpricing.evaluation.offline.weights import LoggingPolicy, importance_weights
+from torchpricing.evaluation.offline.weights import importance_weights
 
 LEAST_ROWS = 10
 MODEL_BASED, DOUBLY_ROBUST, INVERSE_PROPENSITY = "model_based", "doubly_robust", "inverse_propensity"
@@ -27,7 +29,7 @@ class PolicyValue:
         method: The key of the headline estimate in `estimates`.
         estimates: The estimate of each method that the log allows.
         gain: The headline estimate less the logged reward, with an interval of its own.
-        held_out: The N rows on which the policy was evaluated.
+        tested: The N rows on which the policy was evaluated.
         predicted: Their expected responses [N, K], each by a model that never saw the row.
         folds: The number of folds that those rows were split into, or 0 if the model did see them.
         effective_rows: The effective sample size of the inverse-propensity weights, if there are any.
@@ -36,7 +38,7 @@ class PolicyValue:
     method: str
     estimates: dict[str, Estimate]
     gain: Estimate
-    held_out: Sample
+    tested: LoggedOffers
     predicted: Array
     folds: int
     effective_rows: float | None
@@ -49,60 +51,61 @@ class PolicyValue:
 
 def policy_value(
     final: Predictor,
-    train: Callable[[Sample], Agent],
-    sample: Sample,
+    train: Callable[[LoggedOffers], Agent],
+    sample: LoggedOffers,
     n_rows: int,
-    logging: LoggingPolicy | None,
+    rules: list[OldPrices] | None,
     by_cluster: bool = False,
 ) -> PolicyValue:
     """Estimate a policy's value by cross-fitting on a shuffled `sample` of the log's `n_rows` rows.
 
     `final` holds the agent that was fitted on all of them. Each fold is priced by an agent that `train` fits
     on the other folds. That agent's model overrates its own prices, so the fold's responses correct it, as
-    `_Fold.rewards` explains. With `by_cluster`, the rows of a cluster stay in one fold.
+    `_Fold.rewards` explains. The `rules` that describe the old prices are given only if chance drew those.
+    With `by_cluster`, the rows of a cluster stay in one fold.
     """
     splits = _splits(sample, n_rows, by_cluster)
     folds = [_Fold(train, sample[rest], sample[test]) for rest, test in splits]
-    held_out = sample[np.concatenate([test for _, test in splits])]
+    tested = sample[np.concatenate([test for _, test in splits])]
     target = np.concatenate([fold.target for fold in folds])
-    n, earned = len(held_out), final.earned(held_out, held_out.price)
-    total = float(held_out.weight.sum())
+    n, earned = len(tested), final.earned(tested, tested.price)
+    total = float(tested.weight.sum())
 
     def interval(terms: Array, more_variance: float) -> Estimate:
-        variance = robust_variance(held_out.shares(terms)) + more_variance
-        return Estimate.around(held_out.mean(terms), variance**0.5).stretched(advantage)
+        variance = tested.variance(terms) + more_variance
+        return Estimate.around(tested.mean(terms), variance**0.5).stretched(advantage)
 
     def modelled(price: Array) -> Array:
-        return final.values(held_out, price, final.reward(held_out, price))
+        return final.values(tested.at(price), final.reward)
 
     # The final policy saw more rows than the folds' did, and differs from them by chance too.
     at_target = modelled(target)
-    advantage = held_out.mean(modelled(final.recommend(held_out)) - at_target)
+    advantage = tested.mean(modelled(final.recommend(tested)) - at_target)
     weightings, estimates, effective = np.zeros((1, n)), {}, None
-    if logging is not None:
-        plain, robust = importance_weights(logging, held_out, target)
+    if rules is not None:
+        plain, robust = importance_weights(rules, tested, target)
         weightings = np.concatenate([weightings, robust])
-        if (effective := effective_rows(plain * held_out.weight)) >= _LEAST_EFFECTIVE_ROWS:
-            mean = held_out.mean(plain * earned)
+        if (effective := effective_rows(plain * tested.weight)) >= _LEAST_EFFECTIVE_ROWS:
+            mean = tested.mean(plain * earned)
             # Prices near the target earn less than it does; the model says by how much.
-            blur = held_out.mean(plain * (at_target - modelled(held_out.price)))
+            blur = tested.mean(plain * (at_target - modelled(tested.price)))
             estimates[INVERSE_PROPENSITY] = interval(mean + plain * (earned - mean), 0.0).stretched(blur)
     parts = np.split(weightings, np.cumsum([len(fold.test) for fold in folds])[:-1], axis=1)
     results = [fold.rewards(part, total) for fold, part in zip(folds, parts, strict=True)]
     rewards = np.concatenate([terms for terms, _ in results], axis=1)
-    unseen = np.mean([variance for _, variance in results], axis=0)
+    uninformed = np.mean([variance for _, variance in results], axis=0)
     method, chosen = (
-        (MODEL_BASED, 0) if logging is None else (DOUBLY_ROBUST, 1 + _choose_kernel(rewards[1:], held_out))
+        (MODEL_BASED, 0) if rules is None else (DOUBLY_ROBUST, 1 + _choose_kernel(rewards[1:], tested))
     )
     for name, row in {MODEL_BASED: 0, method: chosen}.items():
-        estimates[name] = interval(rewards[row], unseen[row])
-    gain = interval(rewards[chosen] - earned, unseen[chosen])
-    predicted = np.concatenate([fold.predictor.mean(fold.test, fold.test.price) for fold in folds])
-    return PolicyValue(method, estimates, gain, held_out, predicted, len(folds), effective)
+        estimates[name] = interval(rewards[row], uninformed[row])
+    gain = interval(rewards[chosen] - earned, uninformed[chosen])
+    predicted = np.concatenate([fold.predictor.mean(fold.test) for fold in folds])
+    return PolicyValue(method, estimates, gain, tested, predicted, len(folds), effective)
 
 
 def modelled_value(
-    final: Predictor, errors: Errors, sample: Sample, logged: float, fixed: bool
+    final: Predictor, errors: Errors, sample: LoggedOffers, logged: float, fixed: bool
 ) -> PolicyValue:
     """Estimate a policy's value by the model that it was trained on, and the `logged` reward.
 
@@ -110,20 +113,21 @@ def modelled_value(
     a handful of grouped rows leave too little. The model's estimates are posterior means, so it does not
     overrate its own prices on average. `fixed` says that future rows are these same ones, as items are.
     """
-    prices = final.recommend(sample), sample.price
-    (new, by_new), (old, by_old) = (final.gradients(sample, p, final.reward(sample, p)) for p in prices)
-    own = errors.of(np.concatenate([by_new, by_new - by_old]), across_levels=False) ** 2
-    mix = [0.0 if fixed else robust_variance(sample.shares(terms)) for terms in (new, new - old)]
-    if len(sample) < len(errors.whole):  # only some of the rows were asked
-        scatter = sample.weight * (new - old - sample.mean(new - old))
-        own = own + scatter @ scatter / sample.weight.sum() ** 2
-    gain, (reward_error, gain_error) = sample.mean(new - old), np.sqrt(own + mix)
+    new, by_new = final.gradients(sample.at(final.recommend(sample)), final.reward)
+    old, by_old = final.gradients(sample, final.reward)
+    variances = errors.of(np.concatenate([by_new, by_new - by_old]), across_levels=False) ** 2
+    gain = sample.mean(new - old)
+    if not fixed:
+        variances += sample.variance(new), sample.variance(new - old)
+    elif len(sample) < len(errors.whole):  # only some of the rows were asked, each by its own chance
+        variances += robust_variance((sample.weight * (new - old - gain))[:, None] / sample.weight.sum())
+    reward_error, gain_error = np.sqrt(variances)
     estimates = {MODEL_BASED: Estimate.around(logged + gain, reward_error)}
-    predicted = final.mean(sample, sample.price)
+    predicted = final.mean(sample)
     return PolicyValue(MODEL_BASED, estimates, Estimate.around(gain, gain_error), sample, predicted, 0, None)
 
 
-def _splits(sample: Sample, n_rows: int, by_cluster: bool) -> list[tuple[np.ndarray, np.ndarray]]:
+def _splits(sample: LoggedOffers, n_rows: int, by_cluster: bool) -> list[tuple[np.ndarray, np.ndarray]]:
     """List the (train, test) rows of each fold."""
     rows = np.arange(n := len(sample))
     # A row, or a cluster, is placed in the order in which it first comes in the shuffled sample.
@@ -137,21 +141,25 @@ def _splits(sample: Sample, n_rows: int, by_cluster: bool) -> list[tuple[np.ndar
     return [(rows[~test], rows[test]) for test in tests]
 
 
-def _choose_kernel(rewards: Array, sample: Sample) -> int:
+def _choose_kernel(rewards: Array, sample: LoggedOffers) -> int:
     """Choose among G ever narrower kernels, given each one's reward terms [G, N].
 
     The widest is chosen unless another contradicts it. Demand then has a shape that the model lacks, and only
     the narrowest kernel has a bias that is small beside its noise.
     """
-    gaps = rewards[1:] - rewards[0]
-    agreed = all(abs(sample.mean(gap)) <= _CONTRADICTION * np.linalg.norm(sample.shares(gap)) for gap in gaps)
+    changes = rewards[1:] - rewards[0]
+    agreed = all(
+        abs(sample.mean(change)) <= _CONTRADICTION * sample.variance(change) ** 0.5 for change in changes
+    )
     return 0 if agreed else len(rewards) - 1
 
 
 class _Fold:
     """An agent trained on some rows, and its prices for others."""
 
-    def __init__(self, train: Callable[[Sample], Agent], rest: Sample, test: Sample) -> None:
+    def __init__(
+        self, train: Callable[[LoggedOffers], Agent], rest: LoggedOffers, test: LoggedOffers
+    ) -> None:
         self.predictor, self.test = Predictor(train(rest), rest, bend=True), test
         self.target = self.predictor.recommend(test)
         shown = [part[:_INFORMATION_ROWS] for part in (rest, test)]
@@ -173,14 +181,11 @@ class _Fold:
             the variance [G] from directions of θ that no row informs, which the terms cannot show.
         """
         predictor, test = self.predictor, self.test
-        reward = predictor.reward(test, self.target)
-        modelled, gradient = predictor.gradients(test, self.target, reward)
+        modelled, gradient = predictor.gradients(test.at(self.target), predictor.reward)
         shares = weights * test.weight / test.weight.sum()
-        if (cut := test.sold_out[:, 0]).any():  # what is filled in for such a row follows θ too
-            shares[:, cut] *= (
-                predictor.tail(test[cut], test.price[cut], test.y[cut, 0]).information.cpu().numpy()
-            )
-        expected, weighted = predictor.gradients(test, test.price, reward, shares)
+        if (cut := test.sold_out[:, 0] > 0).any():  # what is filled in for such a row follows θ too
+            shares[:, cut] *= predictor.tail(test[cut], test.y[cut, 0]).information.cpu().numpy()
+        expected, weighted = predictor.gradients(test, predictor.reward, shares, charged=self.target)
         terms = modelled + weights * (predictor.earned(test, self.target) - expected)
         prior = predictor.vague_precision
         directions: np.ndarray = np.linalg.solve(

@@ -1,12 +1,11 @@
 """Importance weights, which make the prices that were offered stand for those of a new policy."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from torchpricing.core import TINY, Array, Mask
+from torchpricing.core import TINY, Array
+from torchpricing.evaluation.offline.offers import LoggedOffers
 from torchpricing.evaluation.offline.old_prices import OldPrices
-from torchpricing.evaluation.offline.sample import Sample, bins
+from torchpricing.evaluation.offline.segments import bins
 
 _POINTS, _CENTRES = 256, 513
 # A kernel's width is this factor × the prices' standard deviation × N^(-1/5), which is about the usual rule
@@ -19,39 +18,22 @@ _ATOM_TOLERANCE = 0.125  # An atom matches a target that lies within this share 
 _ALL_ATOMS = 0.98
 
 
-@dataclass(frozen=True)
-class LoggingPolicy:
-    """What is known of how the logged prices were drawn.
-
-    Attributes:
-        rules: A description of each product's old prices. Without propensities, prices are taken as drawn at
-            random within its classes.
-        propensity: The density or probability of the logged price, for every row of the log.
-        atom: For every row of the log, whether its price is an atom, which is a price that has a probability
-            of its own and not a density.
-    """
-
-    rules: list[OldPrices]
-    propensity: Array | None = None
-    atom: Mask | None = None
-
-
-def importance_weights(logging: LoggingPolicy, sample: Sample, target: Array) -> tuple[Array, Array]:
+def importance_weights(rules: list[OldPrices], sample: LoggedOffers, target: Array) -> tuple[Array, Array]:
     """Weight the logged offers so that they stand for the new prices `target` [N, K].
 
-    A continuous price never equals its target, so a kernel takes in the offers near it. An atom beside a
-    density has a probability, which no kernel may be divided by. It counts, with a weight of one over that
-    probability, only where it equals the target to within a small tolerance.
+    `rules` describes each product's old prices. Without propensities, prices are taken as drawn at random
+    within its classes.
+
+    A continuous price never equals its target, so a kernel takes in the offers near it. An atom, which is a
+    price with a probability of its own, has no density for a kernel to be divided by. It counts, with a
+    weight of one over that probability, only where it equals the target to within a small tolerance.
 
     Returns:
         The weights [N] for the inverse-propensity estimate, and the weights [G, N] for doubly robust
         estimates with G kernels that go from wide to narrow.
     """
     n, k = target.shape
-    inverse = (
-        np.ones(n) if logging.propensity is None else 1 / logging.propensity[sample.rows].clip(min=1e-30)
-    )
-    atom = np.zeros(n, dtype=bool) if logging.atom is None else logging.atom[sample.rows]
+    inverse, atom = 1 / sample.propensity.clip(min=1e-30), sample.atom > 0
     cap = max(10.0, n**0.5 / 2)  # The model makes up for what capping the weights takes away.
     # Below, each weight includes the row's own `share`, which is divided out again at the end.
     drawn_at_random, share = (inverse > 1 + 1e-9).any(), sample.weight / sample.weight.mean()
@@ -64,7 +46,7 @@ def importance_weights(logging: LoggingPolicy, sample: Sample, target: Array) ->
     mass = np.where(atom, 0.0, inverse)
     kernels, distance = np.tile(mass, (len(_WIDTHS), 1)), np.zeros(n)
     shrinkage = max(1, (~atom).sum()) ** (-1 / (4 + k))
-    for rule in logging.rules:
+    for rule in rules:
         offered, wanted = (rule.position(sample, price[:, rule.product]) for price in (sample.price, target))
         classes = rule.class_of(sample)
         for c in np.unique(classes):
@@ -104,11 +86,10 @@ def _kernel(offered: Array, wanted: Array, mass: Array, width: float) -> Array:
     if len(points) < 2 or not width > 0:
         return np.full(len(offered), len(offered) / masses.sum())
     centres = np.linspace(offered[drawn].min(), offered[drawn].max(), _CENTRES)
-    gaps = points - centres[:, None]
     # Each kernel is widened until it reaches past the nearest offered price on either side.
     right = np.searchsorted(points, centres).clip(1, len(points) - 1)
     widths = np.maximum(width, 1.05 * np.maximum(centres - points[right - 1], points[right] - centres))
-    u = gaps / widths[:, None]
+    u = (points - centres[:, None]) / widths[:, None]
     m0, m1, m2 = ((_epanechnikov(u) * u**power) @ masses / len(offered) for power in range(3))
     at = np.rint((wanted - centres[0]) / (centres[1] - centres[0])).clip(0, _CENTRES - 1).astype(np.int64)
     own = (offered - centres[at]) / widths[at]

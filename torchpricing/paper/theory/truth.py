@@ -96,10 +96,10 @@ def reward_constants(agent: Agent, market: Market, customers: int = 64, prices: 
 
     first = people[::prices]
     best = market.expected_reward(first, market.best_price(first, agent.reward), agent.reward)
-    gap = agent.problem.tensor(best).repeat_interleave(prices) - reward(price)
+    lost = agent.problem.tensor(best).repeat_interleave(prices) - reward(price)
     gradient = gradients(reward, price)
     gradient[((price <= low) & (gradient < 0)) | ((price >= high) & (gradient > 0))] = 0
-    ratios = (gradient.square().sum(1) / (2 * gap))[gap > 1e-6 * gap.max()]
+    ratios = (gradient.square().sum(1) / (2 * lost))[lost > 1e-6 * lost.max()]
     theta = true_theta(agent, market) if isinstance(agent.model, PaperModel) else None
     return RewardConstants(
         float(curvatures(reward, price, high - low).max()),
