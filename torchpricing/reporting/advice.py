@@ -35,6 +35,7 @@ _REASONS = {
     "outside": "most of them lie outside the prices seen",
     "no_zeros": "the rows in which nothing sold are missing",
     "weak": "the instruments hardly move the price",
+    "shortfall": "the saved agent earns less than one that was evaluated",
     "fit": "the fit did not go well",
 }
 
@@ -109,6 +110,8 @@ def _verdict(findings: Findings, noun: str, costless: bool) -> tuple[str, str]:
     gain, kinds = (findings.prices or findings.value).gain, {caution.kind for caution in findings.cautions}
     if gain.high < 0:
         return "stop", "Keep the old prices: the new ones would earn less."
+    if "shortfall" in kinds:
+        return "test", f"Test these prices before relying on them: {_REASONS['shortfall']}."
     cut = findings.new_price.mean() < _DEEP_CUT * findings.study.sample.price.mean()
     if costless and (1 + findings.prices.change.mean() < _CUT_OF_ITEMS if findings.prices else cut):
         cuts = "cut" if findings.prices else "cut deeply"

@@ -25,11 +25,14 @@ from torchpricing.evaluation.offline.value import (
     modelled_value,
     policy_value,
 )
+from torchpricing.evaluation.offline.wording import pretty
 
 _FEW_GROUPED_ROWS = 100  # so few rows of many trials each cannot be split into folds
 _LEAST_FOLDED_CLUSTERS = 9  # with fewer, a fold could not be fitted on the others
 _MANY_STOPPED = 0.5  # of the items; that more of them stop at an end of their corridor deserves a warning
 _MOST_DRAWN_PRODUCTS = 6
+_SMALL_SHORTFALL = 0.1  # of the gain; the saved agent may earn this much less than those that were evaluated
+_GRAVE_SHORTFALL = 0.2  # of the reward; no wide interval excuses a shortfall that is larger
 
 _MODEL_ASSUMES = (
     "The estimate is model-based. It assumes that the features include everything that affected both the "
@@ -91,7 +94,9 @@ class Findings:
     @property
     def doubtful(self) -> bool:
         """Whether some warning means that the estimated gain cannot be relied on."""
-        return any(caution.grave or caution.kind == "cannibalised" for caution in self.cautions)
+        return any(
+            caution.grave or caution.kind in ("cannibalised", "shortfall") for caution in self.cautions
+        )
 
     def _method_assumes(self) -> str:
         study = self.study
@@ -160,6 +165,8 @@ def examine(agent: Agent, study: Study, new_agent: Callable[[], Agent], may_conf
             rules = study.rules if study.randomised else None
             value = policy_value(predictor, train, sample, len(whole), rules, _folds_by_cluster(study))
     found = list(find_cautions(predictor, study, best, in_corridor))
+    if value:
+        found += _saved_agent_falls_short(value)
     if prices:
         found += [*row_cautions.substitution(log, predictor, sample, prices), *_stopped_items(prices)]
     within_stock = None if log.stock is None else row_cautions.gain_within_stock(log, predictor, sample, new)
@@ -196,6 +203,26 @@ def _folds_by_cluster(study: Study) -> bool:
             if len(pairs) <= max(n, len(levels)):
                 return False
     return True
+
+
+def _saved_agent_falls_short(value: PolicyValue) -> Iterator[Caution]:
+    """Warn if the estimate, which is of agents fitted on parts of the log, does not hold for the saved one.
+
+    Two sound fits differ by chance, so a shortfall within the gain's own margin of error is let pass. Such a
+    shortfall cannot turn a clear gain into a loss.
+    """
+    gain = value.gain
+    margin = min(gain.estimate - gain.low, gain.high - gain.estimate)  # the other side allows for a bias too
+    grave = not value.shortfall <= _GRAVE_SHORTFALL * abs(value.reward.estimate)
+    if grave or value.shortfall > max(margin, _SMALL_SHORTFALL * abs(gain.estimate)):
+        yield Caution(
+            "shortfall",
+            f"The saved agent's prices earn {pretty(value.shortfall, 3)} an offer less than those of an "
+            "agent that was fitted on part of the log, by that agent's model, so the estimated gain may not "
+            "hold for them. A few odd rows may have misled the fit; look for extreme prices, costs and "
+            "features.",
+            grave,
+        )
 
 
 def _stopped_items(prices: PriceList) -> Iterator[Caution]:

@@ -33,6 +33,7 @@ class PolicyValue:
         predicted: Their expected responses [N, K], each by a model that never saw the row.
         folds: The number of folds that those rows were split into, or 0 if the model did see them.
         effective_rows: The effective sample size of the inverse-propensity weights, if there are any.
+        shortfall: How much less the saved agent's prices earn than a fold's own, by that fold's model.
     """
 
     method: str
@@ -41,7 +42,8 @@ class PolicyValue:
     tested: LoggedOffers
     predicted: Array
     folds: int
-    effective_rows: float | None
+    effective_rows: float | None = None
+    shortfall: float = 0.0
 
     @property
     def reward(self) -> Estimate:
@@ -81,6 +83,9 @@ def policy_value(
     # The final policy saw more rows than the folds' did, and differs from them by chance too.
     at_target = modelled(target)
     advantage = tested.mean(modelled(final.recommend(tested)) - at_target)
+    # Its own model would not show that its fit went wrong, so the folds' models judge its prices too. The
+    # harshest counts, since an odd row misleads every fold but the one that was fitted without it.
+    shortfall = float(np.max([fold.loss(final.recommend(fold.test)) for fold in folds]))
     weightings, estimates, effective = np.zeros((1, n)), {}, None
     if rules is not None:
         plain, robust = importance_weights(rules, tested, target)
@@ -101,7 +106,7 @@ def policy_value(
         estimates[name] = interval(rewards[row], uninformed[row])
     gain = interval(rewards[chosen] - earned, uninformed[chosen])
     predicted = np.concatenate([fold.predictor.mean(fold.test) for fold in folds])
-    return PolicyValue(method, estimates, gain, tested, predicted, len(folds), effective)
+    return PolicyValue(method, estimates, gain, tested, predicted, len(folds), effective, shortfall)
 
 
 def modelled_value(
@@ -124,7 +129,7 @@ def modelled_value(
     reward_error, gain_error = np.sqrt(variances)
     estimates = {MODEL_BASED: Estimate.around(logged + gain, reward_error)}
     predicted = final.mean(sample)
-    return PolicyValue(MODEL_BASED, estimates, Estimate.around(gain, gain_error), sample, predicted, 0, None)
+    return PolicyValue(MODEL_BASED, estimates, Estimate.around(gain, gain_error), sample, predicted, 0)
 
 
 def _splits(sample: LoggedOffers, n_rows: int, by_cluster: bool) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -164,6 +169,12 @@ class _Fold:
         self.target = self.predictor.recommend(test)
         shown = [part[:_INFORMATION_ROWS] for part in (rest, test)]
         self.information = sum(map(self.predictor.information, shown)) / sum(p.weight.sum() for p in shown)
+
+    def loss(self, price: Array) -> float:
+        """Give the mean reward that the held-out rows would lose at another `price` [B, K], by this model."""
+        predictor, test = self.predictor, self.test
+        own, other = (predictor.values(test.at(prices), predictor.reward) for prices in (self.target, price))
+        return test.mean(own - other)
 
     def rewards(self, weights: Array, total: float) -> tuple[Array, Array]:
         """Compute each held-out row's term in the estimate, for G sets of importance `weights` [G, B].
