@@ -33,6 +33,7 @@ def write_simulation_report(
         "simulation.html",
         title="a simulated market",
         summary=summary,
+        cautions=[{"sentence": sentence, "grave": False} for sentence in summary["warnings"]],
         noun=noun,
         family=agent.model.family.name,
         n_customers=_CUSTOMERS,

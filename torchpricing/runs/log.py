@@ -3,7 +3,7 @@
 import os
 import textwrap
 from collections.abc import Callable, Iterable
-from dataclasses import fields, replace
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from torchpricing.core import StrPath, logger, whole_number
 from torchpricing.data import LogSpec, read_log, write_csv
 from torchpricing.data.tables.sources import Source
 from torchpricing.evaluation.offline.cautions import Caution
-from torchpricing.evaluation.offline.findings import Findings, examine
+from torchpricing.evaluation.offline.findings import Findings
 from torchpricing.evaluation.offline.study import Study
 from torchpricing.models.families import FAMILIES
 from torchpricing.reporting.advice import advise
@@ -162,10 +162,10 @@ def _learn(
     begin("judging")
     # The agents that are fitted here serve only the evaluation, so their warnings are dropped.
     with console.collect_warnings([], hide=True):
-        findings = examine(agent, study, new_agent, may_confine=spec.price_range is None)
+        findings = Findings(agent, study, new_agent, may_confine=spec.price_range is None)
     # The evaluation has a closer look at rising demand than the agent does.
-    cautions = [*findings.cautions, *(Caution("fit", text) for text in complaints if text != RISING_DEMAND)]
-    cautions += [Caution("file", sentence, grave=False) for sentence in log.warnings]
+    findings.cautions += [Caution("fit", text) for text in complaints if text != RISING_DEMAND]
+    findings.cautions += [Caution("file", sentence, grave=False) for sentence in log.warnings]
     notices = list(log.notices)
     if study.discount > 1:
         notices.append(
@@ -174,7 +174,7 @@ def _learn(
     if OmegaConf.select(cfg, "model.family") == "auto":
         notices.append(f"Chose model={log.family} from the response; set model= to choose another.")
     title = Path(source).name if isinstance(source, str | os.PathLike) else "a data frame"
-    return LogResult(agent, replace(findings, cautions=cautions), notices, title)
+    return LogResult(agent, findings, notices, title)
 
 
 def _spec(cfg: DictConfig, keys: dict[str, Any]) -> LogSpec:

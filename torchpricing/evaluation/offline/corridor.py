@@ -81,13 +81,14 @@ def _planes(sample: LoggedOffers) -> Array:
     return planes
 
 
-def fit_corridor(sample: LoggedOffers) -> Callable[[Agent], None]:
+def fit_corridor(sample: LoggedOffers) -> Callable[[Agent], Agent]:
     """Make the function that keeps an agent in the corridor, which follows the reference if there is one."""
     relative = sample.has_reference
     ends = np.quantile(sample.price / sample.reference, [[_TAIL, 1 - _TAIL]]) if relative else _planes(sample)
 
-    def confine(agent: Agent) -> None:
+    def confine(agent: Agent) -> Agent:
         if isinstance(policy := agent.policy, NetworkPolicy):
             (policy.set_band if relative else policy.set_corridor)(agent.problem.tensor(ends))
+        return agent
 
     return confine

@@ -1,7 +1,6 @@
 """Evaluate an agent that was fitted on a log: estimate its value, and gather the warnings and curves."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,6 @@ from torchpricing.data.errors import count
 from torchpricing.evaluation.offline import cautions, curves, leaks, row_cautions
 from torchpricing.evaluation.offline.cautions import Caution
 from torchpricing.evaluation.offline.corridor import corridor_applies, fit_corridor, keep_rising_items
-from torchpricing.evaluation.offline.curves import Curves, Elasticity
 from torchpricing.evaluation.offline.errors import Errors
 from torchpricing.evaluation.offline.offers import LoggedOffers
 from torchpricing.evaluation.offline.predictor import Predictor, fit_on
@@ -35,16 +33,7 @@ _SMALL_SHORTFALL = 0.1  # of the gain; the saved agent may earn this much less t
 _GRAVE_SHORTFALL = 0.2  # of the reward; no wide interval excuses a shortfall that is larger
 
 _MODEL_ASSUMES = (
-    "The estimate is model-based. It assumes that the features include everything that affected both the "
-    "old prices and demand, that the model has the right shape, and that future customers are like the log's."
-)
-_INSTRUMENTS_ASSUME = (
-    "The estimate is model-based. It assumes that the instruments affected demand only through the price, "
-    "that the model has the right shape, and that future customers are like the log's."
-)
-_ITEMS_ASSUME = (
-    "The estimate is model-based. It assumes that {}, that the model has the right shape, and that the items "
-    "take no sales from each other."
+    "The estimate is model-based. It assumes that {}, that the model has the right shape, and that {}."
 )
 _STOCK_ASSUMES = " Both the old and the new prices are valued as if the stock never ran out."
 _WEIGHTS_ASSUME = (
@@ -53,12 +42,16 @@ _WEIGHTS_ASSUME = (
 )
 
 
-@dataclass(frozen=True)
 class Findings:
     """The results of evaluating an agent on a log.
 
-    Attributes:
+    Args:
+        agent: The agent that was fitted on all of the log.
         study: The log and its sample of N rows.
+        new_agent: It builds an untrained agent like that one.
+        may_confine: Whether an agent that would stray far from each customer's old prices gets a corridor.
+
+    Attributes:
         log_likelihood: The model's log-likelihood on the whole log.
         logged_reward: The mean reward that the log's own offers earned.
         new_price: The agent's prices for the sample, [N, K].
@@ -72,18 +65,51 @@ class Findings:
         gain_within_stock: The model's gain if each row has only the log's stock, or None if it has none.
     """
 
-    study: Study
-    log_likelihood: float
-    logged_reward: float
-    new_price: Array
-    in_corridor: bool
-    value: PolicyValue | None
-    cautions: list[Caution]
-    curves: list[Curves]
-    elasticities: list[list[Elasticity]]
-    errors: Errors
-    prices: PriceList | None
-    gain_within_stock: float | None
+    def __init__(self, agent: Agent, study: Study, new_agent: Callable[[], Agent], may_confine: bool) -> None:
+        log, sample, whole, predictor = study.log, study.sample, study.whole, Predictor(agent, study.sample)
+        self.study, self.errors = study, Errors(predictor, whole, study.first_stage, log.weight is not None)
+        self.log_likelihood = predictor.log_likelihood(whole)
+        self.logged_reward = whole.mean(predictor.earned(whole, whole.price))
+        self.prices, self.gain_within_stock = None, None
+        if log.items and study.corridor is not None:
+            keep_rising_items(predictor, last := study.take(log.items.last), study.corridor)
+            self.prices = price_list(self.errors, log.items, last, study.corridor)
+
+        best = predictor.recommend(sample)
+        self.in_corridor = may_confine and _needs_corridor(agent, study, best)
+        confine = fit_corridor(sample) if self.in_corridor else lambda fitted: fitted
+        confine(agent)
+        self.new_price = new = predictor.recommend(sample)
+        self.value = self._value(lambda rows: confine(fit_on(new_agent(), rows)))
+
+        self.cautions = list(find_cautions(predictor, study, best, self.in_corridor))
+        if self.value:
+            self.cautions += _saved_agent_falls_short(self.value)
+        if self.prices:
+            self.cautions += row_cautions.substitution(log, predictor, sample, self.prices)
+            self.cautions += _stopped_items(self.prices)
+        if log.stock is not None:
+            self.gain_within_stock = row_cautions.gain_within_stock(log, predictor, sample, new)
+            if self.value:
+                self.cautions += row_cautions.short_stock(self.value.gain.estimate, self.gain_within_stock)
+
+        products = range(new.shape[1])
+        self.elasticities = [curves.elasticities(self.errors, sample, new, k, study.splits) for k in products]
+        self.curves = [
+            curves.price_curves(self.errors, sample, new, k, _usual_prices(study, k, self.in_corridor))
+            for k in products[:_MOST_DRAWN_PRODUCTS]
+        ]
+
+    def _value(self, train: Callable[[LoggedOffers], Agent]) -> PolicyValue | None:
+        """Estimate what the new prices earn, by agents that `train` fits on folds if the log allows any."""
+        study, log, predictor = self.study, self.study.log, self.errors.predictor
+        if study.whole.trials.sum() < LEAST_ROWS:
+            return None
+        fixed = log.items is not None or (log.trials is not None and len(study.whole) < _FEW_GROUPED_ROWS)
+        if fixed or study.first_stage:
+            return modelled_value(self.errors, study.sample, self.new_price, self.logged_reward, fixed)
+        rules = study.rules if study.randomised else None
+        return policy_value(predictor, train, study.sample, len(study.whole), rules, _folds_by_cluster(study))
 
     @property
     def assumptions(self) -> str:
@@ -94,21 +120,24 @@ class Findings:
     @property
     def doubtful(self) -> bool:
         """Whether some warning means that the estimated gain cannot be relied on."""
-        return any(
-            caution.grave or caution.kind in ("cannibalised", "shortfall") for caution in self.cautions
-        )
+        kinds = {caution.kind for caution in self.cautions}
+        return any(caution.grave for caution in self.cautions) or bool(kinds & {"cannibalised", "shortfall"})
 
     def _method_assumes(self) -> str:
-        study = self.study
-        if study.log.items:
-            cause = "the features include everything that moved both an item's price and its demand"
-            cause = "the instruments affected demand only through the price" if study.first_stage else cause
-            return _ITEMS_ASSUME.format("prices were drawn at random" if study.randomised else cause)
-        if self.value is None or self.value.method == MODEL_BASED:
-            return _INSTRUMENTS_ASSUME if study.first_stage else _MODEL_ASSUMES
-        if self.study.log.propensity is not None:
-            return _WEIGHTS_ASSUME.format("the logged propensities are right")
-        return _WEIGHTS_ASSUME.format("prices were drawn at random given the features")
+        study, log, chance = self.study, self.study.log, "prices were drawn at random"
+        if self.value and self.value.method != MODEL_BASED:
+            known = log.propensity is not None
+            return _WEIGHTS_ASSUME.format(
+                "the logged propensities are right" if known else f"{chance} given the features"
+            )
+        cause = "the features include everything that affected both the old prices and demand"
+        if study.first_stage:
+            cause = "the instruments affected demand only through the price"
+        if log.items:
+            return _MODEL_ASSUMES.format(
+                chance if study.randomised else cause, "the items take no sales from each other"
+            )
+        return _MODEL_ASSUMES.format(cause, "future customers are like the log's")
 
     def evaluation(self) -> dict[str, Any]:
         """Build the `evaluation` entry of summary.json. All its rewards are per offer."""
@@ -131,65 +160,12 @@ class Findings:
         }
 
 
-def examine(agent: Agent, study: Study, new_agent: Callable[[], Agent], may_confine: bool) -> Findings:
-    """Judge an `agent` that was fitted on all of the log; `new_agent` builds an untrained one like it.
-
-    With `may_confine`, an agent that would stray far from each customer's old prices is put in a corridor.
-    """
-    log, sample, whole = study.log, study.sample, study.whole
-    predictor, prices, confine = Predictor(agent, sample), None, None
-    errors = Errors(predictor, whole, study.first_stage, weighted=log.weight is not None)
-    if log.items and study.corridor is not None:
-        keep_rising_items(predictor, last := study.take(log.items.last), study.corridor)
-        prices = price_list(errors, log.items, last, study.corridor)
-    new = best = predictor.recommend(sample)
-    if may_confine and not study.randomised and not log.items:
-        strays = cautions.untried_prices(sample, study.rules, best).mean(0).max() > cautions.TOO_MANY
-        if strays and corridor_applies(agent, sample, study.rules):
-            (confine := fit_corridor(sample))(agent)
-            new = predictor.recommend(sample)
-    in_corridor = confine is not None
-
-    def train(rows: LoggedOffers) -> Agent:
-        fresh = fit_on(new_agent(), rows)
-        if confine:
-            confine(fresh)
-        return fresh
-
-    logged, value = whole.mean(predictor.earned(whole, whole.price)), None
-    if whole.trials.sum() >= LEAST_ROWS:
-        fixed = log.items is not None or (log.trials is not None and len(whole) < _FEW_GROUPED_ROWS)
-        if fixed or study.first_stage:
-            value = modelled_value(predictor, errors, sample, logged, fixed)
-        else:
-            rules = study.rules if study.randomised else None
-            value = policy_value(predictor, train, sample, len(whole), rules, _folds_by_cluster(study))
-    found = list(find_cautions(predictor, study, best, in_corridor))
-    if value:
-        found += _saved_agent_falls_short(value)
-    if prices:
-        found += [*row_cautions.substitution(log, predictor, sample, prices), *_stopped_items(prices)]
-    within_stock = None if log.stock is None else row_cautions.gain_within_stock(log, predictor, sample, new)
-    if value and within_stock is not None:
-        found += row_cautions.short_stock(value.gain.estimate, within_stock)
-    products = range(new.shape[1])
-    return Findings(
-        study,
-        predictor.log_likelihood(whole),
-        logged,
-        new,
-        in_corridor,
-        value,
-        found,
-        [
-            curves.price_curves(errors, sample, new, k, _usual_prices(study, k, in_corridor))
-            for k in products[:_MOST_DRAWN_PRODUCTS]
-        ],
-        [curves.elasticities(errors, sample, new, k, study.splits) for k in products],
-        errors,
-        prices,
-        within_stock,
-    )
+def _needs_corridor(agent: Agent, study: Study, best: Array) -> bool:
+    """Tell whether the `best` prices [N, K] stray from those of an unrandomised log, and may be confined."""
+    if study.randomised or study.log.items:
+        return False
+    strays = cautions.untried_prices(study.sample, study.rules, best).mean(0).max() > cautions.TOO_MANY
+    return bool(strays) and corridor_applies(agent, study.sample, study.rules)
 
 
 def _folds_by_cluster(study: Study) -> bool:

@@ -110,15 +110,16 @@ def policy_value(
 
 
 def modelled_value(
-    final: Predictor, errors: Errors, sample: LoggedOffers, logged: float, fixed: bool
+    errors: Errors, sample: LoggedOffers, price: Array, logged: float, fixed: bool
 ) -> PolicyValue:
-    """Estimate a policy's value by the model that it was trained on, and the `logged` reward.
+    """Estimate the value of a policy's `price` [N, K] by its own model, and the `logged` reward.
 
     This serves where rows cannot be held out: an item's price rests on its own few rows, and instruments or
     a handful of grouped rows leave too little. The model's estimates are posterior means, so it does not
     overrate its own prices on average. `fixed` says that future rows are these same ones, as items are.
     """
-    new, by_new = final.gradients(sample.at(final.recommend(sample)), final.reward)
+    final = errors.predictor
+    new, by_new = final.gradients(sample.at(price), final.reward)
     old, by_old = final.gradients(sample, final.reward)
     variances = errors.of(np.concatenate([by_new, by_new - by_old]), across_levels=False) ** 2
     gain = sample.mean(new - old)
