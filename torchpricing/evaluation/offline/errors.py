@@ -1,11 +1,12 @@
 """Standard errors of what a fitted model predicts, allowing for clusters, weights and instruments."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
-from typing import cast
+from functools import cache, cached_property
+from typing import Any, cast
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from torchpricing.core import TINY, Array, autograd_on
@@ -44,6 +45,7 @@ class Errors:
         self._cluster = predictor.tensor(cluster_codes(whole.cluster)).long()
         self.n_clusters = int(self._cluster.max()) + 1
         self.robust = self.n_clusters > 1 and (whole.clustered or weighted or first_stage is not None)
+        self._scores = cache(self._summed_scores)
 
     def of(self, gradients: Array, across_levels: bool = True) -> Array:
         """Give the standard errors [G] of G quantities, from their `gradients` as the predictor gives them.
@@ -55,9 +57,11 @@ class Errors:
         by_theta, by_level = self._covariance @ gradient[:d], gradient[d:].reshape(-1, 2, len(gradients))
         if levels := self.predictor.levels:
             by_level = levels.covariance @ by_level
-        variance = (torch.cat([by_theta, by_level.flatten(0, 1)]) * gradient).sum(0).cpu().numpy()
+        directions = torch.cat([by_theta, by_level.flatten(0, 1)]).cpu().numpy()
+        variance = (directions * gradients.T).sum(0)
         if self.robust:
-            variance = np.maximum(variance, robust_variance(self._totals(by_theta, by_level, across_levels)))
+            totals = self._scores(across_levels or not levels) @ directions
+            variance = np.maximum(variance, robust_variance(totals))
         return np.sqrt(variance.clip(min=0))
 
     def of_each_row(
@@ -92,9 +96,10 @@ class Errors:
         """Give the robust covariance of a GLM's θ [d, d], or None where its own will do."""
         if not self.robust or not isinstance(self.predictor.model, GLM):
             return None
-        covariance, n = clustered_covariance(self._totals(self._covariance, None, True)), len(self.whole)
+        n, d = len(self.whole), self.predictor.width
+        covariance = clustered_covariance(self._scores(True)[:, :d] @ self._covariance.cpu().numpy())
         # This is the usual correction for the degrees of freedom that the fit has used.
-        return self.predictor.tensor(covariance * (n - 1) / max(1, n - self.predictor.width))
+        return self.predictor.tensor(covariance * (n - 1) / max(1, n - d))
 
     @cached_property
     def _covariance(self) -> Tensor:
@@ -106,33 +111,39 @@ class Errors:
         information = predictor.information(some) * len(self.whole) / len(some)
         return predictor.tensor(np.linalg.inv(information + np.diag(predictor.vague_precision)))
 
-    def _totals(self, by_theta: Tensor, by_level: Tensor | None, across_levels: bool) -> Array:
-        """Give each cluster's share [C, G] in the errors of G quantities.
-
-        `by_theta` [d, G] and `by_level` [levels, 2, G] are their gradients times the model's covariance.
-        """
-        predictor, stage = self.predictor, self.first_stage
-        totals = by_theta.new_zeros(self.n_clusters, by_theta.shape[1])
-        by_instrument = by_theta.new_zeros(stage.basis.shape[1] if stage else 0, by_theta.shape[1])
+    def _summed_scores(self, across_levels: bool) -> Any:
+        """Sum each cluster's scores, laid out as gradients are. With tables of levels, they are sparse."""
+        predictor, stage, by_level = self.predictor, self.first_stage, 0
+        by_theta = self._covariance.new_zeros(self.n_clusters, predictor.width)
+        by_instrument = by_theta.new_zeros(stage.basis.shape[1] if stage else 0, predictor.width)
         for rows, offers in predictor.blocks(self.whole):
             w, psi, cells = predictor.linearise(offers)
             score, weight = predictor.residuals(w, offers)
-            curvature, influence = predictor.family.curvature(w) * weight[:, None], psi @ by_theta
-            if cells and by_level is not None:
-                influence += cells.effect(by_level).view(influence.shape)
+            curvature = predictor.family.curvature(w) * weight[:, None]
             if cells and across_levels:
                 score = score + curvature * self._own_slopes(cells).view(w.shape)
-            totals.index_add_(0, self._cluster[rows], (score[..., None] * influence).sum(1))
+            if cells:
+                by_level += self._level_scores(cells, score, self._cluster[rows])
+            by_theta.index_add_(0, self._cluster[rows], (score[..., None] * psi).sum(1))
             if stage:  # an error in the first stage moves every row's control, and so its w
                 step, nudged = _NUDGE * float(stage.residual.std()) + TINY, offers.replaced()
                 nudged.x[:, -1] += step
                 moved = curvature * (predictor.linearise(nudged).w - w) / step
-                by_instrument += predictor.tensor(stage.basis[rows]).T @ (moved * influence[:, 0])
+                by_instrument += predictor.tensor(stage.basis[rows]).T @ (moved * psi[:, 0])
         if stage:
             lengths = self.whole.weight @ stage.basis**2  # the weights may have been scaled since
             scores = stage.basis / lengths * (self.whole.weight * stage.residual)[:, None]
-            totals.index_add_(0, self._cluster, predictor.tensor(scores) @ by_instrument)
-        return totals.cpu().numpy()
+            by_theta.index_add_(0, self._cluster, predictor.tensor(scores) @ by_instrument)
+        dense = by_theta.cpu().numpy()
+        return sparse.hstack([sparse.csr_array(dense), by_level], format="csr") if predictor.levels else dense
+
+    def _level_scores(self, cells: Cells, score: Tensor, cluster: Tensor) -> Any:
+        """Sum the `score` [B, K] of each `cluster` [B] in the levels' effects, as [clusters, 2·levels]."""
+        assert self.predictor.levels is not None
+        column = 2 * cells.rows[..., None] + torch.arange(2, device=cluster.device)
+        parts = score.view(-1, 1) * cells.factors, cluster.repeat_interleave(score.shape[1])[:, None], column
+        values, *places = (part.expand_as(column).flatten().cpu().numpy() for part in parts)
+        return sparse.csr_array((values, places), (self.n_clusters, 2 * len(self.predictor.levels.effects)))
 
     def _own_slopes(self, cells: Cells) -> Tensor:
         """Give the part of w [N·K] that comes from the slopes of levels that lie within single clusters."""

@@ -66,12 +66,16 @@ def shuffled_offers(log: OfferLog, problem: Problem, seed: int) -> LoggedOffers:
     so the same folds, the same corridor and the same fit.
     """
     offers = _offers(log, problem)
-    # The last key decides first. An item's code follows the file's order, so its name must decide before it.
-    keys = [*offers.table.T[:-1]] if log.instruments is None else [*offers.table.T[:-1], *log.instruments.T]
-    if log.items:
+    # Sorting by every column would be slow, so one random mixture of them settles what the others leave tied.
+    mixture = np.nan_to_num(offers.table, nan=0.0) @ problem.rng("order").random(offers.table.shape[1])
+    keys: list[np.ndarray] = [mixture] if log.instruments is None else [*log.instruments.T, mixture]
+    if log.items:  # an item's code follows the file's order, so its name must decide before the mixture
         keys.append(log.items.ranks[log.items.codes])
-    order = np.lexsort([*keys, *offers.y.T, *offers.price.T])
-    return offers.take(np.random.default_rng(seed).permutation(order))
+    order = np.lexsort([*keys, *offers.cost.T, *offers.y.T, *offers.price.T])  # the last key decides first
+    order = np.random.default_rng(seed).permutation(order)
+    offers = offers.take(order)
+    offers.place = order
+    return offers
 
 
 def _offers(log: OfferLog, problem: Problem) -> LoggedOffers:
@@ -81,7 +85,7 @@ def _offers(log: OfferLog, problem: Problem) -> LoggedOffers:
     fields = {name: as_columns(values) for name, values in by_product.items() if values is not None}
     by_row: dict[str, Any] = {"trials": log.trials, "propensity": log.propensity, "atom": log.atom}
     fields |= {name: values for name, values in by_row.items() if values is not None}
-    offers: LoggedOffers = LoggedOffers.of(problem, n, x=log.x, place=np.arange(n), **fields)
+    offers: LoggedOffers = LoggedOffers.of(problem, n, x=log.x, **fields)
     if log.stock is not None:
         offers.sold_out = offers.y >= log.stock[:, None]
     if log.cluster is not None and log.cluster.max() + 1 < n:
