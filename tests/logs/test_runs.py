@@ -81,3 +81,9 @@ def test_a_log_that_teaches_nothing_ends_in_a_warning(shop, learn, tmp_path, cha
 def test_an_unknown_key_is_named(shop, learn):
     with pytest.raises(ValueError, match="'feature' is not a data key"):
         learn(shop(50).frame(), feature=["age"])
+
+
+def test_a_row_that_the_rules_refuse_is_named_by_its_place_in_the_log(shop, learn):
+    frame = shop(200).frame(cost=np.where(np.arange(200) == 11, 30.0, 3.0))
+    with pytest.raises(ValueError, match="no price for row 11:"):
+        learn(frame, "guardrails.min_margin=1", cost="cost")

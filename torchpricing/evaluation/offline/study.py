@@ -68,10 +68,19 @@ class Study:
         """
         items, whole = self.log.items, self.whole
         if items is None:
-            return fit_on(new_agent(), whole)
+            return self._fit_on(new_agent, whole)
         stride = len(whole) // _PILOT_ROWS + 1
         pilot = whole[items.ranks[items.codes[whole.rows]] % stride == 0]
-        agent = fit_on(new_agent(), pilot)
+        agent = self._fit_on(new_agent, pilot)
         if (discount := serial_correlation(Predictor(agent, pilot), pilot, items)) > _LEAST_DISCOUNT:
             self.discount, whole.weight = discount, whole.weight / discount
-        return agent if self.discount == stride == 1 else fit_on(new_agent(), whole)
+        return agent if self.discount == stride == 1 else self._fit_on(new_agent, whole)
+
+    def _fit_on(self, new_agent: Callable[[], Agent], offers: LoggedOffers) -> Agent:
+        agent = new_agent()
+        try:
+            return fit_on(agent, offers)
+        except ValueError:
+            # The agent names a row that it refuses by its place, so it must refuse it in the log's order.
+            fit_on(new_agent(), self.take(np.arange(len(self.whole))))
+            raise
